@@ -1,0 +1,191 @@
+"""What a back end provides.
+
+Shapes use C chains (or stored draws), m basis functions, n locations and W bands. The location
+axis is last, so neighbouring SIMD lanes and GPU threads read neighbouring memory. A symmetric
+banded matrix is stored as ``gram[k, j, i] = G_i[j, j - k]``, with zeros where ``j < k``.
+Everything is float64.
+"""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+# A NumPy or CuPy array. CuPy is optional and untyped, so the two cannot form a checked union.
+Array = Any
+
+# Keeps 0 / 0 out of coefficients that no observation touches.
+TINY = 1e-150
+
+
+class Random(Protocol):
+    """A random stream whose output lives on the device."""
+
+    def normal(self, shape: tuple[int, ...]) -> Array: ...
+
+    def uniform(self, shape: tuple[int, ...]) -> Array: ...
+
+    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array: ...
+
+
+class GeneratorStream:
+    """A `Random` over the calls that NumPy's and CuPy's generators have in common."""
+
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self._generator.standard_normal(shape)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self._generator.random(shape)
+
+    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array:
+        # CuPy refuses a NumPy scalar here.
+        return self._generator.standard_gamma(float(concentration), shape)
+
+
+class CurveSystem(NamedTuple):
+    """The Gaussian conditional of each location's curve coefficients.
+
+    Alone, ``c ~ N(mean, I / p_c)``. Paired with a covariate, ``d ~ N(0, I / p_d)`` and
+    ``c | d ~ N(mean + slope * d, I / p_c)``. The response's log-likelihood is
+    ``p_y (score'c - c'gram c / 2)``, and the covariate's is the same in ``p_x`` and ``d``.
+    """
+
+    gram: Array  # (W, m, n)
+    score: Array  # (C, m, n), or (1, m, n) when the chains share it
+    mean: Array  # (C, m, n)
+    precisions: Array  # (4, C): p_y, p_c, p_x, p_d
+    slope: Array | None = None  # (C, m, n)
+    covariate_gram: Array | None = None  # (W, m, n)
+    covariate_score: Array | None = None  # shaped like score
+
+    @property
+    def n_series(self) -> int:
+        return 1 if self.slope is None else 2
+
+    def operands(self) -> tuple[Array, ...]:
+        """The seven arrays in kernel order, with unread placeholders where there is no pair."""
+        return tuple(self) if self.n_series == 2 else (*self[:4], self.mean, self.gram, self.score)
+
+
+class Curves(NamedTuple):
+    """The solution of a `CurveSystem` with precision Q and linear term b."""
+
+    values: Array  # (series, C, m, n): c, then d if paired
+    log_determinant: Array  # (C, n): log |Q|
+    explained: Array  # (C, n): b'Q^-1 b
+
+
+class FieldSystem(NamedTuple):
+    """Curves ``c = sum_f multipliers[f] * values[f] + e + ...``, while their F fields move.
+
+    When a field moves, each e_ij absorbs the share ``p_y G_jj / (p_y G_jj + p_c)`` of the move
+    and c_ij follows with the rest. That is the same as integrating e_ij out.
+    """
+
+    gram: Array  # (W, m, n)
+    score: Array  # (C or 1, m, n)
+    curve: Array  # (C, m, n)
+    scatter: Array  # (C, m, n): e
+    values: Array  # (F, C, m, n)
+    multipliers: Array  # (F, C, m, n)
+    precisions: Array  # (2, C): p_y, p_c
+
+
+class Backend(ABC):
+    """An array namespace, and the few kernels that exist once per device."""
+
+    name: str
+    xp: Any
+
+    @abstractmethod
+    def to_device(self, values: np.ndarray) -> Array:
+        """Upload as a C-contiguous array."""
+
+    @abstractmethod
+    def to_host(self, values: Array) -> np.ndarray:
+        """Download. On a GPU this waits for the device."""
+
+    @abstractmethod
+    def random(self, seed: np.random.SeedSequence) -> Random:
+        """Start a random stream."""
+
+    @abstractmethod
+    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
+        """``score - gram @ curve`` for (C or 1, m, n), (W, m, n) and (C, m, n)."""
+
+    @abstractmethod
+    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
+        """The likelihood of rows ``first::step`` of the fields, as a regression with unit noise.
+
+        Returns ``scale`` (F, C, J, n) and ``target`` (C, J, n), where the target's mean is
+        ``sum_f scale[f] * values[f]``. The rows must be a bandwidth or more apart.
+        """
+
+    @abstractmethod
+    def move_field(
+        self, system: FieldSystem, field: int, first: int, step: int, new: Array
+    ) -> None:
+        """Set rows ``first::step`` of a field to ``new`` (C, J, n), moving c and e, in place."""
+
+    @abstractmethod
+    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
+        """Each location's ``slope`` and ``curvature`` (2, C, n) along ``direction`` (C, m, n).
+
+        Moving the field by ``t * direction`` adds ``t slope - t^2 curvature / 2`` to the log
+        density of the data and e.
+        """
+
+    @abstractmethod
+    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
+        """Draw with standard normal ``noise`` (series, C, m, n), or without it find the mean."""
+
+    @abstractmethod
+    def curve_covariance(self, system: CurveSystem) -> Array:
+        """The W bands of the conditional covariance of c, (C, W, m, n)."""
+
+    @abstractmethod
+    def draw_regression(
+        self,
+        basis: Array,
+        starts: tuple[int, ...],
+        scale: Array,
+        target: Array,
+        prior: Array,
+        noise: Array,
+    ) -> tuple[Array, Array]:
+        """Draw ``w`` given ``target ~ N(X'w, I)`` and ``w ~ N(0, 1 / prior)``, C x J times over.
+
+        Field f has rows ``starts[f]:starts[f + 1]`` of ``basis`` (R, n), and X is those rows times
+        ``scale[f]``. Shapes: ``scale`` (F, C, J, n), ``target`` (C, J, n), ``prior`` (F, C),
+        ``noise`` (C, J, R).
+        Returns ``w`` (C, J, R) and the log marginal density of ``target`` less its constant
+        (C, J).
+        """
+
+    @abstractmethod
+    def solve_kernels(
+        self, kernels: Array, scale: Array, target: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        """Solve ``K u = target - shift`` for ``K = I + sum_f S_f kernels[f] S_f``.
+
+        ``S_f = diag(scale[f])``. Shapes: ``kernels`` (F, n, n), ``scale`` (F, C, J, n), ``target``
+        and ``shift`` (C, J, n). Returns ``u`` (C, J, n) and the log density of ``target`` under
+        N(0, K) less its constant (C, J).
+        """
+
+    @abstractmethod
+    def inverse_cholesky(self, matrix: Array) -> Array:
+        """``L^-1`` for one positive definite ``matrix = L L'``, (k, k)."""
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Keep host BLAS on one thread, so that rounding cannot depend on the thread count."""
+    # SciPy carries its own BLAS, and only libraries already loaded can be limited.
+    import scipy.linalg  # noqa: F401
+
+    return threadpool_limits(limits=1, user_api="blas")

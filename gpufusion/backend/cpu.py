@@ -1,0 +1,154 @@
+"""The NumPy back end: compiled kernels, spread over the cores."""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from scipy.linalg import lapack
+
+from gpufusion.backend import cpu_banded, cpu_dense, cpu_fields
+from gpufusion.backend.base import Array, Backend, Curves, CurveSystem, FieldSystem, Random
+from gpufusion.backend.cpu_normal import CpuStream
+from gpufusion.backend.simd import LANES
+
+# Multiply-adds below which waking other threads costs more than it saves.
+_PARALLEL_WORK = 200_000
+
+# Held while the thread pool is in use: numba's portable pool aborts on concurrent launches.
+_pool = threading.Lock()
+
+if hasattr(os, "register_at_fork"):
+    # GNU OpenMP does not survive a fork, so a forked child finds the pool taken for good.
+    os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
+
+
+def _launch(
+    serial: Callable[..., None], parallel: Callable[..., None], work: float, *arguments: Any
+) -> None:
+    if work >= _PARALLEL_WORK and _pool.acquire(blocking=False):
+        try:
+            if (workers := numba.get_num_threads()) > 1:
+                parallel(workers, *arguments)
+                return
+        finally:
+            _pool.release()
+    serial(0, 1, *arguments)
+
+
+def _contiguous(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+def _widen(array: np.ndarray) -> np.ndarray:
+    """Pad the location axis with empty locations up to one tile."""
+    if array.shape[-1] >= LANES:
+        return array
+    wide = np.zeros((*array.shape[:-1], LANES))
+    wide[..., : array.shape[-1]] = array
+    return wide
+
+
+def _banded_operands(system: CurveSystem) -> tuple[np.ndarray, ...]:
+    gram, score, mean, precisions, *pair = _contiguous(*system.operands())
+    return (_widen(gram), _widen(score), _widen(mean), precisions, *map(_widen, pair))
+
+
+class CpuBackend(Backend):
+    name = "numpy"
+    xp = np
+
+    def to_device(self, values: np.ndarray) -> Array:
+        return np.array(values, order="C")
+
+    def to_host(self, values: Array) -> np.ndarray:
+        return values
+
+    def random(self, seed: np.random.SeedSequence) -> Random:
+        return CpuStream(np.random.Generator(np.random.SFC64(seed)))
+
+    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
+        residual = np.empty(curve.shape)
+        cpu_fields.band_residual(*_contiguous(gram, score, curve), residual)
+        return residual
+
+    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
+        fields, chains, m, n = system.values.shape
+        scale = np.empty((fields, chains, len(range(first, m, step)), n))
+        target = np.empty(scale.shape[1:])
+        cpu_fields.field_targets(tuple(system), first, step, scale, target)
+        return scale, target
+
+    def move_field(
+        self, system: FieldSystem, field: int, first: int, step: int, new: Array
+    ) -> None:
+        cpu_fields.move_field(tuple(system), field, first, step, new)
+
+    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
+        terms = np.zeros((2, len(direction), direction.shape[2]))
+        cpu_fields.field_line(tuple(system), field, direction, terms)
+        return terms
+
+    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
+        operands = _banded_operands(system)
+        chains, m, wide = operands[2].shape
+        values = np.empty((system.n_series, chains, m, wide))
+        log_determinant, explained = np.empty((2, chains, wide))
+        _launch(
+            cpu_banded.solve_curves,
+            cpu_banded.solve_curves_parallel,
+            values.size * (system.n_series * len(system.gram)) ** 2 / 2,
+            operands,
+            np.empty((0, 0, 0, 0)) if noise is None else _widen(*_contiguous(noise)),
+            values,
+            log_determinant,
+            explained,
+        )
+        n = system.mean.shape[-1]
+        return Curves(*_contiguous(values[..., :n], log_determinant[:, :n], explained[:, :n]))
+
+    def curve_covariance(self, system: CurveSystem) -> Array:
+        operands = _banded_operands(system)
+        covariance = np.zeros((len(system.mean), *operands[0].shape))
+        cpu_banded.curve_covariance(operands, system.n_series, covariance)
+        return covariance[..., : system.mean.shape[-1]]
+
+    def draw_regression(
+        self,
+        basis: Array,
+        starts: tuple[int, ...],
+        scale: Array,
+        target: Array,
+        prior: Array,
+        noise: Array,
+    ) -> tuple[Array, Array]:
+        weights, evidence = np.empty(noise.shape), np.empty(noise.shape[:2])
+        _launch(
+            cpu_dense.draw_regression,
+            cpu_dense.draw_regression_parallel,
+            target.size * len(basis) ** 2 / 2,
+            (*_contiguous(basis.T), np.array(starts), *_contiguous(scale, target, prior, noise)),
+            weights,
+            evidence,
+        )
+        return weights, evidence
+
+    def solve_kernels(
+        self, kernels: Array, scale: Array, target: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        solution, evidence = np.empty(target.shape), np.empty(target.shape[:2])
+        _launch(
+            cpu_dense.solve_kernels,
+            cpu_dense.solve_kernels_parallel,
+            target.size * target.shape[-1] * (target.shape[-1] / 6 + 10),
+            _contiguous(kernels, scale, target, shift),
+            solution,
+            evidence,
+        )
+        return solution, evidence
+
+    def inverse_cholesky(self, matrix: Array) -> Array:
+        lower, failed = lapack.dpotrf(matrix, lower=True)
+        return np.full(matrix.shape, np.nan) if failed else lapack.dtrtri(lower, lower=True)[0]

@@ -1,0 +1,174 @@
+"""Compiled kernels for banded systems, vectorised across locations.
+
+A task is one chain's tile of LANES locations, and each worker takes an equal run of tasks.
+No sum crosses tasks, so results do not depend on the number of workers.
+
+Paired systems interleave their unknowns as d_0, c_0, d_1, c_1, ..., which keeps them banded.
+Row ``r`` of a tile's Cholesky factor holds ``1 / L[r, r]``, then ``L[r, r - 1]``, and so on.
+"""
+
+import numpy as np
+from numba import njit, prange
+from numpy import ndarray
+
+from gpufusion.backend.simd import LANES, borrow, load, splat, sqrt, store, subtract_product
+
+_kernel = njit(cache=True, nogil=True, error_model="numpy")
+_launcher = njit(cache=True, nogil=True, parallel=True)
+
+# Pivots multiplied together before one logarithm is taken: few enough never to overflow.
+_PIVOTS_PER_LOG = 10
+
+
+@_kernel
+def _factorise(
+    operands: tuple, series: int, chain: int, start: int, factor: ndarray, forward: ndarray
+) -> None:
+    """Build one tile's precision and linear term b; leave L and ``L^-1 b``."""
+    gram, score, mean, precisions, slope, covariate_gram, covariate_score = operands
+    bands, m, n = gram.shape
+    width = factor.shape[1]
+    p_y, p_c = splat(precisions[0, chain]), splat(precisions[1, chain])
+    p_x, p_d = splat(precisions[2, chain]), splat(precisions[3, chain])
+    own = chain * m * n
+    own_score = own if score.shape[0] > 1 else 0
+    zero = splat(0.0)
+    for row in range(series * m):
+        at = (row // series) * n + start
+        base = row * width * LANES
+        for k in range(width):
+            store(factor, base + k * LANES, zero)
+        pull = p_c * load(mean, own + at)
+        if row % series == series - 1:
+            for k in range(bands):
+                store(factor, base + k * series * LANES, p_y * load(gram, k * m * n + at))
+            if series == 2:
+                store(factor, base + LANES, zero - p_c * load(slope, own + at))
+            pivot = load(factor, base) + p_c
+            linear = p_y * load(score, own_score + at) + pull
+        else:
+            for k in range(bands):
+                store(factor, base + 2 * k * LANES, p_x * load(covariate_gram, k * m * n + at))
+            beta = load(slope, own + at)
+            pivot = load(factor, base) + p_c * beta * beta + p_d
+            linear = p_x * load(covariate_score, own_score + at) - beta * pull
+        reach = min(row, width - 1)
+        for k in range(reach, 0, -1):
+            above = (row - k) * width * LANES
+            entry = load(factor, base + k * LANES)
+            for far in range(reach, k, -1):
+                entry = subtract_product(
+                    entry, load(factor, base + far * LANES), load(factor, above + (far - k) * LANES)
+                )
+            entry = entry * load(factor, above)
+            store(factor, base + k * LANES, entry)
+            pivot = subtract_product(pivot, entry, entry)
+            linear = subtract_product(linear, entry, load(forward, (row - k) * LANES))
+        inverse = splat(1.0) / sqrt(pivot)
+        store(factor, base, inverse)
+        store(forward, row * LANES, linear * inverse)
+
+
+@_kernel
+def _tile_start(tile: int, n: int) -> tuple[int, int]:
+    """Where a tile starts and the first lane that it owns: the last overlaps its neighbour."""
+    start = min(tile * LANES, n - LANES)
+    return start, tile * LANES - start
+
+
+@_kernel
+def solve_curves(
+    worker: int,
+    workers: int,
+    operands: tuple,
+    noise: ndarray,
+    values: ndarray,
+    log_determinant: ndarray,
+    explained: ndarray,
+) -> None:
+    """See `Backend.solve_curves`. Needs n >= LANES; an empty ``noise`` asks for the mean."""
+    operands = borrow(operands)
+    series, chains, m, n = values.shape
+    rows = series * m
+    width = max(series * (operands[0].shape[0] - 1), series - 1) + 1
+    factor = np.empty((rows, width, LANES))
+    forward = np.empty((rows, LANES))
+    sums = np.empty((2, LANES))
+    tiles = (n + LANES - 1) // LANES
+    tasks = chains * tiles
+    for task in range(worker * tasks // workers, (worker + 1) * tasks // workers):
+        chain = task // tiles
+        start, first = _tile_start(task % tiles, n)
+        _factorise(operands, series, chain, start, factor, forward)
+        for lane in range(first, LANES):
+            log_determinant[chain, start + lane] = 0.0
+        squares, product = splat(0.0), splat(1.0)
+        for row in range(rows - 1, -1, -1):
+            at = (((series - 1 - row % series) * chains + chain) * m + row // series) * n + start
+            value = load(forward, row * LANES)
+            squares = squares + value * value
+            if noise.size:
+                value = value + load(noise, at)
+            for k in range(min(rows - 1 - row, width - 1), 0, -1):
+                value = subtract_product(
+                    value,
+                    load(factor, ((row + k) * width + k) * LANES),
+                    load(forward, (row + k) * LANES),
+                )
+            inverse = load(factor, row * width * LANES)
+            value = value * inverse
+            store(forward, row * LANES, value)
+            # Overlapping tiles write the same numbers here, so their order does not matter.
+            store(values, at, value)
+            product = product * inverse
+            if row % _PIVOTS_PER_LOG == 0:
+                store(sums, 0, product)
+                product = splat(1.0)
+                for lane in range(first, LANES):
+                    log_determinant[chain, start + lane] -= 2.0 * np.log(sums[0, lane])
+        store(explained, chain * n + start, squares)
+
+
+@_launcher
+def solve_curves_parallel(
+    workers: int,
+    operands: tuple,
+    noise: ndarray,
+    values: ndarray,
+    log_determinant: ndarray,
+    explained: ndarray,
+) -> None:
+    for worker in prange(workers):
+        solve_curves(np.intp(worker), workers, operands, noise, values, log_determinant, explained)
+
+
+@_kernel
+def curve_covariance(operands: tuple, series: int, covariance: ndarray) -> None:
+    """See `Backend.curve_covariance`. Takahashi's recurrence; needs n >= LANES."""
+    chains, bands, m, n = covariance.shape
+    rows = series * m
+    width = max(series * (bands - 1), series - 1) + 1
+    factor = np.empty((rows, width, LANES))
+    inverse = np.empty((rows, width, LANES))
+    forward = np.empty((rows, LANES))
+    tiles = (n + LANES - 1) // LANES
+    for task in range(chains * tiles):
+        chain = task // tiles
+        start, _ = _tile_start(task % tiles, n)
+        _factorise(operands, series, chain, start, factor, forward)
+        for row in range(rows - 1, -1, -1):
+            reach = min(rows - 1 - row, width - 1)
+            pivot = load(factor, row * width * LANES)
+            for k in range(reach, -1, -1):
+                total = pivot if k == 0 else splat(0.0)
+                for other in range(1, reach + 1):
+                    total = subtract_product(
+                        total,
+                        load(factor, ((row + other) * width + other) * LANES),
+                        load(inverse, ((row + max(k, other)) * width + abs(k - other)) * LANES),
+                    )
+                total = total * pivot
+                store(inverse, ((row + k) * width + k) * LANES, total)
+                if row % series == series - 1 and k % series == 0:
+                    at = ((chain * bands + k // series) * m + (row + k) // series) * n + start
+                    store(covariance, at, total)

@@ -1,0 +1,174 @@
+"""Compiled kernels for batches of small dense Gaussian systems.
+
+Each task is built, factorised and solved while it is in cache. No sum crosses tasks, so results
+do not depend on the number of workers.
+"""
+
+import numpy as np
+from numba import njit, prange
+from numpy import ndarray
+
+from gpufusion.backend.lapack import cholesky
+from gpufusion.backend.simd import LANES, add_product, borrow, load, splat, store
+
+_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_launcher = njit(cache=True, nogil=True, parallel=True)
+
+# Locations per update of a Gram matrix, so that their design rows stay in the first-level cache.
+_CHUNK = 56
+
+
+@_kernel
+def _add_gram(rows: ndarray, count: int, size: int, gram: ndarray) -> None:
+    """Add X'X to the upper triangle of ``gram``, for ``X = rows[:count, :size]``.
+
+    Four rows by LANES columns are summed in registers. At these sizes that takes half the time
+    of BLAS, which first repacks its operands.
+    """
+    width, flat = gram.shape[1], rows.reshape(-1)
+    for row in range(0, size, 4):
+        for column in range(row // LANES * LANES, size, LANES):
+            at = row * width + column
+            a, b = load(gram, at), load(gram, at + width)
+            c, d = load(gram, at + 2 * width), load(gram, at + 3 * width)
+            for i in range(count):
+                right, left = load(flat, i * width + column), np.uintp(i * width + row)
+                a = add_product(a, splat(flat[left]), right)
+                b = add_product(b, splat(flat[left + np.uintp(1)]), right)
+                c = add_product(c, splat(flat[left + np.uintp(2)]), right)
+                d = add_product(d, splat(flat[left + np.uintp(3)]), right)
+            store(gram, at, a)
+            store(gram, at + width, b)
+            store(gram, at + 2 * width, c)
+            store(gram, at + 3 * width, d)
+
+
+@_kernel
+def _aligned_zeros(rows: int, width: int) -> ndarray:
+    """Zeros (rows, width) that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(rows * width + LANES)
+    skip = -np.intp(memory.ctypes.data // np.uintp(8)) % LANES
+    return memory[skip : skip + rows * width].reshape(rows, width)
+
+
+@_kernel
+def _forward(upper: ndarray, vector: ndarray) -> float:
+    """Overwrite ``vector`` with ``U^-T vector`` and return its squared length."""
+    size = vector.shape[0]
+    squares = 0.0
+    for k in range(size):
+        value = vector[k] / upper[k, k]
+        vector[k] = value
+        squares += value * value
+        row, rest = upper[k, k + 1 :], vector[k + 1 : size]
+        for i in range(rest.shape[0]):
+            rest[i] -= value * row[i]
+    return squares
+
+
+@_kernel
+def _backward(upper: ndarray, vector: ndarray) -> float:
+    """Overwrite ``vector`` with ``U^-1 vector`` and return ``log |U|``."""
+    size = vector.shape[0]
+    log_determinant = 0.0
+    for k in range(size - 1, -1, -1):
+        value = vector[k]
+        for i in range(size - 1, k, -1):
+            value -= upper[k, i] * vector[i]
+        vector[k] = value / upper[k, k]
+        log_determinant += np.log(upper[k, k])
+    return log_determinant
+
+
+@_kernel
+def draw_regression(
+    worker: int, workers: int, operands: tuple, weights: ndarray, evidence: ndarray
+) -> None:
+    """See `Backend.draw_regression`. The basis comes transposed."""
+    basis, starts, scale, target, prior, noise = borrow(operands)
+    weights, evidence = borrow((weights, evidence))
+    n, size = basis.shape
+    chains, count = evidence.shape
+    # The target rides along as a last column, so one factorisation also gives U^-T X target.
+    width = (size // LANES + 1) * LANES
+    rows, gram = _aligned_zeros(_CHUNK, width), _aligned_zeros(width, width)
+    for task in range(worker, chains * count, workers):
+        chain, j = task // count, task % count
+        gram.fill(0.0)
+        log_prior = 0.0
+        for field in range(scale.shape[0]):
+            log_prior += (starts[field + 1] - starts[field]) * np.log(prior[field, chain])
+            for k in range(starts[field], starts[field + 1]):
+                gram[k, k] = prior[field, chain]
+        for start in range(0, n, _CHUNK):
+            used = min(_CHUNK, n - start)
+            for field in range(scale.shape[0]):
+                low, high = starts[field], starts[field + 1]
+                factors = scale[field, chain, j, start:]
+                for i in range(used):
+                    if high - low < LANES:
+                        for k in range(low, high):
+                            rows[i, k] = factors[i] * basis[start + i, k]
+                    else:
+                        factor = splat(factors[i])
+                        for step in range(low, high, LANES):
+                            k = min(step, high - LANES)
+                            store(rows, i * width + k, factor * load(basis, (start + i) * size + k))
+            for i in range(used):
+                rows[i, size] = target[chain, j, start + i]
+            _add_gram(rows, used, size + 1, gram)
+        squares = gram[size, size]
+        # Any value that keeps the matrix positive definite would do for the last pivot.
+        gram[size, size] = 2.0 * squares + 1.0
+        cholesky(gram, size + 1)
+        draw = weights[chain, j]
+        for k in range(size):
+            squares -= gram[k, size] ** 2
+            draw[k] = gram[k, size] + noise[chain, j, k]
+        evidence[chain, j] = 0.5 * (log_prior - squares) - _backward(gram, draw)
+
+
+@_launcher
+def draw_regression_parallel(
+    workers: int, operands: tuple, weights: ndarray, evidence: ndarray
+) -> None:
+    for worker in prange(workers):
+        draw_regression(np.intp(worker), workers, operands, weights, evidence)
+
+
+@_kernel
+def solve_kernels(
+    worker: int, workers: int, operands: tuple, solution: ndarray, evidence: ndarray
+) -> None:
+    """See `Backend.solve_kernels`."""
+    kernels, scale, target, shift = borrow(operands)
+    solution, evidence = borrow((solution, evidence))
+    chains, count, n = target.shape
+    system = np.empty((n, n))
+    probe = np.empty(n)
+    for task in range(worker, chains * count, workers):
+        chain, j = task // count, task % count
+        result = solution[chain, j]
+        for i in range(n):
+            row = system[i, i:]
+            row.fill(0.0)
+            row[0] = 1.0
+            for field in range(kernels.shape[0]):
+                kernel, own = kernels[field, i, i:], scale[field, chain, j, i:]
+                factor = own[0]
+                for k in range(n - i):
+                    row[k] += factor * kernel[k] * own[k]
+            probe[i] = target[chain, j, i]
+            result[i] = probe[i] - shift[chain, j, i]
+        cholesky(system, n)
+        squares = _forward(system, probe)
+        _forward(system, result)
+        evidence[chain, j] = -0.5 * squares - _backward(system, result)
+
+
+@_launcher
+def solve_kernels_parallel(
+    workers: int, operands: tuple, solution: ndarray, evidence: ndarray
+) -> None:
+    for worker in prange(workers):
+        solve_kernels(np.intp(worker), workers, operands, solution, evidence)

@@ -1,0 +1,238 @@
+"""The CuPy back end: batched linear algebra and the kernels in ``kernels.cu``.
+
+Nothing here but `GpuBackend.to_host` waits for the device.
+"""
+
+import importlib
+from collections.abc import Callable
+from importlib import resources
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend.base import (
+    Array,
+    Backend,
+    Curves,
+    CurveSystem,
+    FieldSystem,
+    GeneratorStream,
+    Random,
+)
+
+KERNELS = (
+    "solve_curves",
+    "curve_covariance",
+    "band_residual",
+    "field_targets",
+    "move_field",
+    "field_line",
+    "kernel_system",
+)
+
+_BLOCK = 128
+# CuPy's default depends on the GPU model, and large draws would then differ between GPUs.
+_RANDOM_STATES = 256 * 256
+# Elements of the design matrix that exist at once.
+_DESIGN_ELEMENTS = 2**25
+
+_REMEDY = (
+    "Install the cuda12 or cuda13 extra on a machine with an NVIDIA driver and check it with "
+    "`gpufusion doctor`, or use --backend numpy."
+)
+
+
+class NoGpuError(InputError):
+    """CuPy or a device is missing."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"No usable GPU: {reason}. {_REMEDY}")
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.reason,)
+
+
+class Cuda(NamedTuple):
+    """The parts of CuPy that the back end uses."""
+
+    cupy: Any
+    solve_triangular: Callable[..., Array]
+
+
+def kernel_source() -> str:
+    return resources.files(__package__).joinpath("kernels.cu").read_text(encoding="utf-8")
+
+
+def load_cuda() -> Cuda:
+    """Import CuPy and make sure of a device, or raise `NoGpuError`."""
+    try:
+        cupy = importlib.import_module("cupy")
+    except ImportError as error:
+        raise NoGpuError("CuPy is not installed") from error
+    if int(cupy.__version__.split(".")[0]) < 14:
+        raise NoGpuError(f"CuPy {cupy.__version__} has no batched triangular solve; 14 has")
+    try:
+        devices = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise NoGpuError(f"CUDA reports {error}") from error
+    if devices == 0:
+        raise NoGpuError("CUDA finds no device")
+    try:
+        linalg = importlib.import_module("cupyx.scipy.linalg")
+    except ImportError as error:
+        raise NoGpuError(f"the CUDA libraries do not load ({error})") from error
+    return Cuda(cupy, linalg.solve_triangular)
+
+
+class GpuBackend(Backend):
+    name = "cupy"
+
+    def __init__(self, cuda: Cuda) -> None:
+        self.xp = cuda.cupy
+        self._solve_triangular = cuda.solve_triangular
+        module = self.xp.RawModule(code=kernel_source())
+        self._kernels = {name: module.get_function(name) for name in KERNELS}
+
+    def describe(self) -> str:
+        """The current device's name and memory."""
+        runtime = self.xp.cuda.runtime
+        device = runtime.getDeviceProperties(runtime.getDevice())
+        return f"{device['name'].decode()}, {device['totalGlobalMem'] / 2**30:.0f} GiB"
+
+    def to_device(self, values: np.ndarray) -> Array:
+        return self.xp.asarray(np.array(values, order="C"))
+
+    def to_host(self, values: Array) -> np.ndarray:
+        return self.xp.asnumpy(values)
+
+    def random(self, seed: np.random.SeedSequence) -> Random:
+        bits = self.xp.random.Philox4x3210(seed, size=_RANDOM_STATES)
+        return GeneratorStream(self.xp.random.Generator(bits))
+
+    def _launch(self, name: str, threads: int, *arguments: Any) -> None:
+        # A raw kernel sees only pointers, so strides and types must be as it assumes.
+        packed = tuple(
+            np.int64(argument)
+            if isinstance(argument, int)
+            else self.xp.ascontiguousarray(argument, dtype=np.float64)
+            for argument in arguments
+        )
+        self._kernels[name]((-(-threads // _BLOCK),), (_BLOCK,), packed)
+
+    def _banded_arguments(self, system: CurveSystem, copies: int) -> tuple[tuple[Any, ...], Array]:
+        """The kernels' common arguments, and scratch space for ``copies`` banded matrices."""
+        series, chains = system.n_series, len(system.mean)
+        bands, m, n = system.gram.shape
+        width = max(series * (bands - 1), series - 1) + 1
+        sizes = (series, chains, len(system.score), bands, m, n, width)
+        scratch = self.xp.empty((series * m * (1 + copies * width), chains, n))
+        return (*system.operands(), *sizes), scratch
+
+    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
+        residual = self.xp.empty(curve.shape)
+        sizes = (len(curve), len(score), *gram.shape)
+        self._launch("band_residual", residual.size, gram, score, curve, *sizes, residual)
+        return residual
+
+    def _launch_on_fields(self, name: str, threads: int, system: FieldSystem, *rest: Any) -> None:
+        sizes = (*system.values.shape[:2], len(system.score), *system.gram.shape)
+        self._launch(name, threads, *system, *sizes, *rest)
+
+    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
+        fields, chains, m, n = system.values.shape
+        count = len(range(first, m, step))
+        scale, target = self.xp.empty((fields, chains, count, n)), self.xp.empty((chains, count, n))
+        self._launch_on_fields(
+            "field_targets", target.size, system, first, step, count, scale, target
+        )
+        return scale, target
+
+    def move_field(
+        self, system: FieldSystem, field: int, first: int, step: int, new: Array
+    ) -> None:
+        self._launch_on_fields(
+            "move_field", new.size, system, field, first, step, new.shape[1], new
+        )
+
+    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
+        terms = self.xp.empty((2, len(direction), direction.shape[2]))
+        self._launch_on_fields("field_line", terms.size // 2, system, field, direction, terms)
+        return terms
+
+    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
+        xp = self.xp
+        chains, m, n = system.mean.shape
+        curves = Curves(
+            xp.empty((system.n_series, chains, m, n)), xp.empty((chains, n)), xp.empty((chains, n))
+        )
+        common, scratch = self._banded_arguments(system, copies=1)
+        source = (system.mean, 0) if noise is None else (noise, 1)
+        self._launch("solve_curves", chains * n, *common, *source, scratch, *curves)
+        return curves
+
+    def curve_covariance(self, system: CurveSystem) -> Array:
+        chains, _, n = system.mean.shape
+        covariance = self.xp.zeros((chains, *system.gram.shape))
+        common, scratch = self._banded_arguments(system, copies=2)
+        self._launch("curve_covariance", chains * n, *common, scratch, covariance)
+        return covariance
+
+    def _factorise(self, matrices: Array) -> tuple[Array, Array]:
+        """The Cholesky factors L of a (B, k, k) stack, and ``log |L|``."""
+        lower = self.xp.linalg.cholesky(matrices)
+        return lower, self.xp.log(lower.diagonal(0, 1, 2)).sum(axis=1)
+
+    def draw_regression(
+        self,
+        basis: Array,
+        starts: tuple[int, ...],
+        scale: Array,
+        target: Array,
+        prior: Array,
+        noise: Array,
+    ) -> tuple[Array, Array]:
+        xp = self.xp
+        chains, count, size = noise.shape
+        tasks, n = chains * count, target.shape[-1]
+        fields = [slice(*ends) for ends in pairwise(starts)]
+        scale, target = scale.reshape(-1, tasks, 1, n), target.reshape(tasks, n, 1)
+        diagonal = xp.empty((chains, count, 1, size))
+        for f, rows in enumerate(fields):
+            diagonal[..., rows] = prior[f][:, None, None, None]
+        gram = diagonal.reshape(tasks, 1, size) * xp.eye(size)
+        linear = xp.zeros((tasks, size, 1))
+        chunk = max(_DESIGN_ELEMENTS // (tasks * size), 1)
+        for start in range(0, n, chunk):
+            part = slice(start, start + chunk)
+            blocks = [scale[f, :, :, part] * basis[rows, part] for f, rows in enumerate(fields)]
+            design = xp.concatenate(blocks, axis=1)
+            gram += design @ design.transpose(0, 2, 1)
+            linear += design @ target[:, part]
+        lower, log_determinant = self._factorise(gram)
+        forward = self._solve_triangular(lower, linear, lower=True)
+        shifted = forward + noise.reshape(tasks, size, 1)
+        weights = self._solve_triangular(lower, shifted, trans="T", lower=True)
+        squares = (target**2).sum(axis=(1, 2)) - (forward**2).sum(axis=(1, 2))
+        evidence = (-0.5 * squares - log_determinant).reshape(chains, count)
+        return weights.reshape(noise.shape), evidence + 0.5 * xp.log(diagonal).sum(axis=(2, 3))
+
+    def solve_kernels(
+        self, kernels: Array, scale: Array, target: Array, shift: Array
+    ) -> tuple[Array, Array]:
+        chains, count, n = target.shape
+        tasks = chains * count
+        system = self.xp.empty((tasks, n, n))
+        self._launch("kernel_system", system.size, kernels, scale, len(kernels), tasks, n, system)
+        lower, log_determinant = self._factorise(system)
+        sides = self.xp.stack([target, target - shift], axis=-1).reshape(tasks, n, 2)
+        forward = self._solve_triangular(lower, sides, lower=True)
+        solution = self._solve_triangular(lower, forward[:, :, 1:], trans="T", lower=True)
+        evidence = -0.5 * (forward[:, :, 0] ** 2).sum(axis=1) - log_determinant
+        return solution.reshape(target.shape), evidence.reshape(chains, count)
+
+    def inverse_cholesky(self, matrix: Array) -> Array:
+        lower = self.xp.linalg.cholesky(matrix)
+        return self._solve_triangular(lower, self.xp.eye(len(matrix)), lower=True)

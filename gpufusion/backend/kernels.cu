@@ -1,0 +1,229 @@
+// The hot loops on a GPU. base.py defines the operations and layouts; cpu_*.py are the twins.
+//
+// Every kernel is one independent thread per output, with the location axis last so that a warp
+// reads neighbouring memory. There are no headers, barriers or intrinsics: the source compiles
+// under bare NVRTC, and for the host, where the tests run it.
+
+typedef long long index_t;
+
+__device__ inline index_t thread_index() {
+    return (index_t)blockIdx.x * blockDim.x + threadIdx.x;
+}
+
+__device__ inline index_t smaller(index_t a, index_t b) { return a < b ? a : b; }
+
+__device__ inline index_t larger(index_t a, index_t b) { return a < b ? b : a; }
+
+// One thread's rows in a (rows, width, threads) scratch array.
+struct Band {
+    double* data;
+    index_t width, stride;
+
+    __device__ double& operator()(index_t row, index_t k) const {
+        return data[(row * width + k) * stride];
+    }
+};
+
+#define SYSTEM_PARAMETERS                                                                       \
+    const double *gram, const double *score, const double *mean, const double *precisions,     \
+        const double *slope, const double *covariate_gram, const double *covariate_score,      \
+        index_t series, index_t chains, index_t score_chains, index_t bands, index_t m,        \
+        index_t n, index_t width
+#define SYSTEM_ARGUMENTS                                                                        \
+    gram, score, mean, precisions, slope, covariate_gram, covariate_score, series, chains,     \
+        score_chains, bands, m, n, width
+
+// Build one location's precision and linear term b; leave L, with 1 / L on its diagonal, and
+// L^-1 b. Paired unknowns are interleaved as d_0, c_0, d_1, c_1, ...
+__device__ inline void factorise(SYSTEM_PARAMETERS, index_t chain, index_t i, Band factor,
+                                 Band forward) {
+    const double p_y = precisions[chain], p_c = precisions[chains + chain];
+    const double p_x = precisions[2 * chains + chain], p_d = precisions[3 * chains + chain];
+    const index_t own = chain * m * n, own_score = score_chains > 1 ? own : 0;
+    for (index_t row = 0; row < series * m; ++row) {
+        const index_t at = (row / series) * n + i;
+        const double pull = p_c * mean[own + at];
+        double pivot, linear;
+        for (index_t k = 0; k < width; ++k) factor(row, k) = 0.0;
+        if (row % series == series - 1) {
+            for (index_t k = 0; k < bands; ++k) factor(row, k * series) = p_y * gram[k * m * n + at];
+            if (series == 2) factor(row, 1) = -p_c * slope[own + at];
+            pivot = factor(row, 0) + p_c;
+            linear = p_y * score[own_score + at] + pull;
+        } else {
+            const double beta = slope[own + at];
+            for (index_t k = 0; k < bands; ++k)
+                factor(row, 2 * k) = p_x * covariate_gram[k * m * n + at];
+            pivot = factor(row, 0) + p_c * beta * beta + p_d;
+            linear = p_x * covariate_score[own_score + at] - beta * pull;
+        }
+        const index_t reach = smaller(row, width - 1);
+        for (index_t k = reach; k > 0; --k) {
+            double entry = factor(row, k);
+            for (index_t far = reach; far > k; --far)
+                entry -= factor(row, far) * factor(row - k, far - k);
+            entry *= factor(row - k, 0);
+            factor(row, k) = entry;
+            pivot -= entry * entry;
+            linear -= entry * forward(row - k, 0);
+        }
+        // A matrix that is not positive definite gives NaN, which the chain loop reports.
+        const double inverse = 1.0 / sqrt(pivot);
+        factor(row, 0) = inverse;
+        forward(row, 0) = linear * inverse;
+    }
+}
+
+extern "C" __global__ void solve_curves(SYSTEM_PARAMETERS, const double* noise, index_t noisy,
+                                        double* scratch, double* values, double* log_determinant,
+                                        double* explained) {
+    const index_t thread = thread_index(), threads = chains * n, rows = series * m;
+    if (thread >= threads) return;
+    const index_t chain = thread / n, i = thread % n;
+    const Band forward = {scratch + thread, 1, threads};
+    const Band factor = {scratch + rows * threads + thread, width, threads};
+    factorise(SYSTEM_ARGUMENTS, chain, i, factor, forward);
+    double squares = 0.0, logs = 0.0;
+    for (index_t row = rows - 1; row >= 0; --row) {
+        const index_t at = (((series - 1 - row % series) * chains + chain) * m + row / series) * n + i;
+        double value = forward(row, 0);
+        squares += value * value;
+        if (noisy) value += noise[at];
+        for (index_t k = smaller(rows - 1 - row, width - 1); k > 0; --k)
+            value -= factor(row + k, k) * forward(row + k, 0);
+        value *= factor(row, 0);
+        forward(row, 0) = value;
+        values[at] = value;
+        logs += log(factor(row, 0));
+    }
+    log_determinant[thread] = -2.0 * logs;
+    explained[thread] = squares;
+}
+
+// Takahashi's recurrence for the bands of the inverse.
+extern "C" __global__ void curve_covariance(SYSTEM_PARAMETERS, double* scratch,
+                                            double* covariance) {
+    const index_t thread = thread_index(), threads = chains * n, rows = series * m;
+    if (thread >= threads) return;
+    const index_t chain = thread / n, i = thread % n;
+    const Band forward = {scratch + thread, 1, threads};
+    const Band factor = {scratch + rows * threads + thread, width, threads};
+    const Band inverse = {scratch + rows * (1 + width) * threads + thread, width, threads};
+    factorise(SYSTEM_ARGUMENTS, chain, i, factor, forward);
+    for (index_t row = rows - 1; row >= 0; --row) {
+        const index_t reach = smaller(rows - 1 - row, width - 1);
+        const double pivot = factor(row, 0);
+        for (index_t k = reach; k >= 0; --k) {
+            double total = k == 0 ? pivot : 0.0;
+            for (index_t other = 1; other <= reach; ++other) {
+                const index_t low = smaller(k, other), high = larger(k, other);
+                total -= factor(row + other, other) * inverse(row + high, high - low);
+            }
+            total *= pivot;
+            inverse(row + k, k) = total;
+            if (row % series == series - 1 && k % series == 0)
+                covariance[((chain * bands + k / series) * m + (row + k) / series) * n + i] = total;
+        }
+    }
+}
+
+// Row j of score - gram @ curve, for one chain and location.
+__device__ inline double residual_at(const double* gram, const double* score, const double* curve,
+                                     index_t score_chains, index_t bands, index_t m, index_t n,
+                                     index_t chain, index_t j, index_t i) {
+    double total = score[((score_chains > 1 ? chain : 0) * m + j) * n + i];
+    for (index_t other = larger(j - bands + 1, 0); other < smaller(j + bands, m); ++other) {
+        const index_t low = smaller(j, other), high = larger(j, other);
+        total -= gram[((high - low) * m + high) * n + i] * curve[(chain * m + other) * n + i];
+    }
+    return total;
+}
+
+extern "C" __global__ void band_residual(const double* gram, const double* score,
+                                         const double* curve, index_t chains,
+                                         index_t score_chains, index_t bands, index_t m, index_t n,
+                                         double* residual) {
+    const index_t thread = thread_index();
+    if (thread >= chains * m * n) return;
+    residual[thread] = residual_at(gram, score, curve, score_chains, bands, m, n, thread / (m * n),
+                                   thread / n % m, thread % n);
+}
+
+#define FIELD_PARAMETERS                                                                        \
+    const double *gram, const double *score, double *curve, double *scatter, double *values,   \
+        const double *multipliers, const double *precisions, index_t fields, index_t chains,   \
+        index_t score_chains, index_t bands, index_t m, index_t n
+
+extern "C" __global__ void field_targets(FIELD_PARAMETERS, index_t first, index_t step,
+                                         index_t count, double* scale, double* target) {
+    const index_t thread = thread_index(), threads = chains * count * n;
+    if (thread >= threads) return;
+    const index_t chain = thread / (count * n), j = first + (thread / n % count) * step;
+    const index_t i = thread % n, at = (chain * m + j) * n + i;
+    const double p_c = precisions[chains + chain], diagonal = gram[j * n + i];
+    const double weight = p_c / (diagonal + p_c / precisions[chain]);
+    const double root = sqrt(diagonal * weight) + 1e-150;
+    const double residual = residual_at(gram, score, curve, score_chains, bands, m, n, chain, j, i);
+    double total = root * scatter[at] + weight * residual / root;
+    for (index_t field = 0; field < fields; ++field) {
+        const double scaled = root * multipliers[field * chains * m * n + at];
+        scale[field * threads + thread] = scaled;
+        total += scaled * values[field * chains * m * n + at];
+    }
+    target[thread] = total;
+}
+
+extern "C" __global__ void move_field(FIELD_PARAMETERS, index_t field, index_t first, index_t step,
+                                      index_t count, const double* moved) {
+    const index_t thread = thread_index();
+    if (thread >= chains * count * n) return;
+    const index_t chain = thread / (count * n), j = first + (thread / n % count) * step;
+    const index_t i = thread % n, at = (chain * m + j) * n + i, own = field * chains * m * n + at;
+    const double diagonal = gram[j * n + i], ratio = precisions[chains + chain] / precisions[chain];
+    const double change = multipliers[own] * (moved[thread] - values[own]);
+    const double absorbed = change * diagonal / (diagonal + ratio);
+    values[own] = moved[thread];
+    curve[at] += change - absorbed;
+    scatter[at] -= absorbed;
+}
+
+extern "C" __global__ void field_line(FIELD_PARAMETERS, index_t field, const double* direction,
+                                      double* terms) {
+    const index_t thread = thread_index();
+    if (thread >= chains * n) return;
+    const index_t chain = thread / n, i = thread % n, base = chain * m * n + i;
+    const double p_y = precisions[chain], p_c = precisions[chains + chain], ratio = p_c / p_y;
+    const double* by = multipliers + field * chains * m * n;
+    double slope = 0.0, curvature = 0.0;
+    for (index_t j = 0; j < m; ++j) {
+        const double moved = by[base + j * n] * direction[base + j * n];
+        const double followed = moved * ratio / (gram[j * n + i] + ratio);
+        const double absorbed = moved - followed;
+        double pushed = gram[j * n + i] * followed;
+        for (index_t k = 1; k < bands && k <= j; ++k) {
+            const index_t at = base + (j - k) * n;
+            const double earlier = by[at] * direction[at] * ratio / (gram[(j - k) * n + i] + ratio);
+            pushed += 2.0 * gram[(k * m + j) * n + i] * earlier;
+        }
+        slope += p_y * followed * residual_at(gram, score, curve, score_chains, bands, m, n, chain, j, i);
+        slope += p_c * absorbed * scatter[base + j * n];
+        curvature += p_y * followed * pushed + p_c * absorbed * absorbed;
+    }
+    terms[thread] = slope;
+    terms[chains * n + thread] = curvature;
+}
+
+// I + sum_f S_f K_f S_f for each task, with no (fields, tasks, n, n) temporary.
+extern "C" __global__ void kernel_system(const double* kernels, const double* scale,
+                                         index_t fields, index_t tasks, index_t n,
+                                         double* system) {
+    const index_t thread = thread_index();
+    if (thread >= tasks * n * n) return;
+    const index_t k = thread % n, i = thread / n % n, task = thread / (n * n);
+    double total = i == k ? 1.0 : 0.0;
+    for (index_t field = 0; field < fields; ++field) {
+        const double* own = scale + (field * tasks + task) * n;
+        total += own[i] * kernels[(field * n + i) * n + k] * own[k];
+    }
+    system[thread] = total;
+}
