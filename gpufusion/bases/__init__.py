@@ -1,0 +1,1 @@
+"""Basis functions over time and space."""

@@ -1,0 +1,81 @@
+"""Curves over time, and the banded statistics that data leave on their coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+BASES = ("bspline", "fourier")
+YEAR = 365.25
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """``size`` functions on the days from ``start`` to ``stop``.
+
+    ``bspline`` is cubic, with equally spaced knots and repeated boundary knots. ``fourier`` is a
+    constant, then sine and cosine pairs of ``period`` days, each of unit mean square.
+    """
+
+    kind: str
+    size: int
+    start: float
+    stop: float
+    period: float = YEAR
+
+    @property
+    def bands(self) -> int:
+        """How many consecutive functions can be non-zero on one day."""
+        return 4 if self.kind == "bspline" else self.size
+
+    @property
+    def constant(self) -> np.ndarray:
+        """The coefficients (size,) of the curve that is one on every day."""
+        return np.ones(self.size) if self.kind == "bspline" else np.eye(self.size)[0]
+
+    def evaluate(self, days: np.ndarray) -> np.ndarray:
+        """The functions on ``days`` (T,), as (T, size)."""
+        elapsed = np.asarray(days, dtype=float) - self.start
+        if self.kind == "bspline":
+            span = max(self.stop - self.start, 1.0)
+            knots = np.pad(np.linspace(0.0, span, self.size - 2), 3, mode="edge")
+            return BSpline.design_matrix(elapsed, knots, 3).toarray()
+        phase = 2 * np.pi / self.period * np.outer(elapsed, np.arange(1, self.size // 2 + 1))
+        design = np.ones((len(elapsed), self.size))
+        design[:, 1::2] = np.sqrt(2) * np.sin(phase)
+        design[:, 2::2] = np.sqrt(2) * np.cos(phase)
+        return design
+
+    def approximate(self, days: np.ndarray) -> np.ndarray:
+        """The (size, T) map from a curve's values on ``days`` to its nearest coefficients."""
+        return np.linalg.pinv(self.evaluate(days), rcond=1e-3)
+
+
+def band_products(design: np.ndarray, bands: int) -> np.ndarray:
+    """``design[t, j] * design[t, j - k]`` as (bands, m, T), zero where j < k."""
+    dates, m = design.shape
+    products = np.zeros((bands, m, dates))
+    for k in range(bands):
+        products[k, k:] = (design[:, k:] * design[:, : m - k]).T
+    return products
+
+
+def curve_statistics(
+    design: np.ndarray, bands: int, values: np.ndarray, count: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each location's Gram matrix (bands, m, n) and score (1, m, n).
+
+    ``design`` is (T, m). ``values`` (n, T) has NaN in its gaps, and each is the mean of ``count``
+    observations, one by default.
+    """
+    weight = np.isfinite(values).astype(float) if count is None else count
+    products = band_products(design, bands)
+    gram = (products.reshape(-1, len(design)) @ weight.T).reshape(*products.shape[:2], -1)
+    return gram, (design.T @ (weight * np.nan_to_num(values)).T)[None]
+
+
+def variance_weights(design: np.ndarray, bands: int) -> np.ndarray:
+    """The (T, bands * m) map from banded coefficient covariance to the curve's variance."""
+    products = band_products(design, bands)
+    products[1:] *= 2
+    return np.ascontiguousarray(products.reshape(-1, len(design)).T)
