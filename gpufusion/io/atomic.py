@@ -1,0 +1,40 @@
+"""Outputs appear whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gpufusion._errors import InputError
+
+
+def check_output(path: str | os.PathLike[str], overwrite: bool) -> Path:
+    """Refuse an output that could not be written, before any work is spent on it."""
+    path = Path(path).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Give the name of a file.")
+    if path.exists() and not overwrite:
+        raise InputError(
+            f"{path}: the file exists. Choose another name, or replace it with --overwrite "
+            "(overwrite=True in Python)."
+        )
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"{path}: cannot write inside {folder}. Choose another place.")
+    return path
+
+
+@contextmanager
+def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
+    path = check_output(path, overwrite)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(check_output(path, overwrite))
+    finally:
+        temporary.unlink(missing_ok=True)

@@ -1,0 +1,239 @@
+"""Match the response's locations to the covariate's pixels."""
+
+import logging
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from gpufusion._errors import DataWarning, InputError
+from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
+from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
+from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.source import Source, group_means
+
+log = logging.getLogger(__name__)
+
+# Places closer than this are one place, whatever rounding their files gave them.
+SAME_PLACE_KM = 1e-3
+
+
+def _declared_units(source: Source) -> str | None:
+    units = str(source.layout["x"].attrs.get("units", "")).lower()
+    if units in ("km", "kilometre", "kilometres", "kilometer", "kilometers"):
+        return "km"
+    return "m" if units in ("m", "metre", "metres", "meter", "meters") else None
+
+
+def _common_geometry(
+    response: Source, covariate: Source, xy_units: str | None
+) -> tuple[Geometry, np.ndarray]:
+    """The covariate's geometry, and the response's coordinates in it."""
+    if response.geographic != covariate.geographic:
+        raise InputError(
+            f"{response.label} and {covariate.label}: one has lon and lat, the other x and y. "
+            "Give both the same kind of coordinates."
+        )
+    if covariate.geographic:
+        geometry = Geometry("degrees")
+        return geometry, geometry.near(response.xy, covariate.xy)
+    own = _declared_units(response)
+    units = _declared_units(covariate) or xy_units or own
+    if units is None:
+        # No projected coordinate in kilometres exceeds half the Earth's girth.
+        units = "m" if np.abs(covariate.xy).max() > 20_000 else "km"
+        log.info("Taking x and y to be in %s; set --xy-units if they are not.", units)
+    return Geometry(units), response.xy * (KM_PER_UNIT[own or units] / KM_PER_UNIT[units])
+
+
+def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:
+    """A grid cell's longer side, or the usual distance between a table's locations."""
+    if not source.gridded:
+        return spacing(geometry.to_km(xy))
+    steps = [np.median(np.diff(np.unique(a))) if np.ptp(a) else 0.0 for a in xy.T]
+    corners = geometry.to_km(xy[len(xy) // 2] + np.vstack([np.zeros(2), np.diag(steps)]))
+    return float(np.linalg.norm(corners[1:] - corners[0], axis=1).max())
+
+
+def nearest_pixels(
+    xy: np.ndarray, pixel_xy: np.ndarray, geometry: Geometry, limit: float, label: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's nearest pixel and the distance to it in km. Some must lie within ``limit``."""
+    tree = KDTree(geometry.to_km(pixel_xy))
+    distance, pixel = tree.query(geometry.to_km(xy))
+    if distance.min() <= limit:
+        return pixel, distance
+    if tree.query(geometry.to_km(xy[:, ::-1]))[0].min() <= max(limit, distance.min() / 100):
+        pair = "latitude and longitude" if geometry.units == "degrees" else "x and y"
+        raise InputError(
+            f"{label}: no overlap in space, but there is with the coordinates exchanged: {pair} "
+            "look swapped in one of them. Exchange the two names."
+        )
+    raise InputError(
+        f"{label}: no overlap in space. The closest pair of locations is {distance.min():.4g} km "
+        f"apart, and the limit is {limit:.3g} km. Check the coordinates, or fit with a larger "
+        "--max-distance-km."
+    )
+
+
+def _water(covariate: Source, geometry: Geometry, response_cells: np.ndarray) -> Source:
+    """Drop a grid's land: cells where neither the covariate nor a gridded response has data."""
+    if not covariate.gridded:
+        return covariate
+    water = covariate.seen.any(axis=1)
+    if len(response_cells) and not water.all():
+        tree = KDTree(geometry.to_km(response_cells))
+        water |= tree.query(geometry.to_km(covariate.xy))[0] <= SAME_PLACE_KM
+    if not water.all():
+        log.info("%d grid cells never have a value, and stay empty as land.", (~water).sum())
+    return replace(
+        covariate,
+        values=covariate.values[water],
+        xy=covariate.xy[water],
+        cell=covariate.cell[water],
+    )
+
+
+def _fitted_days(
+    response: Source, covariate: Source, at: Dates | None
+) -> tuple[np.ndarray, int, int]:
+    """The days to predict on, and the fitted range."""
+    own, other = response.span, covariate.span
+    if own[0] > other[1] or other[0] > own[1]:
+        raise InputError(
+            f"No overlap in time: {response.label} covers {describe_span(*own)} and "
+            f"{covariate.label} covers {describe_span(*other)}. Use sources that share a period."
+        )
+    days = np.union1d(response.days, covariate.days)
+    start, stop = int(days[0]), int(days[-1])
+    if at is not None:
+        days = resolve_dates(at, start, stop)
+        if outside := ((days < start) | (days > stop)).sum():
+            warnings.warn(
+                f"{outside} prediction date(s) lie beyond the data ({describe_span(start, stop)}). "
+                "The fitted range is widened to hold them, and they are extrapolations.",
+                DataWarning,
+                stacklevel=4,
+            )
+    return days, min(start, int(days[0])), max(stop, int(days[-1]))
+
+
+def _prefer_namesakes(
+    pixel: np.ndarray, names: np.ndarray, covariate: Source, geometry: Geometry
+) -> np.ndarray:
+    """Among pixels at one place, give each station the one with its own name."""
+    index = {name: k for k, name in enumerate(covariate.names) if name}
+    namesake = np.array([index.get(name, own) for name, own in zip(names, pixel, strict=True)])
+    gap = geometry.to_km(covariate.xy[namesake]) - geometry.to_km(covariate.xy[pixel])
+    return np.where(np.linalg.norm(gap, axis=1) <= SAME_PLACE_KM, namesake, pixel)
+
+
+def _stand_ins(
+    site_km: np.ndarray, site_pixel: np.ndarray, pixel_km: np.ndarray, reach: float
+) -> np.ndarray:
+    """For each pixel, the nearest site that lies within it, or -1."""
+    distance = np.linalg.norm(site_km - pixel_km[site_pixel], axis=1)
+    order = np.argsort(distance, kind="stable")
+    order = order[distance[order] <= reach]
+    pixels, first = np.unique(site_pixel[order], return_index=True)
+    pixel_site = np.full(len(pixel_km), -1)
+    pixel_site[pixels] = order[first]
+    # A duplicate of a pixel shares the site at their common place.
+    gap, site = KDTree(site_km).query(pixel_km, distance_upper_bound=SAME_PLACE_KM)
+    return np.where((pixel_site < 0) & np.isfinite(gap), site, pixel_site)
+
+
+def align(
+    response: Source,
+    covariate: Source,
+    *,
+    at: Dates | None = None,
+    max_distance_km: float | None = None,
+    xy_units: str | None = None,
+) -> Problem:
+    """Pair each response location with its nearest water pixel within ``max_distance_km``.
+
+    The default limit is two pixel widths. Stations at one place are pooled into one site. A
+    response grid that is no coarser than the covariate's is averaged onto it.
+    """
+    days, start, stop = _fitted_days(response, covariate, at)
+    geometry, xy = _common_geometry(response, covariate, xy_units)
+    pixel_size = _pixel_size_km(covariate, geometry, covariate.xy)
+    cell_size = _pixel_size_km(response, geometry, xy) if response.gridded else 0.0
+    limit = max_distance_km or max(2 * pixel_size, cell_size) or 1.0
+
+    seen = response.seen.any(axis=1)
+    xy, values, names = xy[seen], response.values[seen], response.names[seen]
+    covariate = _water(covariate, geometry, xy if response.gridded else xy[:0])
+    both = f"{response.label} and {covariate.label}"
+    pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)
+    near = distance <= limit
+    if not near.all():
+        listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
+        warnings.warn(
+            f"{response.label}: left out {(~near).sum()} location(s){listing} with "
+            f"{np.isfinite(values[~near]).sum()} value(s), more than {limit:.3g} km from any "
+            "covariate pixel. Raise --max-distance-km to keep them.",
+            DataWarning,
+            stacklevel=3,
+        )
+    log.info(
+        "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",
+        near.sum(),
+        limit,
+        distance[near].max(),
+    )
+    xy, values, names = xy[near], values[near], names[near]
+    pixel = _prefer_namesakes(pixel[near], names, covariate, geometry)
+
+    regridded = response.gridded and covariate.gridded and cell_size < 1.5 * pixel_size
+    site_xy, first, site = np.unique(
+        covariate.xy[pixel] if regridded else xy, axis=0, return_index=True, return_inverse=True
+    )
+    mean, count = group_means(values, site.ravel())
+    scatter = (
+        np.nan_to_num(group_means((values - mean[site.ravel()]) ** 2, site.ravel())[0]) * count
+    )
+    if len(site_xy) < len(xy):
+        log.info("Pooled %d response locations into %d sites.", len(xy), len(site_xy))
+    if regridded:
+        count, scatter = np.minimum(count, 1.0), np.zeros_like(scatter)
+    if np.nanmin(mean) == np.nanmax(mean):
+        raise InputError(f"{response.label}: the matched values are constant. Add more data.")
+    if np.isnan(covariate.values[pixel]).all():
+        raise InputError(
+            f"{both}: no overlap in space, as the covariate has no value at any of the response's "
+            "locations. Check its region and variable."
+        )
+
+    observed = covariate.seen.any(axis=0)
+    problem = Problem(
+        response=mean,
+        count=count,
+        scatter=scatter,
+        response_days=response.days,
+        site_xy=site_xy,
+        site_name=names[first],
+        site_pixel=pixel[first],
+        covariate=covariate.values[:, observed],
+        covariate_days=covariate.days[observed],
+        pixel_xy=covariate.xy,
+        pixel_site=_stand_ins(
+            geometry.to_km(site_xy),
+            pixel[first],
+            geometry.to_km(covariate.xy),
+            0.75 * pixel_size or limit,
+        ),
+        pixel_cell=covariate.cell,
+        days=days,
+        layout=covariate.layout,
+        start=start,
+        stop=stop,
+        xy_units=geometry.units,
+        max_distance_km=float(limit),
+        response_gridded=response.gridded,
+        response_attrs=response.attrs,
+        covariate_attrs=covariate.attrs,
+    )
+    return problem.without(np.zeros(mean.shape, dtype=bool))

@@ -1,0 +1,70 @@
+"""Dates. Inside the package they are whole days since 1970-01-01."""
+
+import datetime
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from gpufusion._errors import InputError
+from gpufusion.io.cells import parse_dates
+
+Date = str | datetime.date | np.datetime64
+Dates = Date | Iterable[Date]
+
+
+def to_days(times: np.ndarray) -> np.ndarray:
+    return np.asarray(times).astype("datetime64[D]").astype(np.int64)
+
+
+def to_times(days: np.ndarray) -> np.ndarray:
+    return np.asarray(days).astype("datetime64[D]").astype("datetime64[ns]")
+
+
+def describe_span(first: int, last: int) -> str:
+    return f"{np.datetime64(int(first), 'D')} to {np.datetime64(int(last), 'D')}"
+
+
+def step_offset(step: str) -> pd.DateOffset:
+    """A pandas frequency of whole days."""
+    try:
+        offset = pd.tseries.frequencies.to_offset(step)
+        whole_days = offset.n > 0 and not (
+            isinstance(offset, pd.offsets.Tick) and offset.nanos % (86_400 * 10**9)
+        )
+    except (AttributeError, TypeError, ValueError):
+        whole_days = False
+    if not whole_days:
+        raise InputError(f"{step!r} is not a step of whole days. Use one such as 1D, 7D or 1MS.")
+    return offset
+
+
+def _stepped(step: str, start: int, stop: int) -> np.ndarray:
+    first, last = to_times(np.array([start, stop]))
+    days = np.unique(to_days(pd.date_range(first, last, freq=step_offset(step)).to_numpy()))
+    if not len(days):
+        raise InputError(
+            f"The step {step!r} gives no date from {describe_span(start, stop)}. Use a shorter one."
+        )
+    return days
+
+
+def resolve_dates(dates: Dates, start: int, stop: int) -> np.ndarray:
+    """Sorted distinct days from a list, a comma list, or a step between ``start`` and ``stop``."""
+    if isinstance(dates, str):
+        if re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates.strip()):
+            return _stepped(dates.strip(), start, stop)
+        dates = [part for part in dates.split(",") if part.strip()]
+    listed = dates if isinstance(dates, list | tuple) else np.atleast_1d(np.asarray(dates))
+    text = pd.Series([str(date) for date in listed], name="dates", dtype="string")
+    try:
+        parsed = parse_dates(text, "")
+    except InputError:
+        parsed = np.array([], dtype="datetime64[D]")
+    if not len(parsed) or np.isnat(parsed).any():
+        raise InputError(
+            f"Cannot read the dates {', '.join(text)[:80]!r}. List them as YYYY-MM-DD, or give a "
+            "step such as 1D or 1MS."
+        )
+    return np.unique(to_days(parsed))

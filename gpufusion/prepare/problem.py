@@ -1,0 +1,125 @@
+"""Two sources, aligned: what every fusion model starts from.
+
+A *pixel* is a location of the covariate, gridded or not. A *site* is a place where the response
+was seen. A site keeps its own coordinates and takes its covariate from the nearest pixel.
+"""
+
+import json
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.prepare.dates import to_days, to_times
+from gpufusion.prepare.geometry import Geometry
+
+_DIMENSIONS = {
+    "response": ("site", "response_time"),
+    "count": ("site", "response_time"),
+    "scatter": ("site", "response_time"),
+    "site_xy": ("site", "axis"),
+    "site_name": ("site",),
+    "site_pixel": ("site",),
+    "covariate": ("pixel", "covariate_time"),
+    "pixel_xy": ("pixel", "axis"),
+    "pixel_site": ("pixel",),
+    "pixel_cell": ("pixel",),
+}
+_DAYS = {"response_days": "response_time", "covariate_days": "covariate_time", "days": "fit_time"}
+
+
+class Places(NamedTuple):
+    """Where to predict."""
+
+    xy: np.ndarray  # (n, 2)
+    pixel: np.ndarray  # (n,): whose covariate applies
+    site: np.ndarray  # (n,): whose response applies, or -1
+
+    def take(self, index: np.ndarray | slice) -> "Places":
+        return Places(self.xy[index], self.pixel[index], self.site[index])
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Values are transformed but keep their units, with NaN in the gaps."""
+
+    response: np.ndarray  # (sites, response days): the mean of `count` observations
+    count: np.ndarray
+    scatter: np.ndarray  # their sum of squares about that mean
+    response_days: np.ndarray
+    site_xy: np.ndarray
+    site_name: np.ndarray
+    site_pixel: np.ndarray
+    covariate: np.ndarray  # (pixels, covariate days)
+    covariate_days: np.ndarray
+    pixel_xy: np.ndarray
+    pixel_site: np.ndarray  # the site that stands for each pixel, or -1
+    pixel_cell: np.ndarray  # each pixel's flat position in the layout
+    days: np.ndarray  # where to predict by default
+    layout: xr.Dataset  # the covariate's spatial coordinates
+    start: int  # the fitted range, in days
+    stop: int
+    xy_units: str
+    max_distance_km: float
+    response_gridded: bool
+    response_attrs: dict[str, str]
+    covariate_attrs: dict[str, str]
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.xy_units)
+
+    @property
+    def sites(self) -> Places:
+        return Places(self.site_xy, self.site_pixel, np.arange(len(self.site_xy)))
+
+    @property
+    def pixels(self) -> Places:
+        own = self.pixel_site[:, None] >= 0
+        xy = np.where(own, self.site_xy[self.pixel_site], self.pixel_xy)
+        return Places(xy, np.arange(len(xy)), self.pixel_site)
+
+    def response_at(self, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The response and its counts (n, T) for these sites; none where ``site`` is -1."""
+        return self.response[site], self.count[site] * (site[:, None] >= 0)
+
+    def without(self, hidden: np.ndarray) -> "Problem":
+        """The problem as if the ``hidden`` (sites, days) responses had never been seen."""
+        kept = (self.count > 0) & ~hidden
+        sites, days = kept.any(axis=1), kept.any(axis=0)
+        block = np.ix_(sites, days)
+        renumbered = np.append(np.where(sites, np.cumsum(sites) - 1, -1), -1)
+        return replace(
+            self,
+            response=np.where(kept, self.response, np.nan)[block],
+            count=(self.count * kept)[block],
+            scatter=(self.scatter * kept)[block],
+            response_days=self.response_days[days],
+            site_xy=self.site_xy[sites],
+            site_name=self.site_name[sites],
+            site_pixel=self.site_pixel[sites],
+            pixel_site=renumbered[self.pixel_site],
+        )
+
+    def to_groups(self) -> dict[str, xr.Dataset]:
+        stored = {*_DIMENSIONS, *_DAYS, "layout"}
+        details = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in stored}
+        arrays = {name: (dims, getattr(self, name)) for name, dims in _DIMENSIONS.items()}
+        # These two are nearly always whole and zero, and compress to nothing once marked as gaps.
+        for name, usual in (("count", np.isfinite(self.response)), ("scatter", 0.0)):
+            values = getattr(self, name)
+            arrays[name] = (_DIMENSIONS[name], np.where(values == usual, np.nan, values))
+        times = {dim: to_times(getattr(self, name)) for name, dim in _DAYS.items()}
+        inputs = xr.Dataset(arrays, times, {"details": json.dumps(details)})
+        return {"inputs": inputs, "layout": self.layout}
+
+    @classmethod
+    def from_groups(cls, groups: dict[str, xr.Dataset]) -> "Problem":
+        inputs = groups["inputs"]
+        parts: dict[str, Any] = {name: inputs[name].values for name in _DIMENSIONS}
+        parts["site_name"] = parts["site_name"].astype(str)
+        parts["count"] = inputs["count"].fillna(inputs["response"].notnull()).values
+        parts["scatter"] = np.nan_to_num(parts["scatter"])
+        parts |= {name: to_days(inputs[dim].values) for name, dim in _DAYS.items()}
+        return cls(**parts, layout=groups["layout"], **json.loads(inputs.attrs["details"]))

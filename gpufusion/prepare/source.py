@@ -1,0 +1,119 @@
+"""One source as a checked, transformed (location, day) matrix."""
+
+import logging
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from gpufusion._errors import InputError
+from gpufusion.io.read import Data, read_labelled
+from gpufusion.prepare.dates import describe_span, to_days
+from gpufusion.prepare.geometry import check_degrees
+
+log = logging.getLogger(__name__)
+
+TRANSFORMS = ("none", "log")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Locations are sorted by position, so nothing later depends on the input's order."""
+
+    label: str
+    values: np.ndarray  # (n, T), NaN in the gaps
+    days: np.ndarray  # (T,), ascending
+    xy: np.ndarray  # (n, 2)
+    cell: np.ndarray  # (n,): each location's flat position in the layout
+    layout: xr.Dataset  # the spatial coordinates as they came
+    attrs: dict[str, str]  # name, and units where known
+
+    @property
+    def gridded(self) -> bool:
+        return "location" not in self.layout.dims
+
+    @property
+    def geographic(self) -> bool:
+        return "lon" in self.layout.coords
+
+    @property
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.values)
+
+    @property
+    def names(self) -> np.ndarray:
+        """Station names (n,), empty on a grid."""
+        if self.gridded:
+            return np.full(len(self.cell), "")
+        return self.layout["location"].values[self.cell]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The first and last day with a value."""
+        days = self.days[self.seen.any(axis=0)]
+        return int(days[0]), int(days[-1])
+
+
+def group_means(values: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and counts (groups, T) of the finite ``values`` (n, T), by each row's ``group``."""
+    members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+    count = members @ np.isfinite(values).astype(float)
+    total = members @ np.nan_to_num(values)
+    return np.where(count > 0, total / np.maximum(count, 1), np.nan), count
+
+
+def _transformed(values: np.ndarray, transform: str, label: str, option: str) -> np.ndarray:
+    if infinite := np.isinf(values).sum():
+        raise InputError(f"{label}: {infinite} value(s) are infinite. Set them to missing.")
+    if np.isnan(values).all():
+        raise InputError(f"{label}: every value is missing. Check the variable, period and region.")
+    low, high = np.nanmin(values), np.nanmax(values)
+    if high - low <= 1e-12 * abs(high):
+        raise InputError(
+            f"{label}: the source is constant (every value is {low:g}), so it says nothing about "
+            "time or place. Check the variable."
+        )
+    if transform == "none":
+        return values
+    if low <= 0:
+        raise InputError(
+            f"{label}: {(values <= 0).sum()} value(s) are zero or negative (the least is {low:g}), "
+            f"and the log transform needs positive ones. Correct or remove them, or use {option} "
+            "none."
+        )
+    return np.log(values)
+
+
+def make_source(data: Data, role: str, transform: str) -> Source:
+    """Read, check and transform the ``response`` or the ``covariate``."""
+    array = read_labelled(data, None, f"the {role}")
+    label = str(array.attrs.get("source_file", f"the {role}"))
+    layout = array.coords.to_dataset().drop_vars("time")
+    east, north = ("lon", "lat") if "lon" in layout.coords else ("x", "y")
+    ys, xs = (axis.values.ravel() for axis in xr.broadcast(layout[north], layout[east]))
+    xy = np.column_stack([xs, ys]).astype(float)
+    option = "--transform" if role == "response" else "--covariate-transform"
+    values = _transformed(array.values.reshape(-1, max(len(xy), 1)), transform, label, option)
+    if east == "lon":
+        check_degrees(xy, label)
+
+    times = to_days(array["time"].values)
+    days, day = np.unique(times, return_inverse=True)
+    if len(days) < len(times):
+        log.info("%s: averaged %d time steps into %d days.", label, len(times), len(days))
+    if not np.array_equal(times, days):
+        values = group_means(values, day)[0]
+    names = [layout["location"].values] if "location" in layout.dims else []
+    cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
+    attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
+    source = Source(label, values.T[cell], days, xy[cell], cell, layout, attrs)
+    log.info(
+        "Read %s: %d values of %s at %d locations, %s.",
+        label,
+        source.seen.sum(),
+        attrs["name"],
+        source.seen.any(axis=1).sum(),
+        describe_span(*source.span),
+    )
+    return source
