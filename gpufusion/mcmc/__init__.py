@@ -1,0 +1,1 @@
+"""The chain loop, generic moves and convergence checks."""

@@ -1,0 +1,191 @@
+"""Warm up, draw, and keep drawing until the chains have mixed."""
+
+import logging
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from gpufusion._errors import FitError
+from gpufusion.backend import Array, Backend, Random
+from gpufusion.mcmc.diagnostics import MIN_ESS, MONITORED, monitored_rows, shortfalls, summarise
+
+log = logging.getLogger(__name__)
+
+# Sweeps between visits to the host. Each block has its own random stream.
+BLOCK = 50
+
+_MOST_DRAWS = 16_000
+_MOST_KEPT, _FEWEST_KEPT, _KEPT_VALUES = 1000, 200, 10_000_000
+
+
+class Sampler(Protocol):
+    """What the loop needs of a model. Arrays are on the device, with the chain axis first."""
+
+    @property
+    def backend(self) -> Backend: ...
+
+    @property
+    def work(self) -> float:
+        """Roughly the multiply-adds in one sweep of one chain."""
+
+    def start(self, rng: Random, chains: int) -> Any:
+        """A dispersed initial state."""
+
+    def sweep(self, state: Any, rng: Random, adapt: float) -> Any:
+        """The next state. ``adapt`` is the rate of tuning, zero after warm-up."""
+
+    def trace(self, state: Any) -> dict[str, Array]:
+        """What is recorded at every draw: precisions (C,) and ``monitored`` (C, points)."""
+
+    def snapshot(self, state: Any) -> dict[str, Array]:
+        """What prediction needs, recorded at some of the draws."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How long to run. ``None`` leaves the choice to the loop."""
+
+    chains: int = 4
+    warmup: int | None = None
+    draws: int | None = None
+    seed: int = 0
+    progress: bool = False
+    quiet: bool = False  # for one fit among many
+
+    def announce(self, message: str) -> None:
+        log.log(logging.DEBUG if self.quiet else logging.INFO, message)
+
+
+class Run(NamedTuple):
+    trace: dict[str, np.ndarray]  # (chain, draw, ...)
+    kept: dict[str, np.ndarray]  # (kept draw, ...)
+    diagnostics: pd.DataFrame
+    warmup: int
+    draws: int
+
+
+@dataclass
+class _Chains:
+    """A run in progress."""
+
+    sampler: Sampler
+    seed: int
+    state: Any = None
+    blocks: int = 0
+    draws: int = 0
+    stride: int = 1
+    traces: list[dict[str, np.ndarray]] = field(default_factory=list)
+    snapshots: list[dict[str, np.ndarray]] = field(default_factory=list)
+
+    def stream(self) -> Random:
+        self.blocks += 1
+        return self.sampler.backend.random(np.random.SeedSequence([self.seed, self.blocks]))
+
+    def fetch(self, records: list[dict[str, Array]]) -> dict[str, np.ndarray]:
+        """Records as host arrays (record, chain, ...), checked for numerical failure."""
+        backend = self.sampler.backend
+        fetched = {
+            k: backend.to_host(backend.xp.stack([r[k] for r in records])) for k in records[0]
+        }
+        if not all(np.isfinite(values).all() for values in fetched.values()):
+            raise FitError(
+                "The sampler lost numerical precision. Use --preset auto, or rescale the data to "
+                "be near 1 and raise --prior-rate."
+            )
+        return fetched
+
+    def warm_up(self, sweeps: int, bar: tqdm) -> None:
+        for first in range(0, sweeps, BLOCK):
+            rng, last = self.stream(), min(first + BLOCK, sweeps)
+            for sweep in range(first, last):
+                self.state = self.sampler.sweep(self.state, rng, (sweep + 2) ** -0.5)
+            self.fetch([self.sampler.trace(self.state)])
+            bar.update(last - first)
+
+    def draw_until(self, total: int, keep: int, bar: tqdm) -> None:
+        """Reach ``total`` draws, holding evenly spaced snapshots: ``keep`` to twice as many."""
+        while self.draws < total:
+            rng, traces, snapshots = self.stream(), [], []
+            for _ in range(min(BLOCK, total - self.draws)):
+                self.state = self.sampler.sweep(self.state, rng, 0.0)
+                self.draws += 1
+                traces.append(self.sampler.trace(self.state))
+                if self.draws % self.stride == 0:
+                    snapshots.append(self.sampler.snapshot(self.state))
+            self.traces.append(self.fetch(traces))
+            if snapshots:
+                fetched = self.fetch(snapshots)
+                for k in range(len(snapshots)):
+                    self.snapshots.append({name: v[k].copy() for name, v in fetched.items()})
+            if len(self.snapshots) >= 2 * keep:
+                self.snapshots, self.stride = self.snapshots[1::2], 2 * self.stride
+            bar.update(len(traces))
+
+    def forget(self) -> None:
+        """Count every draw so far as warm-up."""
+        self.draws, self.traces, self.snapshots = 0, [], []
+
+    def trace(self) -> dict[str, np.ndarray]:
+        return {
+            name: np.concatenate([block[name] for block in self.traces]).swapaxes(0, 1)
+            for name in self.traces[0]
+        }
+
+    def kept(self, keep: int) -> dict[str, np.ndarray]:
+        count = len(self.snapshots)
+        chosen = [self.snapshots[k * count // min(keep, count)] for k in range(min(keep, count))]
+        return {name: np.concatenate([snapshot[name] for snapshot in chosen]) for name in chosen[0]}
+
+
+def _affordable(work: float, budget: float, least: int, most: int) -> int:
+    """The draws that ``budget`` multiply-adds buy, in whole blocks."""
+    return int(np.clip(budget / work // BLOCK * BLOCK, least, most))
+
+
+def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) -> Run:
+    """Sample. With ``draws`` unset, go on until the diagnostics pass or a budget is spent.
+
+    Budgets count multiply-adds per chain and not time, so that a seed fixes the result.
+    """
+    planned = _affordable(sampler.work, 8e9, 400, 1000)
+    warmup = planned * 3 // 10 if sampling.warmup is None else sampling.warmup
+    total = sampling.draws or planned
+    # Slow precisions earn a longer run only while that is cheap; slow fused values always do.
+    for_precisions = sampling.draws or _affordable(
+        sampler.work, precision_budget, planned, _MOST_DRAWS
+    )
+    for_monitored = sampling.draws or _affordable(sampler.work, 2e11, 5 * planned, _MOST_DRAWS)
+    restarts = 2 if sampling.warmup is None else 0
+
+    chains = _Chains(sampler, sampling.seed)
+    chains.state = sampler.start(chains.stream(), sampling.chains)
+    size = sum(values.size for values in sampler.snapshot(chains.state).values()) / sampling.chains
+    keep = math.ceil(np.clip(_KEPT_VALUES / size, _FEWEST_KEPT, _MOST_KEPT) / sampling.chains)
+    chains.stride = max(total // keep, 1)
+    with tqdm(
+        total=warmup + total, desc="Sampling", unit="sweep", disable=not sampling.progress
+    ) as bar:
+        chains.warm_up(warmup, bar)
+        while True:
+            chains.draw_until(total, keep, bar)
+            trace = chains.trace()
+            precisions = {name: values for name, values in trace.items() if name != MONITORED}
+            if total >= for_precisions or not shortfalls(summarise(precisions)):
+                table = summarise(trace)
+                fused = table[monitored_rows(table)]
+                # Chains in different modes would not get there in any affordable run.
+                hopeless = (
+                    total >= 2 * planned and fused["ess"].min() * for_monitored < MIN_ESS * total
+                )
+                if total >= for_monitored or not shortfalls(fused) or (hopeless and not restarts):
+                    return Run(trace, chains.kept(keep), table, warmup, total)
+                if restarts and shortfalls(fused, rhat=1.05, ess=0.0):
+                    # A chain that arrived late would spoil a far longer run than a fresh one.
+                    restarts, warmup = restarts - 1, warmup + total
+                    chains.forget()
+            total = min(math.ceil(1.5 * total / BLOCK) * BLOCK, for_monitored)
+            bar.total = warmup + total
