@@ -1,0 +1,1 @@
+"""Models that fuse a response with a covariate."""

@@ -1,0 +1,201 @@
+"""What every fusion model shares: reading, aligning and sampling options, and `fit`."""
+
+import logging
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from gpufusion._errors import ConvergenceWarning, DataWarning
+from gpufusion.backend import Backend, get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.fusion import checks
+from gpufusion.fusion.result import Fit
+from gpufusion.io.read import Data
+from gpufusion.mcmc import diagnostics
+from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.prepare.align import align
+from gpufusion.prepare.dates import Dates, to_times
+from gpufusion.prepare.geometry import KM_PER_UNIT
+from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.source import TRANSFORMS, make_source
+
+log = logging.getLogger(__name__)
+
+PRESETS = ("auto", "published")
+
+_MONITORED_POINTS = 200
+
+
+class Estimate(NamedTuple):
+    """What a model learns from a problem."""
+
+    stored: xr.Dataset  # all that its predictor needs
+    settings: dict[str, Any]  # those that it resolved from the data
+    posterior: xr.Dataset
+    diagnostics: pd.DataFrame
+    notes: tuple[str, ...] = ()  # for the user, as warnings
+
+
+def make_sampling(
+    chains: int, warmup: int | None, draws: int | None, seed: int, progress: bool
+) -> Sampling:
+    return Sampling(
+        chains=checks.whole("chains", chains, 1),
+        warmup=None if warmup is None else checks.whole("warmup", warmup, 0),
+        draws=None if draws is None else checks.whole("draws", draws, 8),
+        seed=checks.whole("seed", seed, 0),
+        progress=progress,
+    )
+
+
+def monitored_pairs(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Site and date indices of some 200 observations, spread over both."""
+    sites, dates = np.nonzero(problem.count)
+    count = min(_MONITORED_POINTS, len(sites))
+    # One from each equal stretch, at golden-ratio offsets so as not to beat with the dates.
+    edges = np.arange(count + 1) * len(sites) // count
+    chosen = edges[:-1] + (np.arange(count) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
+    return sites[chosen], dates[chosen]
+
+
+def sampled_estimate(
+    problem: Problem,
+    run: Run,
+    stored: xr.Dataset,
+    settings: dict[str, Any],
+    fixed_part: np.ndarray | float,
+    units: tuple[float, float],
+) -> Estimate:
+    """An estimate whose posterior is the run's trace, back in the data's units.
+
+    ``fixed_part`` is the unsampled part of the monitored values, and ``units`` are the response's
+    and the covariate's inside the sampler.
+    """
+    trace = {name: values / units[0] ** 2 for name, values in run.trace.items()}
+    trace[diagnostics.MONITORED] = fixed_part + units[0] * run.trace[diagnostics.MONITORED]
+    if "slope_precision" in trace:
+        trace["slope_precision"] *= units[1] ** 2
+    sites, dates = monitored_pairs(problem)
+    chains, draws, points = trace[diagnostics.MONITORED].shape
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "point": np.arange(points)}
+    posterior = xr.Dataset(
+        {name: (("chain", "draw", "point")[: v.ndim], v) for name, v in trace.items()}, coords
+    ).assign_coords(time=("point", to_times(problem.response_days[dates])))
+    for axis, values in zip(problem.geometry.axes, problem.site_xy[sites].T, strict=True):
+        posterior.coords[axis] = ("point", values)
+    flat = np.concatenate([np.atleast_3d(values) for values in trace.values()], axis=2)
+    table = run.diagnostics.assign(mean=flat.mean(axis=(0, 1)), sd=flat.std(axis=(0, 1), ddof=1))
+    lengths = {"chains": chains, "warmup": run.warmup, "draws": draws}
+    return Estimate(stored, settings | lengths, posterior, table)
+
+
+def kept_draws(run: Run, dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
+    """The run's kept draws. Single precision is far finer than their Monte Carlo error."""
+    return xr.Dataset(
+        {
+            name: (("draw", *dimensions[name]), v.astype(np.float32)) if v.ndim > 1 else ("draw", v)
+            for name, v in run.kept.items()
+        }
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FusionModel(ABC):
+    """A frozen description of a model. `fit` returns a new object."""
+
+    name: ClassVar[str]
+
+    transform: str = "none"
+    covariate_transform: str = "none"
+    max_distance_km: float | None = None
+    xy_units: str | None = None
+    preset: str = "auto"
+
+    def __post_init__(self) -> None:
+        checks.one_of("transform", self.transform, TRANSFORMS)
+        checks.one_of("covariate_transform", self.covariate_transform, TRANSFORMS)
+        checks.one_of("preset", self.preset, PRESETS)
+        checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
+        checks.require_positive(self, "max_distance_km")
+
+    def _options(self) -> str:
+        """The model and its settings that differ from the defaults, as command-line options."""
+        changed = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        options = {"model": self.name} | changed
+        return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
+
+    @abstractmethod
+    def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate: ...
+
+    def _align(self, response: Data, covariate: Data, at: Dates | None = None) -> Problem:
+        return align(
+            make_source(response, "response", self.transform),
+            make_source(covariate, "covariate", self.covariate_transform),
+            at=at,
+            max_distance_km=self.max_distance_km,
+            xy_units=self.xy_units,
+        )
+
+    def _fit(
+        self, problem: Problem, sampling: Sampling, backend: Backend
+    ) -> tuple[Fit, tuple[str, ...]]:
+        with single_threaded_blas():
+            estimate = self._estimate(problem, sampling, backend)
+        settings = {"model": self.name, **asdict(self), "max_distance_km": problem.max_distance_km}
+        settings |= estimate.settings | {"seed": sampling.seed, "backend": backend.name}
+        fit = Fit(problem, estimate.stored, settings, estimate.posterior, estimate.diagnostics)
+        return fit, estimate.notes
+
+    def fit(
+        self,
+        response: Data,
+        covariate: Data,
+        *,
+        at: Dates | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+        backend: str = "auto",
+        progress: bool = False,
+    ) -> Fit:
+        """Fit the model.
+
+        Args:
+            response: The sparse, trusted source: whatever `gpufusion.read` takes or returns.
+            covariate: The dense source. Predictions are made at its locations.
+            at: The dates that `Fit.predict` and `Fit.save` use by default: a list, or a step
+                such as ``"1MS"``. Every date in either source if unset. Dates beyond the data
+                widen the fitted range, with a warning.
+            chains: Independent chains, from dispersed starts.
+            warmup: Sweeps discarded per chain. Chosen from the problem's size if unset.
+            draws: Draws per chain. If unset, sampling goes on until the diagnostics pass.
+            seed: With the back end, fixes the result.
+            backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if there is one.
+            progress: Show a progress bar on standard error.
+
+        Raises:
+            InputError: The data or settings cannot be used, or a requested GPU is missing.
+            FitError: The computation failed.
+
+        Warns:
+            ConvergenceWarning: R-hat, ESS or Geweke's test falls short.
+            DataWarning: Data were left out, or deserve a look.
+        """
+        sampling, device = (
+            make_sampling(chains, warmup, draws, seed, progress),
+            get_backend(backend),
+        )
+        fit, notes = self._fit(self._align(response, covariate, at), sampling, device)
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        table, settings = fit.diagnostics, fit.settings
+        log.info("Diagnostics of the %s.", diagnostics.describe(table))
+        if text := diagnostics.warning_text(table, settings["warmup"], settings["draws"]):
+            warnings.warn(text, ConvergenceWarning, stacklevel=2)
+        return fit

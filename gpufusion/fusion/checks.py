@@ -1,0 +1,47 @@
+"""Checks on settings, shared by the models."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+
+from gpufusion._errors import InputError
+
+
+def one_of(name: str, value: object, choices: Sequence[object]) -> None:
+    if value not in choices:
+        listing = ", ".join(str(choice) for choice in choices if choice is not None)
+        raise InputError(f"{name} cannot be {value!r}. Use one of: {listing}.")
+
+
+def positive(name: str, value: object) -> float | None:
+    """The value as a built-in float. ``None`` passes."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} cannot be {value!r}. Use a positive number.")
+    return float(value)
+
+
+def whole(name: str, value: object, least: int) -> int:
+    """The value as a built-in int."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} cannot be {value!r}. Use a whole number, at least {least}.")
+    return int(value)
+
+
+def at_most_one(**values: object) -> None:
+    given = [name for name, value in values.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"{given[0]} and {given[1]} cannot be set together. Keep one.")
+
+
+def require_positive(settings: object, *names: str) -> None:
+    """Check fields of a frozen dataclass that may be ``None``, and make them built-in floats."""
+    for name in names:
+        object.__setattr__(settings, name, positive(name, getattr(settings, name)))
+
+
+def require_whole(settings: object, name: str, least: int) -> None:
+    """The same for one whole number."""
+    if (value := getattr(settings, name)) is not None:
+        object.__setattr__(settings, name, whole(name, value, least))

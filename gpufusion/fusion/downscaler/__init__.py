@@ -1,0 +1,1 @@
+"""The spatio-temporal downscaler of Wilkie et al. (2018)."""

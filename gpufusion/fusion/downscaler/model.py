@@ -1,0 +1,144 @@
+"""The downscaler's settings, and fitting it."""
+
+import json
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Backend
+from gpufusion.bases.knots import covering_knots
+from gpufusion.bases.space import SpatialBasis, range_factor
+from gpufusion.fusion.base import (
+    Estimate,
+    FusionModel,
+    kept_draws,
+    monitored_pairs,
+    sampled_estimate,
+)
+from gpufusion.fusion.downscaler.predict import Line, period_covariate
+from gpufusion.fusion.downscaler.sampler import DownscalerSampler
+from gpufusion.fusion.spatial import SpatialSettings, coordinates
+from gpufusion.io.read import Data
+from gpufusion.mcmc.loop import Sampling, run
+from gpufusion.prepare.dates import Dates
+from gpufusion.prepare.geometry import diameter
+from gpufusion.prepare.periods import period_means, period_of, period_starts
+from gpufusion.prepare.problem import Problem
+
+# The effective ranges that the search tries, as multiples of the network's extent.
+RANGE_GRID = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+_FEW_SITES, _KNOTS = 128, 50
+# Of the response, the intercept and the slope: as published, and for standardised data.
+_RATES = {"published": (1.0, 1.0, 1.0), "auto": (0.02, 0.1, 0.02)}
+
+
+def _fitted_line(problem: Problem, y: np.ndarray, x: np.ndarray, starts: np.ndarray) -> Line:
+    """Standard units, and the least-squares line through the period means (n, periods)."""
+    seen = np.isfinite(y)
+    scale, covariate_scale = float(np.nanstd(problem.response)), float(np.nanstd(problem.covariate))
+    u, v = (x[seen] - x[seen].mean()) / covariate_scale, (y[seen] - y[seen].mean()) / scale
+    # A mean of k samples holds only 1 / k of their variance within the period.
+    days = problem.response_days
+    squares = period_means(problem.response**2, days, starts)[0][seen] - y[seen] ** 2
+    group = np.unique(period_of(starts, days), return_inverse=True)[1]
+    counts = np.add.reduceat(
+        problem.count > 0, np.flatnonzero(np.diff(group, prepend=-1)), axis=1, dtype=int
+    )[seen]
+    within = max((counts * squares).sum(), 0.0) / max((counts - 1).sum(), 1)
+    extra = float(within * (1 - np.mean(1 / counts)) / scale**2)
+    return Line(
+        float(y[seen].mean()),
+        scale,
+        float(x[seen].mean()),
+        covariate_scale,
+        float(u @ v / (u @ u + 1)),
+        extra,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Downscaler(SpatialSettings, FusionModel):
+    """The spatio-temporal downscaler: a spatially varying regression in each period.
+
+    Periods share their variances and nothing else, so a period with no response gets the prior.
+    Without ``decay`` or ``range_km``, a grid of ranges is searched by marginal likelihood. The
+    other settings are as for `NSD`.
+
+    Args:
+        aggregate: The periods that both sources are averaged over, such as ``"1MS"`` (months),
+            ``"QS"``, ``"7D"`` or ``"1D"``.
+        preset: ``"published"`` takes the data as given, and its intervals are for a period's
+            mean. ``"auto"`` standardises them, centres the fields on the least-squares line, and
+            widens the intervals to hold a single sample.
+    """
+
+    name: ClassVar[str] = "downscaler"
+
+    aggregate: str = "1MS"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_spatial()
+        period_starts(self.aggregate, 0, 0)
+
+    def _align(self, response: Data, covariate: Data, at: Dates | None = None) -> Problem:
+        """By default predict once a period: on the covariate's date if it has one only."""
+        problem = super()._align(response, covariate, at)
+        if at is not None:
+            return problem
+        starts = period_starts(self.aggregate, problem.start, problem.stop)
+        labels, own = starts.copy(), period_of(starts, problem.covariate_days)
+        if len(np.unique(own)) == len(own):
+            labels[own] = problem.covariate_days
+        return replace(problem, days=labels[np.unique(period_of(starts, problem.days))])
+
+    def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
+        self._check_knots(len(problem.site_xy))
+        starts = period_starts(self.aggregate, problem.start, problem.stop)
+        y, periods = period_means(problem.response, problem.response_days, starts)
+        x, x_variance = period_covariate(problem, starts).at(problem.site_pixel, periods)
+        line = _fitted_line(problem, y, x, starts) if self.preset == "auto" else Line()
+        x = line.standardise(x)
+        fixed = line.centre + line.scale * line.slope * x
+        seen = np.isfinite(y)
+        sampling.announce(
+            f"Downscaler ({self.preset}) on {backend.name}: {seen.sum()} means in {len(periods)} "
+            f"periods, {(x_variance > 0)[seen].sum()} of them with an interpolated covariate."
+        )
+
+        in_km = self._in_km(by_default=self.preset == "auto")
+        sites = coordinates(problem, problem.site_xy, in_km)
+        count = self.knots or ("all" if len(sites) <= _FEW_SITES else _KNOTS)
+        knots = sites if isinstance(count, str) else covering_knots(sites, count)
+        rates = np.array([self.prior_rate] * 3 if self.prior_rate else _RATES[self.preset])
+        site, date = monitored_pairs(problem)
+        monitored = site, np.searchsorted(periods, period_of(starts, problem.response_days[date]))
+
+        def build(decay: float) -> tuple[DownscalerSampler, dict[str, SpatialBasis]]:
+            bases = {
+                k: SpatialBasis.build(self.correlation, v, knots)
+                for k, v in self._decays(decay).items()
+            }
+            at_sites = [basis.evaluate(sites) for basis in bases.values()]
+            return DownscalerSampler(
+                backend, ((y - fixed) / line.scale).T, x.T, at_sites, rates, monitored
+            ), bases
+
+        widest = range_factor(self.correlation) / (diameter(sites) or 1.0)
+        grid = [widest / multiple for multiple in RANGE_GRID]
+        decay = self._given_decay() or max(grid, key=lambda decay: build(decay)[0].log_evidence())
+        sampler, bases = build(decay)
+        result = run(sampler, sampling)
+
+        draws = kept_draws(result, {name: ("sampled_period", f"{name}_function") for name in bases})
+        stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
+        stored = stored.assign_coords(period_start=starts, sampled_period=periods)
+        stored.attrs = {"line": json.dumps(line._asdict()), "in_km": int(in_km)}
+        settings = {
+            "knots": "all" if len(knots) == len(sites) else len(knots),
+            **self._resolved_reach(decay, in_km),
+        }
+        units = (line.scale, line.covariate_scale)
+        return sampled_estimate(problem, result, stored, settings, fixed[monitored], units)

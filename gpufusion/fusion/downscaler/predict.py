@@ -1,0 +1,85 @@
+"""The downscaler's fixed terms and its predictive moments."""
+
+import json
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Backend
+from gpufusion.bases.space import SpatialBasis
+from gpufusion.fusion.spatial import coordinates
+from gpufusion.prepare.periods import FilledCovariate, period_means, period_of
+from gpufusion.prepare.problem import Places, Problem
+
+
+class Line(NamedTuple):
+    """The units that the fields work in, and the line that they vary about.
+
+    The defaults are the published model: data as given, intercept 0 and slope 1.
+    """
+
+    centre: float = 0.0
+    scale: float = 1.0
+    covariate_centre: float = 0.0
+    covariate_scale: float = 1.0
+    slope: float = 1.0
+    within_variance: float = 0.0  # that one sample has beyond a period's mean
+
+    def standardise(self, covariate: np.ndarray) -> np.ndarray:
+        return (covariate - self.covariate_centre) / self.covariate_scale
+
+
+def period_covariate(problem: Problem, starts: np.ndarray) -> FilledCovariate:
+    return FilledCovariate.build(*period_means(problem.covariate, problem.covariate_days, starts))
+
+
+class DownscalerPredictor:
+    """The fields enter linearly, so their draws reduce to a mean and covariance per period."""
+
+    def __init__(
+        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
+    ) -> None:
+        self.problem, self.backend, self.in_km = problem, backend, bool(stored.attrs["in_km"])
+        self.line, starts = Line(**json.loads(stored.attrs["line"])), stored["period_start"].values
+        self.covariate = period_covariate(problem, starts)
+        self.periods, self.period_of_day = np.unique(period_of(starts, days), return_inverse=True)
+        self.fields = [SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")]
+        self.noise, *self.variances = (
+            float((1 / stored[f"{name}_precision"]).mean())
+            for name in ("response", "intercept", "slope")
+        )
+        draws = np.concatenate([stored["intercept"], stored["slope"]], axis=2, dtype=float)
+        sampled = {period: k for k, period in enumerate(stored["sampled_period"].values)}
+        prior = np.diag(np.repeat(self.variances, [len(field.whitener) for field in self.fields]))
+        self.weights = []
+        for period in self.periods:
+            own = draws[:, sampled[period]] if period in sampled else None
+            moments = (0 * prior[0], prior) if own is None else (own.mean(axis=0), np.cov(own.T))
+            self.weights.append(tuple(map(backend.to_device, moments)))
+        self.chunk = max(2**17 // len(prior), 64)
+
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        backend, line = self.backend, self.line
+        points = coordinates(self.problem, places.xy, self.in_km)
+        x, x_variance = self.covariate.at(places.pixel, self.periods)
+        x, x_variance = line.standardise(x), x_variance / line.covariate_scale**2
+        intercept, slope = (backend.to_device(field.evaluate(points)) for field in self.fields)
+        columns, results = backend.to_device(x.T), []
+        for k, (mean, covariance) in enumerate(self.weights):
+            design = backend.xp.concatenate([intercept, slope * columns[k]])
+            spread = (design * (covariance @ design)).sum(axis=0)
+            results.append(
+                backend.xp.stack([mean @ design, spread, mean[len(intercept) :] @ slope])
+            )
+        fields, variance, local_slope = backend.to_host(backend.xp.stack(results)).transpose(
+            1, 2, 0
+        )
+        lost = [
+            f.lost_variance(points)[:, None] * v
+            for f, v in zip(self.fields, self.variances, strict=True)
+        ]
+        variance = variance + self.noise + line.within_variance + lost[0] + lost[1] * x**2
+        variance += ((line.slope + local_slope) ** 2 + self.variances[1]) * x_variance
+        mean = line.centre + line.scale * (line.slope * x + fields)
+        return mean[:, self.period_of_day], line.scale**2 * variance[:, self.period_of_day]

@@ -1,0 +1,154 @@
+"""Fixed rank kriging's settings, and fitting it."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend import Backend
+from gpufusion.bases.time import YEAR, TimeBasis
+from gpufusion.fusion import checks
+from gpufusion.fusion.base import Estimate, FusionModel, monitored_pairs, sampled_estimate
+from gpufusion.fusion.frk.basis import FrkBasis
+from gpufusion.fusion.frk.em import MixedModel, Products
+from gpufusion.mcmc.diagnostics import MONITORED, summarise
+from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.prepare.periods import FilledCovariate
+from gpufusion.prepare.problem import Problem
+
+# EM factorises a dense matrix of this order in every step.
+_USUAL_WEIGHTS, _MOST_WEIGHTS = 1200, 6000
+_TWO_RESOLUTIONS_FROM = 30  # sites
+
+
+def cross_products(
+    space: np.ndarray,
+    time: np.ndarray,
+    line: np.ndarray,
+    y: np.ndarray,
+    count: np.ndarray,
+    scatter: float,
+) -> Products:
+    """Of the design, without forming it.
+
+    ``space`` is (k, n), ``time`` (T, m), ``line`` (2, n, T), and ``y`` and ``count`` (n, T).
+    """
+    (k, _), (dates, m), y = space.shape, time.shape, np.nan_to_num(y)
+    by_date = np.stack([(space * weight) @ space.T for weight in count.T]).reshape(dates, -1)
+    pairs = (time[:, :, None] * time[:, None, :]).reshape(dates, -1)
+    random = (by_date.T @ pairs).reshape(k, k, m, m).transpose(0, 2, 1, 3).reshape(k * m, k * m)
+    columns = np.concatenate([line, y[None]])
+    cross = (space @ (count * columns) @ time).reshape(3, -1)
+    flat = columns.reshape(3, -1)
+    own = (flat * count.ravel()) @ flat.T
+    gram = np.block([[random, cross[:2].T], [cross[:2], own[:2, :2]]])
+    return Products(
+        gram, np.append(cross[2], own[2, :2]), float(own[2, 2] + scatter), float(count.sum())
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FRK(FusionModel):
+    """Fixed rank kriging: a slope on the covariate, plus bisquares times B-splines in time.
+
+    Its variances are fitted by EM and then taken as known, so it needs no chains; ``chains`` and
+    ``draws`` only size the independent draws in ``posterior``. The other settings are as for `NSD`.
+
+    Args:
+        resolutions: Grids of bisquares, each twice as fine as the last: 1, 2 or 3. If unset, 2
+            from 30 sites up.
+        n_basis: B-splines over time. If unset, up to six a year.
+        preset: ``"published"`` takes the data as given and has no intercept. ``"auto"``
+            standardises them, and adds an intercept and a lake-wide curve.
+    """
+
+    name: ClassVar[str] = "frk"
+
+    resolutions: int | None = None
+    n_basis: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.require_whole(self, "resolutions", 1)
+        checks.one_of("resolutions", self.resolutions, (None, 1, 2, 3))
+        checks.require_whole(self, "n_basis", 4)
+
+    def _basis(self, problem: Problem, resolutions: int) -> FrkBasis:
+        auto = self.preset == "auto"
+        centres, radii = FrkBasis.layout(
+            problem.geometry.to_km(problem.pixel_xy), resolutions, auto
+        )
+        wanted = max(6 * (problem.stop - problem.start) / YEAR + 3, 10)
+        size = self.n_basis or int(
+            max(min(wanted, len(problem.response_days), _USUAL_WEIGHTS / len(radii)), 4)
+        )
+        if size * len(radii) > _MOST_WEIGHTS:
+            raise InputError(
+                f"{len(radii)} bisquares times {size} B-splines exceed the limit of "
+                f"{_MOST_WEIGHTS} weights. Lower --resolutions or --n-basis."
+            )
+        sources = (problem.response, problem.covariate)
+        units = (
+            [float(f(v)) for v in sources for f in (np.nanmean, np.nanstd)]
+            if auto
+            else [0.0, 1.0, 0.0, 1.0]
+        )
+        time = TimeBasis("bspline", size, problem.start, problem.stop)
+        return FrkBasis(
+            centres, radii, time, units[0], units[1], units[2], units[3], intercept=auto
+        )
+
+    def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
+        resolutions = self.resolutions or (
+            2 if len(problem.site_xy) >= _TWO_RESOLUTIONS_FROM else 1
+        )
+        basis, days, seen = (
+            self._basis(problem, resolutions),
+            problem.response_days,
+            problem.count > 0,
+        )
+        x, gap = FilledCovariate.daily(problem).at(problem.site_pixel, days)
+        sampling.announce(
+            f"FRK ({self.preset}) on {backend.name}: {len(basis.radii)} bisquares x "
+            f"{basis.time.size} B-splines; {(gap > 0)[seen].sum()} of {seen.sum()} responses have "
+            "an interpolated covariate."
+        )
+        space, time = (
+            basis.space(problem.geometry.to_km(problem.site_xy)),
+            basis.time.evaluate(days),
+        )
+        line, y = basis.line(x), (problem.response - basis.centre) / basis.scale
+        products = cross_products(
+            space, time, line, y, problem.count, problem.scatter.sum() / basis.scale**2
+        )
+        power = products.sum_squares / products.observations
+        vague = 1e4 * power / np.array([1.0, np.mean(line[1] ** 2) or 1.0])
+        model = MixedModel(backend, products, basis.groups, vague)
+        found, history, settled = model.fit(np.full(basis.groups.max() + 2, np.nanvar(y) / 4))
+        root = model.root(found.variances)
+
+        sites, dates = monitored_pairs(problem)
+        tensor = (space.T[sites, :, None] * time[dates, None, :]).reshape(len(sites), -1)
+        design = np.column_stack([tensor, line[:, sites, dates].T])
+        spread = np.linalg.qr(root @ design.T, mode="r")
+        shape = (sampling.chains, sampling.draws or 1000, len(spread))
+        trace = {
+            MONITORED: design @ found.mean
+            + np.random.default_rng(sampling.seed).standard_normal(shape) @ spread
+        }
+        stored = basis.to_dataset().assign(
+            weight_mean=("weight", found.mean),
+            weight_covariance=(("weight", "other_weight"), root.T @ root),
+            group_variance=("group", found.variances[:-1]),
+            noise_variance=found.variances[-1],
+            usual_gap_variance=gap[seen].mean(),
+            log_likelihood=("cycle", history),
+        )
+        settings = {"resolutions": resolutions, "n_basis": basis.time.size}
+        result = Run(trace, {}, summarise(trace), 0, shape[1])
+        estimate = sampled_estimate(
+            problem, result, stored, settings, basis.centre, (basis.scale, 1.0)
+        )
+        slow = "EM was still improving when it stopped. Lower --resolutions or --n-basis."
+        return estimate._replace(notes=() if settled else (slow,))

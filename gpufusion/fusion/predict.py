@@ -1,0 +1,161 @@
+"""Predictive moments of NSD, from stored draws of the fields and precisions.
+
+Given one draw, a location's curves are Gaussian, so their mean and variance are computed and not
+simulated. Prediction therefore uses no random numbers, and a place and date get the same answer
+whatever else is asked for.
+"""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Array, Backend, CurveSystem
+from gpufusion.bases.space import SpatialBasis
+from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
+from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION
+from gpufusion.fusion.sampler.regression import project
+from gpufusion.fusion.spatial import coordinates
+from gpufusion.prepare.problem import Places, Problem
+
+# Dates evaluated at once. Each run of them touches only a few B-splines.
+_DATE_RUN = 16
+# The conditional variance changes little between draws, so this many are enough for it.
+_VARIANCE_DRAWS = 100
+
+
+class CurvePredictor(ABC):
+    """What the two presets' predictors share. S is the number of stored draws."""
+
+    def __init__(
+        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
+    ) -> None:
+        self.problem, self.stored, self.backend, self.xp = problem, stored, backend, backend.xp
+        self.basis = TimeBasis(**json.loads(stored.attrs["time_basis"]))
+        self.fields = {
+            name: SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")
+        }
+        self.weights = {name: self.upload(name) for name in self.fields}
+        self.days, self.design = days, self.basis.evaluate(days)
+        self.response_design = self.basis.evaluate(problem.response_days)
+        self.variance_weights = variance_weights(self.design, self.basis.bands)
+        self.draws = stored.sizes["draw"]
+        self.chunk = max(2**20 // (self.draws * max(self.basis.size, _DATE_RUN)), 32)
+
+    @abstractmethod
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (n, T) of a new observation, on the transformed scale.
+
+        The response was seen at all of ``places`` or at none.
+        """
+
+    def upload(self, name: str) -> Array:
+        return self.backend.to_device(self.stored[name].values.astype(float))
+
+    def mean_variance(self, name: str) -> float:
+        """The posterior mean of a precision's inverse."""
+        return float((1 / self.stored[f"{name}_precision"].values).mean())
+
+    def points(self, places: Places) -> np.ndarray:
+        return coordinates(self.problem, places.xy, bool(self.stored.attrs["in_km"]))
+
+    def field(self, name: str, points: np.ndarray) -> Array:
+        """A field's draws (S, m, n)."""
+        return project(
+            self.weights[name], self.backend.to_device(self.fields[name].evaluate(points))
+        )
+
+    def precisions(self) -> Array:
+        """The (4, S) precisions of a `CurveSystem`."""
+        vague = np.full(self.draws, COVARIATE_PRIOR_PRECISION)
+        names = (f"{name}_precision" for name in ("response", "coefficient", "covariate"))
+        rows = [self.stored[name].values if name in self.stored else vague for name in names]
+        return self.backend.to_device(np.stack([*rows, vague]))
+
+    def condition(self, system: CurveSystem) -> tuple[Array, np.ndarray]:
+        """Each draw's conditional mean (S, m, n), and the mean conditional covariance (W, m, n)."""
+        some = slice(None, None, max(self.draws // _VARIANCE_DRAWS, 1))
+        thinned = system._replace(
+            score=system.score[some],
+            mean=system.mean[some],
+            precisions=system.precisions[:, some],
+            slope=None if system.slope is None else system.slope[some],
+        )
+        covariance = self.backend.curve_covariance(thinned).mean(axis=0)
+        return self.backend.solve_curves(system).values[0], self.backend.to_host(covariance)
+
+    def curve_variance(self, covariance: np.ndarray) -> np.ndarray:
+        """Banded covariance (W, m, n) to variance (n, T)."""
+        return (self.variance_weights @ covariance.reshape(-1, covariance.shape[-1])).T
+
+    def deviations(self, curves: Array) -> Iterator[tuple[slice, Array]]:
+        """The draws' values (dates, S, n) about their mean, for each run of dates."""
+        _, m, n = curves.shape
+        centred = self.xp.ascontiguousarray((curves - curves.mean(axis=0)).transpose(1, 0, 2))
+        for first in range(0, len(self.days), _DATE_RUN):
+            dates = slice(first, first + _DATE_RUN)
+            used = np.flatnonzero(self.design[dates].any(axis=0))
+            rows = slice(int(used[0]), int(used[-1]) + 1)
+            design = self.backend.to_device(self.design[dates, rows])
+            yield dates, (design @ centred.reshape(m, -1)[rows]).reshape(-1, self.draws, n)
+
+    def spread(self, deviations: list[Array]) -> np.ndarray:
+        """The variance (n, T) over draws, from each run's `squares`."""
+        return self.backend.to_host(self.xp.concatenate(deviations)).T / max(self.draws - 1, 1)
+
+    def squares(self, deviation: Array) -> Array:
+        return self.xp.einsum("tsn,tsn->tn", deviation, deviation)
+
+    def mean_curve(self, curves: Array) -> np.ndarray:
+        return (self.design @ self.backend.to_host(curves.mean(axis=0))).T
+
+
+class PublishedPredictor(CurvePredictor):
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        problem, bands, points = self.problem, self.basis.bands, self.points(places)
+        put, design = self.backend.to_device, self.basis.evaluate(problem.covariate_days)
+        covariate = tuple(
+            map(put, curve_statistics(design, bands, problem.covariate[places.pixel]))
+        )
+        intercept, slope = self.field("intercept", points), 1.0 + self.field("slope", points)
+        if places.site[0] >= 0:
+            response = curve_statistics(
+                self.response_design, bands, *problem.response_at(places.site)
+            )
+            gram, score = map(put, response)
+            system = CurveSystem(gram, score, intercept, self.precisions(), slope, *covariate)
+            curves, covariance = self.condition(system)
+        else:
+            curves, covariance = self._krige(points, intercept, slope, *covariate)
+        spread = self.spread([self.squares(deviation) for _, deviation in self.deviations(curves)])
+        variance = spread + self.curve_variance(covariance) + self.mean_variance("response")
+        return self.mean_curve(curves), variance
+
+    def _krige(
+        self, points: np.ndarray, intercept: Array, slope: Array, gram: Array, score: Array
+    ) -> tuple[Array, np.ndarray]:
+        """Where the response was never seen, d comes from the covariate alone."""
+        backend, m = self.backend, self.basis.size
+        precisions = [1 / self.mean_variance("covariate"), *[COVARIATE_PRIOR_PRECISION] * 3]
+        system = CurveSystem(
+            gram, score, 0.0 * score, backend.to_device(np.array(precisions)[:, None])
+        )
+        d, d_covariance = (
+            backend.solve_curves(system).values[0, 0],
+            backend.curve_covariance(system)[0],
+        )
+        covariance = self.xp.zeros(gram.shape)
+        for k in range(len(gram)):
+            products = self.xp.einsum("sjn,sjn->jn", slope[:, k:], slope[:, : m - k]) / self.draws
+            covariance[k, k:] = products * d_covariance[k, k:]
+        covariance, d_squared = (
+            backend.to_host(covariance),
+            backend.to_host(d * d + d_covariance[0]),
+        )
+        lost = {k: f.lost_variance(points) * self.mean_variance(k) for k, f in self.fields.items()}
+        covariance[0] += (
+            self.mean_variance("coefficient") + lost["intercept"] + lost["slope"] * d_squared
+        )
+        return intercept + slope * d, covariance

@@ -1,0 +1,69 @@
+"""The ``published`` preset: the model of Zou (2025), chapters 4 and 5, on the data as given."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpufusion.backend import Backend
+from gpufusion.bases.knots import regular_knots
+from gpufusion.bases.space import SpatialBasis, range_factor
+from gpufusion.bases.time import YEAR, TimeBasis
+from gpufusion.fusion.plan import FIELDS, Plan, observed_series
+from gpufusion.fusion.sampler.model import Model
+from gpufusion.fusion.sampler.regression import FieldRegression
+from gpufusion.fusion.spatial import coordinates
+from gpufusion.prepare.geometry import diameter
+from gpufusion.prepare.problem import Problem
+
+if TYPE_CHECKING:
+    from gpufusion.fusion.nsd import NSD
+
+# The thesis's own choices for Lake Garda.
+_KNOTS, _PRIOR_RATE = 25, 0.01
+
+
+def _time_basis(spec: "NSD", problem: Problem) -> TimeBasis:
+    # Two B-splines a year follow one annual peak: ten for the thesis's 39 months.
+    usual = max(round(2 * (problem.stop - problem.start) / YEAR + 3.5), 5)
+    size = spec.n_basis or (usual if spec.basis == "bspline" else 5)
+    return TimeBasis(spec.basis, size, problem.start, problem.stop, spec.period_days)
+
+
+def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
+    time_basis, n = _time_basis(spec, problem), len(problem.site_xy)
+    in_km = spec._in_km(by_default=False)
+    extent = diameter(coordinates(problem, problem.pixel_xy, in_km)) or 1.0
+    decay = spec._given_decay() or range_factor(spec.correlation) / extent
+    count = spec.knots or ("all" if n <= _KNOTS else _KNOTS)
+    knots = problem.site_xy if isinstance(count, str) else regular_knots(problem.site_xy, count)
+    knots, sites = (coordinates(problem, xy, in_km) for xy in (knots, problem.site_xy))
+    bases = {
+        name: SpatialBasis.build(spec.correlation, own, knots).aligned(sites)
+        for name, own in spec._decays(decay).items()
+    }
+
+    covariate, rate = problem.covariate[problem.site_pixel], spec.prior_rate or _PRIOR_RATE
+    spread = float(np.nanvar(problem.response))
+    guesses = {
+        "response": spread / 3,
+        "covariate": float(np.nanvar(covariate)) / 3,
+        "coefficient": spread / 10,
+        "intercept": spread,
+        "slope": min(spread / max(float(np.nanmean(covariate**2)), spread), 1.0) / 3,
+    }
+    model = Model(
+        backend,
+        observed_series(
+            backend, time_basis, problem.response_days, problem.response, problem.count,
+            problem.scatter.sum(),
+        ),
+        observed_series(backend, time_basis, problem.covariate_days, covariate),
+        FIELDS,
+        FieldRegression(backend, [basis.evaluate(sites) for basis in bases.values()]),
+        dict.fromkeys(guesses, rate),
+    )  # fmt: skip
+    settings = {"knots": "all" if count == "all" else len(knots), "prior_rate": rate}
+    variances = {name: guess + rate / 10 for name, guess in guesses.items()}
+    return Plan(
+        model, variances, time_basis, bases, in_km, settings | spec._resolved_reach(decay, in_km)
+    )

@@ -1,0 +1,91 @@
+"""Host arrays to the device constants of the shared terms."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufusion.backend import Backend
+from gpufusion.fusion.sampler.model import Pattern, Shared, Window
+from gpufusion.fusion.sampler.regression import FieldRegression
+
+# The lake-wide series is drawn this many dates at a time, to keep its cost from growing cubically.
+WINDOW = 128
+
+
+class PatternSpec(NamedTuple):
+    name: str
+    coefficients: np.ndarray  # (m,)
+    regressor: np.ndarray  # (n,), scaled so that its slope is standard normal a priori
+
+
+def _pattern(
+    backend: Backend, spec: PatternSpec, design: np.ndarray, count: np.ndarray, basis: np.ndarray
+) -> Pattern:
+    values = design @ spec.coefficients
+    gram_coefficients = design.T @ (values[:, None] * count)
+    return Pattern(
+        spec.name,
+        backend.to_device(spec.coefficients),
+        backend.to_device(values),
+        (float(spec.coefficients @ spec.coefficients), float(values @ values)),
+        backend.to_device(gram_coefficients),
+        backend.to_device(values**2 @ count),
+        FieldRegression(backend, [basis, spec.regressor[None]]),
+    )
+
+
+def _windows(backend: Backend, covariance: np.ndarray, length: int) -> tuple[Window, ...]:
+    precision, dates = np.linalg.inv(covariance), len(covariance)
+    windows = []
+    for first, last in pairwise(
+        np.linspace(0, dates, -(-dates // length) + 1).astype(int).tolist()
+    ):
+        part = slice(first, last)
+        root = np.linalg.inv(np.linalg.cholesky(precision[part, part]))
+        pull = -precision[:, part] @ root.T @ root
+        pull[part] = 0.0
+        windows.append(Window(part, backend.to_device(pull), FieldRegression(backend, [root])))
+    return tuple(windows)
+
+
+def make_shared(
+    backend: Backend,
+    *,
+    design: np.ndarray,
+    response: np.ndarray,
+    count: np.ndarray,
+    scatter: float,
+    basis: np.ndarray,
+    patterns: Sequence[PatternSpec],
+    lake_covariance: np.ndarray,
+    window: int = WINDOW,
+) -> Shared:
+    """Precompute all that depends only on where and when the response was seen.
+
+    ``design`` is (T, m), ``response`` and ``count`` (T, n), the intercept's ``basis`` (r, n) and
+    ``lake_covariance`` (T, T).
+    """
+    spectrum = np.empty((len(count), len(basis)))
+    rotation = np.empty((*spectrum.shape, len(basis)))
+    for t, weight in enumerate(count):
+        if t and np.array_equal(weight, count[t - 1]):
+            spectrum[t], rotation[t] = spectrum[t - 1], rotation[t - 1]
+        else:
+            spectrum[t], rotation[t] = np.linalg.eigh((basis * weight) @ basis.T)
+    time_spectrum, time_rotation = np.linalg.eigh(design.T @ design)
+    put = backend.to_device
+    return Shared(
+        design=put(design),
+        response=put(np.nan_to_num(response)[None]),
+        count=put(count),
+        scatter=float(scatter),
+        rotation=put(rotation),
+        spectrum=put(np.maximum(spectrum, 0.0)[:, None]),
+        ones=put((count @ basis.T)[:, None] @ rotation),
+        time_rotation=put(time_rotation),
+        time_spectrum=put(np.maximum(time_spectrum, 0.0)[:, None]),
+        patterns=tuple(_pattern(backend, spec, design, count, basis) for spec in patterns),
+        windows=_windows(backend, lake_covariance, window),
+    )

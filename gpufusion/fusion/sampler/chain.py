@@ -1,0 +1,121 @@
+"""The sweep, its start, and what is recorded of it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gpufusion.backend import Array, Backend, Random
+from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
+from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept, response_score
+from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
+from gpufusion.fusion.sampler.model import Model, Size, State
+from gpufusion.fusion.sampler.patterns import draw_pattern
+from gpufusion.fusion.sampler.regression import project
+from gpufusion.mcmc.diagnostics import MONITORED
+
+Step = Callable[[Model, State, Random, float], State]
+
+# Starting precisions are log-normal about a guess: 95% within a factor of ten.
+_DISPERSION = 1.15
+_LOOSE = 0.1
+# What a sweep costs in calls alone, counted as multiply-adds.
+_OVERHEAD = 2e6
+
+
+def steps(model: Model) -> tuple[Step, ...]:
+    shared = () if model.shared is None else (draw_dates, draw_pattern, exchange_intercept)
+    return (*shared, draw_curves, draw_fields, rescale_field, draw_precisions)
+
+
+class NsdSampler:
+    """The `Sampler` of a `Model`.
+
+    Args:
+        variances: A rough guess at the inverse of each precision.
+        design: The basis on the response's dates, (T, m).
+        monitored: The site and the date of each monitored value, as indices (points,).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        variances: dict[str, float],
+        design: np.ndarray,
+        monitored: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        self.model, self._variances, self._steps = model, variances, steps(model)
+        self._sites, self._dates = map(self.backend.to_device, monitored)
+        self._design = self.backend.to_device(design[monitored[1]].T)
+        self._basis = model.regression.bases[0].take(self._sites, axis=1).T
+
+    @property
+    def backend(self) -> Backend:
+        return self.model.backend
+
+    @property
+    def work(self) -> float:
+        bands, m, n = self.model.response.gram.shape
+        work = _OVERHEAD + m * (self.model.regression.work + n * (600 + 10 * bands**2))
+        if shared := self.model.shared:
+            dates, r, _ = shared.rotation.shape
+            work += 2 * _OVERHEAD + dates * (
+                n * (2 * (m + r) + 100) + r * (6 * r + 500) + dates + 4000
+            )
+        return float(work)
+
+    def start(self, rng: Random, chains: int) -> State:
+        model, xp = self.model, self.model.xp
+        shape = (chains, *model.response.gram.shape[1:])
+        precisions = {
+            name: xp.exp(_DISPERSION * rng.normal((chains,))) / variance
+            for name, variance in self._variances.items()
+        }
+
+        def from_prior(name: str, *size: int) -> Array:
+            spread = (precisions[name] ** -0.5).reshape(chains, *[1] * len(size))
+            return spread * rng.normal((chains, *size))
+
+        bases = list(zip(model.fields, model.regression.bases, strict=True))
+        weights = tuple(from_prior(field.name, shape[1], len(basis)) for field, basis in bases)
+        values = xp.stack([project(w, b) for w, (_, b) in zip(weights, bases, strict=True)])
+        covariate = xp.zeros(shape) if model.paired else model.covariate
+        scatter = from_prior("coefficient", *shape[1:])
+        tuning = {name: xp.full((chains,), 0.3) for name in precisions}
+        tuning |= {f.name: xp.zeros(w.shape) for f, w in zip(model.fields, weights, strict=True)}
+        # A weak tie to the fields at first lets each source settle its own curves. Otherwise
+        # the covariate's can bend to fit the random fields, and hold a chain in a minor mode.
+        precisions["coefficient"] = _LOOSE * xp.minimum(
+            precisions["intercept"], precisions["coefficient"]
+        )
+        curve = values[0] + values[1] * covariate + scatter
+        score = model.response.score
+        state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
+        if (shared := model.shared) is None:
+            return state
+        dates, r, _ = shared.rotation.shape
+        lake, daily = xp.zeros((chains, dates)), from_prior("daily", dates, r)
+        none = Size(xp.zeros((chains, r)), xp.zeros((chains, shape[2])), xp.zeros((chains, 1)))
+        score = response_score(model, shared, lake, daily)
+        sizes = (none,) * len(shared.patterns)
+        return state._replace(lake=lake, daily=daily, score=score, sizes=sizes)
+
+    def sweep(self, state: State, rng: Random, adapt: float) -> State:
+        for step in self._steps:
+            state = step(self.model, state, rng, adapt)
+        return state._replace(turn=state.turn + 1)
+
+    def trace(self, state: State) -> dict[str, Array]:
+        fused = (state.curve.take(self._sites, axis=2) * self._design).sum(axis=1)
+        if self.model.shared is not None:
+            fused += state.lake.take(self._dates, axis=1)
+            fused += (state.daily.take(self._dates, axis=1) * self._basis).sum(axis=2)
+        return {f"{name}_precision": p for name, p in state.precisions.items()} | {MONITORED: fused}
+
+    def snapshot(self, state: State) -> dict[str, Array]:
+        kept = {f"{name}_precision": p for name, p in state.precisions.items()}
+        kept |= {f.name: w for f, w in zip(self.model.fields, state.weights, strict=True)}
+        if shared := self.model.shared:
+            kept |= {"lake": state.lake, "daily": state.daily}
+            for pattern, size in zip(shared.patterns, state.sizes, strict=True):
+                kept |= {f"{pattern.name}_{part}": v for part, v in size._asdict().items()}
+        return kept

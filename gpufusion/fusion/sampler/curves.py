@@ -1,0 +1,78 @@
+"""Steps for each site's curves and for the precisions."""
+
+from gpufusion.backend import Array, CurveSystem, Random
+from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION, Model, Series, State
+from gpufusion.mcmc.moves import choose, inner, metropolis
+
+
+def _system(model: Model, state: State) -> CurveSystem:
+    xp, given = model.xp, state.precisions
+    precisions = xp.full((4, len(state.curve)), COVARIATE_PRIOR_PRECISION)
+    precisions[0], precisions[1] = given["response"], given["coefficient"]
+    gram = model.response.gram
+    if not model.paired:
+        return CurveSystem(gram, state.score, state.curve - state.scatter, precisions)
+    precisions[2] = given["covariate"]
+    pair = (state.values[1] + 1.0, model.covariate.gram, model.covariate.score)
+    return CurveSystem(gram, state.score, state.values[0], precisions, *pair)
+
+
+def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Draw c and d together, after a Metropolis step on p_c with both integrated out.
+
+    Given c, p_c is pinned by its m x n residuals and barely moves. Without c, only the data
+    hold it.
+    """
+    xp, system = model.xp, _system(model, state)
+    chains, m, n = state.curve.shape
+    step, current = state.tuning["coefficient"], state.precisions["coefficient"]
+    jump = step * rng.normal((chains,))
+    proposed = current * xp.exp(jump)
+    precisions = system.precisions.copy()
+    precisions[1] = proposed
+    noise = rng.normal((system.n_series, chains, m, n))
+    old = model.backend.solve_curves(system, noise)
+    new = model.backend.solve_curves(system._replace(precisions=precisions), noise)
+    gain = (new.explained - old.explained) - (new.log_determinant - old.log_determinant)
+    log_ratio = (
+        0.5 * (gain.sum(axis=1) + m * n * jump)
+        - 0.5 * (proposed - current) * inner(system.mean, system.mean)
+        + (model.log_prior("coefficient", proposed) - model.log_prior("coefficient", current))
+    )
+    accepted, step = metropolis(xp, rng, log_ratio, step, adapt)
+    values = xp.where(accepted[:, None, None], new.values, old.values)
+    curve, scatter, covariate = values[0], values[0] - system.mean, state.covariate
+    if model.paired:
+        covariate = values[1]
+        scatter -= system.slope * covariate
+    return state._replace(
+        curve=curve,
+        scatter=scatter,
+        covariate=covariate,
+        precisions=state.precisions | {"coefficient": choose(xp, accepted, proposed, current)},
+        tuning=state.tuning | {"coefficient": step},
+    )
+
+
+def _residual_squares(model: Model, series: Series, curve: Array) -> Array:
+    residual = model.backend.band_residual(series.gram, series.score, curve)
+    return model.xp.maximum(series.sum_squares - inner(curve, residual + series.score), 0.0)
+
+
+def draw_precisions(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Draw the precisions from their Gamma conditionals."""
+    terms = {field.name: w for field, w in zip(model.fields, state.weights, strict=True)}
+    terms["coefficient"] = state.scatter
+    totals = {name: (v.size / len(v), inner(v, v)) for name, v in terms.items()}
+    # With shared terms, the response's precision is drawn along with them.
+    if model.shared is None:
+        series = model.response
+        totals["response"] = (series.observations, _residual_squares(model, series, state.curve))
+    if model.paired:
+        series = model.covariate
+        totals["covariate"] = (
+            series.observations,
+            _residual_squares(model, series, state.covariate),
+        )
+    drawn = {name: model.draw_precision(rng, name, *total) for name, total in totals.items()}
+    return state._replace(precisions=state.precisions | drawn)

@@ -1,0 +1,98 @@
+"""Steps for the intercept and slope fields.
+
+When a field moves, either c follows it (e fixed) or e absorbs the move (c fixed). The first mixes
+when p_c is large and the second when it is small. A `FieldSystem` shares each move between the
+two by their precisions, and so covers both.
+"""
+
+from collections.abc import Sequence
+
+from gpufusion.backend import Array, Random
+from gpufusion.backend.base import TINY, FieldSystem
+from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, rows_of, with_item
+from gpufusion.fusion.sampler.regression import project
+from gpufusion.mcmc.moves import inner, lattice_draw
+
+
+def _system(model: Model, state: State) -> FieldSystem:
+    """The state's curves and fields, copied so that the kernels may move them in place."""
+    multipliers = model.xp.empty(state.values.shape)
+    for f, field in enumerate(model.fields):
+        multipliers[f] = state.covariate if field.is_slope else 1.0
+    precisions = rows_of(model, state, ("response", "coefficient"))
+    moving = (state.curve.copy(), state.scatter.copy(), state.values.copy())
+    return FieldSystem(model.response.gram, state.score, *moving, multipliers, precisions)
+
+
+def _moved(state: State, system: FieldSystem, weights: Sequence[Array]) -> State:
+    return state._replace(
+        curve=system.curve, scatter=system.scatter, values=system.values, weights=tuple(weights)
+    )
+
+
+def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Draw intercept and slope together, as they are nearly collinear.
+
+    Basis functions a bandwidth apart share no observation, so each pass takes all of those.
+    """
+    backend, regression, system = model.backend, model.regression, _system(model, state)
+    precision = rows_of(model, state, [field.name for field in model.fields])
+    weights, step = [model.xp.empty(old.shape) for old in state.weights], len(system.gram)
+    for first in range(step):
+        scale, target = backend.field_targets(system, first, step)
+        for f, drawn in enumerate(regression.draw(rng, scale, target, precision)[0]):
+            weights[f][:, first::step] = drawn
+            backend.move_field(system, f, first, step, project(drawn, regression.bases[f]))
+    return _moved(state, system, weights)
+
+
+def _strength(model: Model, system: FieldSystem, f: int, precision: Array) -> Array:
+    """The log of the data's precision for each weight over the prior's, (C, m, r)."""
+    scale = model.backend.field_targets(system, 0, 1)[0][f]
+    information = project(scale * scale, model.regression.bases[f].T ** 2)
+    return model.xp.log(information / precision[:, None, None] + TINY)
+
+
+def _draw_stretch(model: Model, rng: Random, line: Array, power: Array, rate: Array) -> Array:
+    """Draw s (C,), whose logarithm has density ``line`` times ``s^-power exp(-rate / s^2)``."""
+    xp, stiffness = model.xp, line[1]
+    pull = line[0] + stiffness
+
+    def log_density(log_s: Array) -> Array:
+        s = xp.exp(log_s)
+        fit = s * (pull[:, None] - 0.5 * stiffness[:, None] * s)
+        return fit - power[:, None] * log_s - rate[:, None] / (s * s)
+
+    spacing = 0.5 / xp.sqrt(2 * power + pull * pull / (stiffness + TINY))
+    return xp.exp(lattice_draw(xp, rng, spacing, log_density))
+
+
+def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Stretch one field's weakly observed weights by s, and divide its precision by s^2.
+
+    Those weights only echo the precision, and hold it back in a Gibbs step. The well observed
+    ones stay, since the data would not let them move. Warm-up decides which are which. The
+    fields take turns.
+    """
+    f = state.turn % len(model.fields)
+    backend, system, name = model.backend, _system(model, state), model.fields[f].name
+    basis, precision, strength = (
+        model.regression.bases[f],
+        state.precisions[name],
+        state.tuning[name],
+    )
+    if adapt:
+        strength = strength + 2 * adapt**2 * (_strength(model, system, f, precision) - strength)
+    is_strong = strength > 1.0
+    strong = state.weights[f] * is_strong
+    weak = state.weights[f] - strong
+    line = backend.field_line(system, f, project(weak, basis)).sum(axis=2)
+    power = 2 * PRIOR_SHAPE + is_strong.sum(axis=(1, 2))
+    rate = precision * (model.rates[name] + 0.5 * inner(strong, strong))
+    s = _draw_stretch(model, rng, line, power, rate)
+    weights = strong + s[:, None, None] * weak
+    backend.move_field(system, f, 0, 1, project(weights, basis))
+    return _moved(state, system, with_item(state.weights, f, weights))._replace(
+        precisions=state.precisions | {name: precision / (s * s)},
+        tuning=state.tuning | {name: strength},
+    )

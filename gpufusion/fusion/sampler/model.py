@@ -1,0 +1,147 @@
+"""The sampler's constants and its state, all on the device."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufusion.backend import Array, Backend, Random
+from gpufusion.fusion.sampler.regression import FieldRegression
+
+# Every precision is Gamma(PRIOR_SHAPE, its rate) a priori.
+PRIOR_SHAPE = 2.0
+# The published prior of the covariate's coefficients is N(0, 100).
+COVARIATE_PRIOR_PRECISION = 0.01
+
+
+class Series(NamedTuple):
+    """All that one source's observations say about its curves."""
+
+    gram: Array  # (W, m, n)
+    score: Array  # (1, m, n)
+    sum_squares: float | Array
+    observations: float
+
+
+class Field(NamedTuple):
+    """A spatial field on each basis function. It multiplies the covariate if it is a slope."""
+
+    name: str
+    is_slope: bool
+
+
+class Pattern(NamedTuple):
+    """A fixed curve in time whose size persists at each site.
+
+    The size is a spatial field, plus a term of the site's own, plus a slope on ``regressor``.
+    """
+
+    name: str
+    coefficients: Array  # (m,)
+    values: Array  # (T,)
+    norms: tuple[float, float]  # the squared lengths of those two
+    gram_coefficients: Array  # (m, n): G_i @ coefficients
+    information: Array  # (n,): coefficients' G_i coefficients
+    regression: FieldRegression  # on the intercept's basis, then the regressor (1, n)
+
+
+class Window(NamedTuple):
+    """The lake-wide series on a run of dates, given the other dates."""
+
+    dates: slice
+    pull: Array  # (T, w): the other dates to this window's prior mean
+    regression: FieldRegression  # on a root of its prior covariance
+
+
+class Shared(NamedTuple):
+    """The terms that sites or dates share, which the published model lacks."""
+
+    design: Array  # (T, m)
+    response: Array  # (1, T, n), zero in the gaps
+    count: Array  # (T, n)
+    scatter: float  # of pooled observations about their means
+    rotation: Array  # (T, r, r): eigenvectors of A diag(count_t) A', in columns
+    spectrum: Array  # (T, 1, r): their eigenvalues
+    ones: Array  # (T, 1, r): A count_t, rotated
+    time_rotation: Array  # (m, m): eigenvectors of design' design, in columns
+    time_spectrum: Array  # (m, 1)
+    patterns: tuple[Pattern, ...]
+    windows: tuple[Window, ...]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The posterior to sample.
+
+    ``covariate`` is a `Series` where its coefficients are unknown and the slope is centred on
+    one, as published. Otherwise it holds fixed coefficients (1, m, n), and the slope is centred
+    on zero.
+    """
+
+    backend: Backend
+    response: Series
+    covariate: Series | Array
+    fields: tuple[Field, ...]  # the intercept first
+    regression: FieldRegression
+    rates: dict[str, float]
+    shared: Shared | None = None
+
+    @property
+    def xp(self) -> Any:
+        return self.backend.xp
+
+    @property
+    def paired(self) -> bool:
+        return isinstance(self.covariate, Series)
+
+    def draw_precision(self, rng: Random, name: str, count: float, squares: Array) -> Array:
+        """A precision (C,) given ``count`` normal terms whose squares sum to ``squares``."""
+        draw = rng.gamma(PRIOR_SHAPE + count / 2, squares.shape)
+        return draw / (self.rates[name] + 0.5 * squares)
+
+    def log_prior(self, name: str, precision: Array) -> Array:
+        """The prior density of the precision's logarithm, less its constant."""
+        return PRIOR_SHAPE * self.xp.log(precision) - self.rates[name] * precision
+
+
+class Size(NamedTuple):
+    """The parts of a `Pattern`'s size."""
+
+    field: Array  # (C, r)
+    site: Array  # (C, n)
+    slope: Array  # (C, 1)
+
+
+class State(NamedTuple):
+    """One point of every chain. Steps never write into a state's arrays."""
+
+    curve: Array  # (C, m, n): c
+    scatter: Array  # (C, m, n): e, the part of c that is the site's own
+    covariate: Array  # (C or 1, m, n): d
+    weights: tuple[Array, ...]  # (C, m, r) per field
+    values: Array  # (F, C, m, n): each field's weights @ basis
+    precisions: dict[str, Array]  # (C,) each
+    score: Array  # (C or 1, m, n): of the response less the lake-wide and daily terms
+    tuning: dict[str, Array]  # step sizes and the like, fixed after warm-up
+    turn: int = 0  # sweeps so far: moves that need not happen every time take turns by it
+    lake: Array = None  # (C, T)
+    daily: Array = None  # (C, T, r)
+    sizes: tuple[Size, ...] = ()
+
+
+def make_series(
+    backend: Backend, gram: np.ndarray, score: np.ndarray, sum_squares: float, count: float
+) -> Series:
+    return Series(
+        backend.to_device(gram), backend.to_device(score), float(sum_squares), float(count)
+    )
+
+
+def with_item(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:index], item, *items[index + 1 :])
+
+
+def rows_of(model: Model, state: State, names: Sequence[str]) -> Array:
+    """The named precisions as (names, C)."""
+    return model.xp.concatenate([state.precisions[name] for name in names]).reshape(len(names), -1)
