@@ -1,0 +1,34 @@
+"""Fuse sparse, trusted lake data with dense, biased satellite data.
+
+The names in ``__all__`` are the public interface. Every submodule is private.
+"""
+
+from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
+from gpufusion._version import __version__
+from gpufusion.fusion.downscaler.model import Downscaler
+from gpufusion.fusion.frk.model import FRK
+from gpufusion.fusion.nsd import NSD
+from gpufusion.fusion.result import Fit, load
+from gpufusion.io.read import read
+from gpufusion.report.demo import demo
+from gpufusion.report.doctor import doctor
+from gpufusion.simulate import simulate
+from gpufusion.validation.cross_validate import cross_validate
+
+__all__ = [
+    "FRK",
+    "NSD",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Downscaler",
+    "Fit",
+    "FitError",
+    "InputError",
+    "__version__",
+    "cross_validate",
+    "demo",
+    "doctor",
+    "load",
+    "read",
+    "simulate",
+]

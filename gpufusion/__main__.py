@@ -1,0 +1,3 @@
+from gpufusion.cli import main
+
+main()

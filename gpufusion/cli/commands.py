@@ -1,0 +1,150 @@
+"""The commands: thin wrappers round the Python interface."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import xarray as xr
+
+from gpufusion._errors import InputError
+from gpufusion._version import __version__
+from gpufusion.cli import options
+from gpufusion.fusion.result import load
+from gpufusion.io.atomic import check_output
+from gpufusion.io.export import write_source, write_table
+from gpufusion.io.read import read
+from gpufusion.io.store import write_result
+from gpufusion.report.demo import demo
+from gpufusion.report.doctor import doctor
+from gpufusion.simulate import DESIGNS, simulate
+from gpufusion.validation.cross_validate import DATA_SETTINGS, cross_validate
+from gpufusion.validation.folds import SCHEMES
+
+log = logging.getLogger(__name__)
+
+_DATES = "A comma list of dates, or a step such as 1D or 1MS."
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__)
+def commands() -> None:
+    """Fuse sparse, trusted lake data with dense, biased satellite data."""
+
+
+def _read_sources(given: dict[str, Any]) -> list[xr.DataArray]:
+    return [read(given.pop(role), given.pop(f"{role}_var")) for role in ("response", "covariate")]
+
+
+@commands.command("fuse")
+@options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
+@options.model_options(listed=False)
+@click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
+@options.sampling_options("from the problem's size", "until converged")
+def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
+    """Fuse two sources into gap-free maps with intervals.
+
+    RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long CSV table,
+    a NetCDF grid, a folder or a quoted glob.
+    """
+    options.check_new_output(output, overwrite, given["response"], given["covariate"])
+    settings = options.take(given, *DATA_SETTINGS, *options.TUNABLE)
+    name = settings.pop("model", "nsd")
+    options.check_applies([name], settings)
+    model, sources = options.MODELS[name](**settings), _read_sources(given)
+    model.fit(*sources, **given).save(output, overwrite=overwrite, progress=given["progress"])
+    log.info("Wrote %s.", output)
+
+
+@commands.command("predict")
+@click.argument("fit", metavar="FIT.nc")
+@options.output("OUT.nc", "The predictions.")
+@click.option("--at", metavar="DATES", help=f"{_DATES}  [default: the fit's dates]")
+@click.option(
+    "--points",
+    metavar="POINTS.csv",
+    help="lon and lat (or x and y), and optionally station.  [default: every pixel]",
+)
+@options.backend
+@options.progress
+def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
+    """Predict at other dates or places, without refitting."""
+    options.check_new_output(output, overwrite, fit, given["points"])
+    write_result(output, load(fit).predict(at, **given), overwrite=overwrite)
+    log.info("Wrote %s.", output)
+
+
+@commands.command("cv")
+@options.output("SCORES.csv", "A row per method, best first.")
+@options.model_options(listed=True)
+@click.option(
+    "--scheme", type=click.Choice(SCHEMES), default="spatial", show_default=True,
+    help="Hold out random sites, random dates, compact groups of sites, or each site in turn.",
+)  # fmt: skip
+@click.option(
+    "--folds", default=5, show_default=True, help="How many, except for --scheme station."
+)
+@options.sampling_options("200", "300")
+def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
+    """Cross-validate and tune, beside simple baselines.
+
+    Give a setting a comma list, such as --n-basis 8,16,32, to try every combination.
+    """
+    options.check_new_output(output, overwrite, given["response"], given["covariate"])
+    fixed, grid = options.take(given, *DATA_SETTINGS), options.take(given, *options.TUNABLE)
+    names = grid.pop("model", ["nsd"])
+    options.check_applies(names, grid)
+    models = [options.MODELS[name](**fixed) for name in names]
+    table = cross_validate(models, *_read_sources(given), grid=grid, **given)
+    write_table(table, output, overwrite)
+    shown = table.drop(columns=["n", "command"]).fillna(np.nan)
+    click.echo(shown.to_string(index=False, na_rep="", float_format="{:.3g}".format), err=True)
+    log.info("Wrote %s. Best settings for fuse: %s", output, table.attrs["best"]._options())
+
+
+@commands.command("simulate")
+@click.argument("design", type=click.Choice(list(DESIGNS)), metavar="DESIGN")
+@options.output("DIR", "The folder for the response, the covariate and the truth.")
+@options.seed
+def simulate_command(design: str, output: Path, overwrite: bool, seed: int) -> None:
+    """Simulate a lake with a known truth.
+
+    DESIGN is lake (stations and a cloudy grid), reflectance (two grids), thesis-1 to thesis-9
+    (the scenarios of Zou 2025) or thesis-625 (its larger study).
+    """
+    files = {
+        check_output(
+            output / f"{name}.{'csv' if 'location' in source.dims else 'nc'}", overwrite
+        ): source
+        for name, source in vars(simulate(design, seed=seed)).items()
+    }
+    for path, source in files.items():
+        write_source(source, path, overwrite)
+    log.info("Wrote %s.", ", ".join(map(str, files)))
+
+
+@commands.command("demo")
+@options.output(
+    "DIR", "The folder for result.nc and report.html.", default="gpufusion-demo", show_default=True
+)
+@options.seed
+@options.backend
+@options.progress
+def demo_command(output: Path, **given: Any) -> None:
+    """Simulate a lake, fuse it, and write a result and a page."""
+    demo(output, **given)
+
+
+@commands.command("doctor")
+@click.option("--require-gpu", is_flag=True, help="Fail if there is no GPU.")
+def doctor_command(require_gpu: bool) -> None:
+    """Show versions and devices, and test any GPU against NumPy."""
+    health = doctor()
+    click.echo(health)
+    if require_gpu and not health.gpu:
+        raise InputError(
+            "No usable GPU. Install the cuda12 or cuda13 extra on a machine that has one."
+        )
+    if not health.ok:
+        raise SystemExit(1)

@@ -1,0 +1,173 @@
+"""Options that commands share, and their way to a model."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import click
+
+from gpufusion._errors import InputError
+from gpufusion.backend import BACKENDS
+from gpufusion.bases.space import CORRELATIONS
+from gpufusion.bases.time import BASES
+from gpufusion.fusion.base import PRESETS, FusionModel
+from gpufusion.fusion.downscaler.model import Downscaler
+from gpufusion.fusion.frk.model import FRK
+from gpufusion.fusion.nsd import NSD
+from gpufusion.io.atomic import check_output
+from gpufusion.prepare.geometry import KM_PER_UNIT
+from gpufusion.prepare.source import TRANSFORMS
+
+Decorator = Callable[[Any], Any]
+
+MODELS: dict[str, type[FusionModel]] = {model.name: model for model in (NSD, Downscaler, FRK)}
+
+
+class _Knots(click.ParamType):
+    name = "N|all"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if value != "all" and not str(value).isdecimal():
+            self.fail(f"{value!r} is neither a whole number nor 'all'.", param, ctx)
+        return value if value == "all" else int(value)
+
+
+class _Listed(click.ParamType):
+    """A comma list of another type."""
+
+    def __init__(self, item: click.ParamType) -> None:
+        self.item = item
+        self.name = (
+            "|".join(item.choices) if isinstance(item, click.Choice) else item.name
+        ) + ",..."
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str:
+        return self.name if isinstance(self.item, click.Choice | _Knots) else self.name.upper()
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return [self.item.convert(part.strip(), param, ctx) for part in value.split(",")]
+
+
+# `cv` takes a list for each of these.
+_TUNABLE: tuple[tuple[str, click.ParamType, str], ...] = (
+    ("--model", click.Choice(list(MODELS)), "The model.  [default: nsd]"),
+    (
+        "--preset",
+        click.Choice(PRESETS),
+        "Settings from the data, or the papers' model exactly.  [default: auto]",
+    ),
+    ("--basis", click.Choice(BASES), "nsd: the basis over time.  [default: bspline]"),
+    ("--n-basis", click.INT, "nsd, frk: basis functions over time."),
+    ("--period-days", click.FLOAT, "nsd: the Fourier basis's period.  [default: 365.25]"),
+    ("--knots", _Knots(), "Spatial knots; all puts one at every site (the full NSD)."),
+    ("--correlation", click.Choice(CORRELATIONS), "Spatial correlation.  [default: exponential]"),
+    ("--decay", click.FLOAT, "Spatial decay, per unit of the input's own coordinates."),
+    ("--range-km", click.FLOAT, "Instead of --decay: where correlation falls to 0.05."),
+    ("--slope-decay", click.FLOAT, "The slope's --decay, if it differs."),
+    ("--slope-range-km", click.FLOAT, "The slope's --range-km, if it differs."),
+    ("--prior-rate", click.FLOAT, "B in a Gamma(2, B) prior on every precision."),
+    ("--aggregate", click.STRING, "downscaler: the period, such as 1MS or 7D.  [default: 1MS]"),
+    ("--resolutions", click.INT, "frk: grids of spatial functions, 1 to 3."),
+)
+TUNABLE = tuple(flag[2:].replace("-", "_") for flag, _, _ in _TUNABLE)
+
+
+def combined(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def output(metavar: str, text: str, **default: Any) -> Decorator:
+    return combined(
+        click.option(
+            "-o",
+            "--output",
+            type=Path,
+            metavar=metavar,
+            help=text,
+            **(default or {"required": True}),
+        ),
+        click.option("--overwrite", is_flag=True, help="Replace existing output."),
+    )
+
+
+def model_options(listed: bool) -> Decorator:
+    """The two sources, and every model setting. Those left unset are chosen by the preset."""
+    return combined(
+        click.argument("response"),
+        click.argument("covariate"),
+        click.option("--response-var", help="The response's variable, if its file has several."),
+        click.option("--covariate-var", help="The covariate's variable, if its file has several."),
+        click.option(
+            "--transform", type=click.Choice(TRANSFORMS), help="Of the response.  [default: none]"
+        ),
+        click.option(
+            "--covariate-transform",
+            type=click.Choice(TRANSFORMS),
+            help="Of the covariate.  [default: none]",
+        ),
+        click.option(
+            "--max-distance-km",
+            type=float,
+            help="From a station to its pixel.  [default: two pixel widths]",
+        ),
+        click.option(
+            "--xy-units",
+            type=click.Choice(list(KM_PER_UNIT)),
+            help="Of projected coordinates that declare none.",
+        ),
+        *(
+            click.option(flag, type=_Listed(kind) if listed else kind, help=text)
+            for flag, kind, text in _TUNABLE
+        ),
+    )
+
+
+seed = click.option("--seed", default=0, show_default=True, help="Fixes the result.")
+backend = click.option(
+    "--backend",
+    type=click.Choice(BACKENDS),
+    default="auto",
+    show_default=True,
+    help="auto uses a GPU if there is one.",
+)
+progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
+
+
+def sampling_options(warmup: str, draws: str) -> Decorator:
+    return combined(
+        click.option("--chains", default=4, show_default=True, help="Independent chains."),
+        click.option(
+            "--warmup", type=int, help=f"Sweeps discarded per chain.  [default: {warmup}]"
+        ),
+        click.option("--draws", type=int, help=f"Draws per chain.  [default: {draws}]"),
+        seed,
+        backend,
+        progress,
+    )
+
+
+def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    """Remove these options, and return those of them that are set."""
+    return {name: value for name in names if (value := options.pop(name)) is not None}
+
+
+def check_applies(names: list[str], settings: dict[str, Any]) -> None:
+    """Refuse a setting that none of the named models has."""
+    known = {field.name for name in names for field in fields(MODELS[name])}
+    if strays := sorted(settings.keys() - known):
+        flag = "--" + strays[0].replace("_", "-")
+        raise InputError(f"{flag} does not apply to --model {','.join(names)}. Leave it out.")
+
+
+def check_new_output(path: Path, overwrite: bool, *inputs: str | None) -> None:
+    if path.exists() and any(
+        name and Path(name).exists() and path.samefile(name) for name in inputs
+    ):
+        raise InputError(f"{path}: this is one of the inputs. Choose another name for the output.")
+    check_output(path, overwrite)

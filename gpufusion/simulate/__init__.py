@@ -1,0 +1,35 @@
+"""Simulated lakes with a known truth."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.simulate import lakes, thesis
+from gpufusion.simulate.fields import Simulation
+
+DESIGNS: dict[str, Callable[[np.random.Generator], Simulation]] = {
+    "lake": lakes.chlorophyll,
+    "reflectance": lakes.reflectance,
+    **{f"thesis-{k}": partial(thesis.scenario, design) for k, design in thesis.SCENARIOS.items()},
+}
+
+
+def simulate(design: str = "lake", *, seed: int = 0) -> Simulation:
+    """Simulate a ``response``, a ``covariate`` and the noise-free ``truth`` of the response.
+
+    Args:
+        design: ``"lake"`` has ten stations and a cloudy, biased satellite grid of chlorophyll.
+            ``"reflectance"`` has two monthly grids with values near 0.02. ``"thesis-1"`` to
+            ``"thesis-9"`` are the scenarios of Zou (2025), Table 5.5, and ``"thesis-625"`` is
+            its larger study.
+        seed: Fixes the data.
+    """
+    if design not in DESIGNS:
+        raise InputError(f"Unknown design {design!r}. Use one of: {', '.join(DESIGNS)}.")
+    if not isinstance(seed, int | np.integer) or seed < 0:
+        raise InputError(f"seed cannot be {seed!r}. Use a whole number, at least 0.")
+    with single_threaded_blas():
+        return DESIGNS[design](np.random.default_rng(seed))

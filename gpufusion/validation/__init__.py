@@ -1,0 +1,1 @@
+"""Cross-validation: folds, scores, baselines and grid search."""

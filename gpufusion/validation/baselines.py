@@ -1,0 +1,73 @@
+"""Simple methods that a model must beat to be worth its cost.
+
+Each maps a training problem, places and days to predictions (n, T). Where a method has nothing to
+go on it falls back on the nearest thing that works, so all are scored on the same observations.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from gpufusion.prepare.align import SAME_PLACE_KM
+from gpufusion.prepare.gaps import interpolate_rows, on_days
+from gpufusion.prepare.problem import Places, Problem
+
+# Entries of a distance matrix held at once.
+_PAIRS = 2**22
+
+
+def _in_time(
+    values: np.ndarray, days: np.ndarray, rows: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Some rows interpolated in time. The lake's mean stands in for row -1 and for empty rows."""
+    own = interpolate_rows(values[rows], days, wanted)
+    lake = np.interp(wanted, days, np.nanmean(values, axis=0))
+    return np.where(np.isnan(own) | (rows[:, None] < 0), lake, own)
+
+
+def raw_covariate(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
+    """The pixel's value on the day, or between its nearest dates."""
+    return _in_time(problem.covariate, problem.covariate_days, places.pixel, days)
+
+
+def linear_calibration(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
+    """One least-squares line from the raw covariate to the response."""
+    seen = problem.count > 0
+    x, y = (
+        raw_covariate(problem, problem.sites, problem.response_days)[seen],
+        problem.response[seen],
+    )
+    slope = np.mean((x - x.mean()) * y) / x.var() if x.var() > 0 else 0.0
+    return y.mean() + slope * (raw_covariate(problem, places, days) - x.mean())
+
+
+def time_interpolation(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
+    """The site's own response between its nearest dates; the lake's mean at a new site."""
+    return _in_time(problem.response, problem.response_days, places.site, days)
+
+
+def inverse_distance(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
+    """The day's responses weighted by inverse squared distance.
+
+    On a day with none, the other sites' responses interpolated in time take their place.
+    """
+    values = on_days(problem.response, problem.response_days, days)
+    empty = np.isnan(values).all(axis=0)
+    values[:, empty] = interpolate_rows(problem.response, problem.response_days, days[empty])
+    sites, points = problem.geometry.to_km(problem.site_xy), problem.geometry.to_km(places.xy)
+    filled, seen, parts = np.nan_to_num(values), np.isfinite(values).astype(float), []
+    for chunk in np.array_split(points, len(points) * len(sites) // _PAIRS + 1):
+        distance = cdist(chunk, sites)
+        # A site's own series is the other baseline's business, and counts only if it is alone.
+        weights = np.where(distance > SAME_PLACE_KM, distance, 1e12) ** -2.0
+        parts.append(weights @ filled / (weights @ seen))
+    return np.concatenate(parts)
+
+
+BASELINES: dict[str, Callable[[Problem, Places, np.ndarray], np.ndarray]] = {
+    "raw covariate": raw_covariate,
+    "linear calibration": linear_calibration,
+    "inverse distance": inverse_distance,
+    "time interpolation": time_interpolation,
+}

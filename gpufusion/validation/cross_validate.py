@@ -1,0 +1,160 @@
+"""Score models and baselines on the same folds."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
+from gpufusion.backend import get_backend
+from gpufusion.fusion import checks
+from gpufusion.fusion.base import FusionModel, make_sampling
+from gpufusion.io.read import Data
+from gpufusion.validation.baselines import BASELINES
+from gpufusion.validation.folds import SCHEMES, make_folds
+from gpufusion.validation.scores import score
+from gpufusion.validation.tasks import FoldResult, run_fold
+
+# These decide what the data are, so models that differ in them cannot share a table.
+DATA_SETTINGS = ("transform", "covariate_transform", "max_distance_km", "xy_units")
+
+
+class Client(Protocol):
+    """A ``dask.distributed.Client``, or a ``concurrent.futures`` executor."""
+
+    def submit(self, function: Any, /, *arguments: Any) -> Any: ...
+
+
+def _candidates(
+    model: FusionModel | Sequence[FusionModel], grid: Mapping[str, Sequence[object]]
+) -> list[FusionModel]:
+    models = list(model) if isinstance(model, Sequence) else [model]
+    if not models or not all(isinstance(one, FusionModel) for one in models):
+        raise InputError("Give a model such as gpufusion.NSD(), or a list of them.")
+    for name, values in grid.items():
+        if not any(name in {field.name for field in fields(one)} for one in models):
+            raise InputError(f"The grid names {name!r}, which is not a setting of the model.")
+        if isinstance(values, str) or not np.iterable(values) or not len(values):
+            raise InputError(f"The grid's {name!r} must be a list of values to try.")
+    candidates = []
+    for one in models:
+        names = [field.name for field in fields(one) if field.name in grid]
+        for point in itertools.product(*(grid[name] for name in names)):
+            candidates.append(replace(one, **dict(zip(names, point, strict=True))))  # type: ignore[arg-type]
+    for name in DATA_SETTINGS:
+        if len({getattr(one, name) for one in candidates}) > 1:
+            raise InputError(f"Scores under different {name} do not compare. Run each separately.")
+    return list(dict.fromkeys(candidates))
+
+
+def _varied(models: list[FusionModel]) -> list[str]:
+    """The settings in which the models differ."""
+    values: dict[str, set[object]] = {}
+    for model in models:
+        for field in fields(model):
+            values.setdefault(field.name, set()).add(getattr(model, field.name))
+    return [name for name, distinct in values.items() if len(distinct) > 1]
+
+
+def _run(tasks: list[tuple[Any, ...]], client: Client | None) -> Iterator[FoldResult]:
+    if client is None:
+        return itertools.starmap(run_fold, tasks)
+    futures = [client.submit(run_fold, *task) for task in tasks]
+    return (future.result() for future in futures)
+
+
+def _row(method: FusionModel | str, results: list[FoldResult], varied: list[str]) -> dict[str, Any]:
+    observed, mean = (np.concatenate([result[k] for result in results]) for k in (0, 1))
+    sd = None if isinstance(method, str) else np.concatenate([result[2] for result in results])
+    return {
+        "method": method if isinstance(method, str) else method.name,
+        **score(observed, mean, sd),
+        "seconds": sum(result.seconds for result in results),
+        "n": len(observed),
+        "converged": all(result.converged for result in results),
+        **{name: getattr(method, name, None) for name in varied},
+        "command": "" if isinstance(method, str) else f"gpufusion fuse {method._options()}",
+    }
+
+
+def _pass_on_warnings(method: FusionModel, results: list[FoldResult]) -> None:
+    subject = f"With {method._options()}"
+    if unconverged := sum(not result.converged for result in results):
+        warnings.warn(
+            f"{subject}: {unconverged} of {len(results)} folds have not converged, so the scores "
+            "may be off. Raise --warmup and --draws.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    if noted := [result.notes[0] for result in results if result.notes]:
+        message = f"{subject}, in {len(noted)} of {len(results)} folds: {noted[0]}"
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def cross_validate(
+    model: FusionModel | Sequence[FusionModel],
+    response: Data,
+    covariate: Data,
+    *,
+    scheme: str = "spatial",
+    folds: int = 5,
+    grid: Mapping[str, Sequence[object]] | None = None,
+    chains: int = 4,
+    warmup: int | None = None,
+    draws: int | None = None,
+    seed: int = 0,
+    backend: str = "auto",
+    progress: bool = False,
+    client: Client | None = None,
+) -> pd.DataFrame:
+    """Score models on held-out responses, beside four simple baselines.
+
+    Args:
+        model: A model, or a list of them to compare.
+        response: As for ``fit``. Only the response is ever held out.
+        covariate: As for ``fit``.
+        scheme: ``"spatial"`` holds out random sites, ``"temporal"`` random dates, ``"blocked"``
+            compact groups of sites, and ``"station"`` each site in turn.
+        folds: How many folds, except under ``"station"``.
+        grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
+        chains: As for ``fit``, like ``seed``, ``backend`` and ``progress``.
+        warmup: Sweeps discarded per chain and fold, 200 if unset.
+        draws: Draws per chain and fold, 300 if unset. Scores need fewer than maps do.
+        client: A Dask client or other executor to run the folds on. The scores are the same.
+
+    Returns:
+        A row per method, best first: ``method``, ``rmspe``, ``bias``, ``coverage`` and ``width``
+        of the 95% interval, ``crps``, ``seconds``, ``n``, ``converged``, the settings that
+        vary, and the ``command`` that fits it, less the files. Scores are on the transformed
+        scale. ``attrs["best"]`` is the model with the least RMSPE, ready to ``fit``.
+    """
+    checks.one_of("scheme", scheme, SCHEMES)
+    folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
+    lengths = (200 if warmup is None else warmup, 300 if draws is None else draws)
+    sampling = make_sampling(chains, *lengths, seed, progress=False)
+    if client is None:
+        backend = get_backend(backend).name
+    problem = models[0]._align(response, covariate)
+    splits = make_folds(problem, scheme, folds, sampling.seed)
+
+    methods = [*models, *BASELINES]
+    tasks = [
+        (m, problem, fold, k, sampling, backend) for m in methods for k, fold in enumerate(splits)
+    ]
+    done = list(tqdm(_run(tasks, client), "Folds", len(tasks), unit="fold", disable=not progress))
+    rows, varied = [], _varied(models)
+    for k, method in enumerate(methods):
+        results = done[k * len(splits) : (k + 1) * len(splits)]
+        rows.append(_row(method, results, varied))  # type: ignore[arg-type]
+        if isinstance(method, FusionModel):
+            _pass_on_warnings(method, results)
+    table = pd.DataFrame(rows)
+    best = models[int(table["rmspe"][: len(models)].argmin())]
+    table = table.sort_values("rmspe", kind="stable", ignore_index=True)
+    table.attrs["best"] = best
+    return table

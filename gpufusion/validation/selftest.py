@@ -1,0 +1,79 @@
+"""Compare a back end with NumPy, draw by draw."""
+
+import copy
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpufusion.backend import Array, Backend, get_backend
+from gpufusion.fusion.base import FusionModel
+from gpufusion.fusion.downscaler.model import Downscaler
+from gpufusion.fusion.frk.model import FRK
+from gpufusion.fusion.nsd import NSD
+from gpufusion.mcmc.loop import Sampling
+from gpufusion.simulate import simulate
+
+# In predictive standard deviations. The stored draws are single precision.
+TOLERANCE = 1e-4
+
+# Between them they launch every kernel, in both forms of the fields' regression.
+CASES: dict[str, FusionModel] = {
+    "NSD-GPP, published": NSD(preset="published", n_basis=7, knots=1),
+    "full NSD, published, Fourier": NSD(preset="published", basis="fourier", knots="all"),
+    "NSD, auto": NSD(n_basis=7),
+    "downscaler": Downscaler(range_km=20),
+    "FRK": FRK(n_basis=5),
+}
+
+
+class _UploadedStream:
+    """NumPy's random numbers, on another device."""
+
+    def __init__(self, backend: Backend, seed: np.random.SeedSequence) -> None:
+        self._put, self._host = backend.to_device, get_backend("numpy").random(seed)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self._put(self._host.normal(shape))
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self._put(self._host.uniform(shape))
+
+    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array:
+        return self._put(self._host.gamma(concentration, shape))
+
+
+def _stream_error(backend: Backend) -> float:
+    """The largest error in the device's random streams' means and variances, in standard errors."""
+    rng, count = backend.random(np.random.SeedSequence(1)), 200_000
+    cases = (
+        (rng.normal((count,)), 0.0, 1.0),
+        (rng.uniform((count,)), 0.5, 1 / 12),
+        (rng.gamma(3.5, (count,)), 3.5, 3.5),
+    )
+    errors = []
+    for draws, mean, variance in cases:
+        centred = backend.to_host(draws) - mean
+        errors += [
+            abs(x.mean()) / x.std() * np.sqrt(count) for x in (centred, centred**2 - variance)
+        ]
+    return float(np.max(errors))
+
+
+def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
+    """Each check's name, error and limit. Fits get the same random numbers on both sides."""
+    yield "random streams", _stream_error(backend), 5.0
+    twin = copy.copy(backend)
+    twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
+    lake = simulate("lake")
+    response, covariate = lake.response[:12], lake.covariate[:34]
+    for name, model in CASES.items():
+        problem, results = model._align(response, covariate), []
+        for side in (get_backend("numpy"), twin):
+            fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, quiet=True), side)
+            results.append(fit._moments(problem.pixels, problem.days[::5], side))
+        (mean, variance), (other_mean, other_variance) = results
+        errors = [
+            np.abs(other_mean - mean) / np.sqrt(variance),
+            np.abs(other_variance / variance - 1),
+        ]
+        yield name, float(np.max(errors)), TOLERANCE

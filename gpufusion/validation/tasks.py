@@ -1,0 +1,70 @@
+"""One method on one fold. A task is a pure function of picklable arguments."""
+
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend import get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.fusion.base import FusionModel
+from gpufusion.mcmc.diagnostics import monitored_rows, shortfalls
+from gpufusion.mcmc.loop import Sampling
+from gpufusion.prepare.problem import Problem
+from gpufusion.validation.baselines import BASELINES
+from gpufusion.validation.folds import Fold
+
+# Scores average over many predictions, so a fold needs less of its chains than a map does.
+_FOLD_RHAT, _FOLD_ESS = 1.05, 100.0
+
+
+class FoldResult(NamedTuple):
+    """Arrays are (N,), over the fold's hidden observations."""
+
+    observed: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray | None
+    seconds: float
+    converged: bool = True
+    notes: tuple[str, ...] = ()
+
+
+def run_fold(
+    method: FusionModel | str,
+    problem: Problem,
+    fold: Fold,
+    index: int,
+    sampling: Sampling,
+    backend: str,
+) -> FoldResult:
+    """Fit a model, or a named baseline, without the fold's responses, and predict them.
+
+    They are removed before anything else happens, so no scaling or tuning can see them.
+    """
+    start, training = time.perf_counter(), problem.without(fold.hidden)
+    if np.nanmin(training.response) == np.nanmax(training.response):
+        raise InputError("A fold leaves only equal responses to fit. Use more folds or more data.")
+    kept = (problem.count * ~fold.hidden).any(axis=1)
+    places = problem.sites._replace(site=np.where(kept, np.cumsum(kept) - 1, -1)).take(fold.sites)
+    days, observed = (
+        problem.response_days[fold.dates],
+        problem.response[np.ix_(fold.sites, fold.dates)],
+    )
+    seen = np.isfinite(observed)
+    if isinstance(method, str):
+        with single_threaded_blas():
+            mean = BASELINES[method](training, places, days)
+        return FoldResult(observed[seen], mean[seen], None, time.perf_counter() - start)
+
+    device = get_backend(backend)
+    seed = int(np.random.SeedSequence([sampling.seed, index]).generate_state(1)[0])
+    fit, notes = method._fit(training, replace(sampling, seed=seed, quiet=True), device)
+    mean, variance = fit._moments(places, days, device)
+    table = fit.diagnostics
+    converged = not shortfalls(table[monitored_rows(table)], _FOLD_RHAT, _FOLD_ESS)
+    seconds = time.perf_counter() - start
+    return FoldResult(
+        observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes
+    )
