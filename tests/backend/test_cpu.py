@@ -1,0 +1,67 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+
+from gpufusion.backend import cpu_normal, get_backend
+
+FIT = """
+import hashlib, warnings, gpufusion as gf
+warnings.simplefilter("ignore")
+lake = gf.simulate("reflectance")
+for preset, knots in (("auto", 30), ("published", 25), ("published", "all")):
+    model = gf.NSD(preset=preset, knots=knots)
+    fit = model.fit(lake.response[:14], lake.covariate[:14], warmup=10, draws=10, backend="numpy")
+    print(hashlib.sha1(fit.predict()["upper"].values.tobytes()).hexdigest())
+"""
+
+
+def test_results_do_not_depend_on_the_thread_count():
+    def fit(threads):
+        names = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")
+        environment = os.environ | dict.fromkeys(names, threads) | {"OMP_WAIT_POLICY": "passive"}
+        return subprocess.check_output([sys.executable, "-c", FIT], env=environment, text=True)
+
+    single = fit("1")
+    assert len(single.split()) == 3
+    assert fit("3") == single
+
+
+def large_solve(_=None):
+    numba.set_num_threads(min(2, numba.config.NUMBA_NUM_THREADS))
+    ones = np.ones((1, 2, 4, 80))
+    return (
+        get_backend("numpy").solve_kernels(np.eye(80)[None], ones, ones[0], 0 * ones[0])[0].mean()
+    )
+
+
+def test_kernels_may_be_called_from_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(large_solve, range(40))) == pytest.approx([0.5] * 40)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is only usual on Linux")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_kernels_work_after_a_fork():
+    large_solve()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(large_solve).get(timeout=120) == pytest.approx(0.5)
+
+
+def test_normal_variates_are_normal_out_into_the_tails():
+    draws = get_backend("numpy").random(np.random.SeedSequence(5)).normal((2000, 4000)).ravel()
+    edges = np.r_[-np.inf, np.linspace(-4.5, 4.5, 181), np.inf]
+    expected = np.diff(stats.norm.cdf(edges)) * len(draws)
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-3
+    assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / np.sqrt(len(draws))
+
+
+def test_the_ziggurat_says_when_it_runs_out_of_bits():
+    bits = np.random.default_rng(0).bit_generator.random_raw(5000).view(np.int64)
+    assert 0 < cpu_normal._ziggurat(bits, np.empty(5000)) < 5000

@@ -1,0 +1,128 @@
+import re
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import gpufusion as gf
+from gpufusion.cli import main
+from tests.helpers import network
+
+QUICK = "--preset published --warmup 10 --draws 10"
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stopped:
+        main([str(argument) for argument in arguments])
+    return stopped.value.code
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Run a command line beside y.csv and x.csv, and return its status and messages."""
+    monkeypatch.chdir(tmp_path)
+    for table, name in zip(network(), ("y.csv", "x.csv"), strict=True):
+        table.to_csv(name, index=False)
+
+    def run_line(line):
+        status, printed = run(*line.split()), capsys.readouterr()
+        assert not printed.out
+        return status, printed.err
+
+    return run_line
+
+
+def test_simulate_fuse_and_predict(command, tmp_path):
+    assert command("simulate lake -o lake")[0] == 0
+    status, messages = command(
+        f"fuse lake/response.csv lake/covariate.nc -o out/fit.nc --at 1MS {QUICK}"
+    )
+    assert status == 0
+    for expected in (
+        "Matched 10",
+        "Sampling",
+        "Predicting",
+        "R-hat",
+        "Warning: The chains have not converged",
+    ):
+        assert expected in messages
+    assert xr.load_dataset("out/fit.nc").sizes == {"time": 23, "lat": 24, "lon": 40}
+    assert (
+        command(
+            "predict out/fit.nc -o at.nc --at 2021-07-01,2021-07-02 --points lake/response.csv"
+        )[0]
+        == 0
+    )
+    points = xr.load_dataset("at.nc")
+    assert points["estimate"].shape == (2, 10)
+    assert points.attrs["format_version"] == 1
+    assert not list(tmp_path.rglob("*.part"))
+
+
+def test_cv_ends_in_a_command_that_runs(command):
+    status, messages = command(
+        f"cv y.csv x.csv -o scores.csv --model nsd,frk --n-basis 4,6 --folds 2 {QUICK}"
+    )
+    scores = pd.read_csv("scores.csv")
+    assert status == 0
+    assert scores["method"].value_counts()[["nsd", "frk", "inverse distance"]].tolist() == [2, 2, 1]
+    best = scores["command"].dropna().iloc[0].removeprefix("gpufusion fuse ")
+    assert messages.strip().endswith(best)
+    assert command(f"fuse y.csv x.csv -o fit.nc {best} --draws 10")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fuse absent.csv x.csv -o out.nc", "absent.csv: no such file"),
+        ("fuse y.csv x.csv -o out.nc --response-var tss", "y.csv: there is no variable 'tss'"),
+        ("fuse y.csv x.csv -o out.nc --decay 1 --range-km 2", "cannot be set together"),
+        ("fuse y.csv x.csv -o out.nc --model frk --knots 5", "--knots does not apply"),
+        ("fuse y.csv x.csv -o out.nc --knots few", "neither a whole number"),
+        ("fuse y.csv x.csv -o out.nc --at tomorrow", "not a step"),
+        ("fuse y.csv x.csv -o y.csv --overwrite", "one of the inputs"),
+        ("fuse y.csv x.csv -o y.csv/out.nc", "cannot write"),
+        ("fuse y.csv x.csv -o .", "is a folder"),
+        ("predict y.csv -o out.nc", "y.csv: cannot be read as NetCDF"),
+        ("cv y.csv x.csv -o out.nc --folds 1", "folds cannot be 1"),
+        ("simulate ocean -o out.nc", "not one of"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(command, tmp_path, line, message):
+    status, messages = command(line)
+    assert status == 2
+    assert message in messages
+    assert messages.count("Error") == 1
+    assert not (tmp_path / "out.nc").exists()
+
+
+def test_an_existing_output_needs_overwrite(command, tmp_path):
+    (tmp_path / "out.nc").write_text("earlier")
+    status, messages = command(f"fuse y.csv x.csv -o out.nc {QUICK}")
+    assert (status, (tmp_path / "out.nc").read_text()) == (2, "earlier")
+    assert "--overwrite" in messages
+    assert command(f"fuse y.csv x.csv -o out.nc --overwrite {QUICK}")[0] == 0
+    assert gf.load("out.nc").settings["draws"] == 10
+
+
+def test_a_failed_run_is_status_1(command, monkeypatch):
+    def fail(*arguments):
+        raise gf.FitError("it broke")
+
+    monkeypatch.setattr(gf.NSD, "_estimate", fail)
+    status, messages = command("fuse y.csv x.csv -o out.nc")
+    assert (status, messages.splitlines()[-1]) == (1, "Error: it broke")
+
+
+def test_the_demo_beats_the_satellite_and_writes_an_offline_page(command, tmp_path):
+    status, messages = command("demo -o demo")
+    page = (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")
+    assert status == 0
+    assert "Warning" not in messages
+    assert gf.load("demo/result.nc").converged
+    assert page.count('src="data:image/png') == 3
+    assert "http" not in re.sub(r'src="data:[^"]*"', "", page)
+    raw, fused = map(
+        float, re.search(r"is ([\d.]+) for the satellite.* ([\d.]+) for the fused", page).groups()
+    )
+    assert fused < raw / 2

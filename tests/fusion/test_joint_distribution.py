@@ -1,0 +1,87 @@
+"""Geweke's (2004) joint-distribution test, on every update alone and on whole sweeps."""
+
+import inspect
+import sys
+
+import pytest
+
+from gpufusion.fusion.sampler.chain import steps
+from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
+from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept
+from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
+from gpufusion.fusion.sampler.patterns import draw_pattern
+from tests.fusion.joint import Joint
+
+# Some 2,000 scores are looked at in all. A correct sampler passes this with probability 0.99.
+LIMIT = 4.6
+
+CASES = {
+    "published, few knots": {"shared": False, "sites": 7, "ranks": (2, 1)},
+    "published, all knots": {"shared": False, "sites": 3, "ranks": (3, 3)},
+    "published, Fourier": {
+        "shared": False,
+        "sites": 3,
+        "ranks": (2, 2),
+        "basis": "fourier",
+        "size": 3,
+    },
+    "auto, few knots": {"shared": True, "sites": 7, "ranks": (2, 1)},
+    "auto, all knots": {"shared": True, "sites": 3, "ranks": (3, 2)},
+}
+
+
+def worst(scores):
+    name = max(scores, key=lambda name: abs(scores[name]))
+    return abs(scores[name]), name
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
+    joint = Joint(**CASES[case])
+    sweep = steps(joint.data(joint.parameters())[0])
+    for chosen in [*[(step,) for step in sweep], sweep]:
+        score, statistic = worst(joint.z_scores(chosen, rounds=2))
+        assert score < LIMIT, f"{[step.__name__ for step in chosen]} shifts {statistic}"
+
+
+def test_the_cases_reach_both_forms_of_the_regression():
+    forms = {Joint(**case).model.regression._kernels is None for case in CASES.values()}
+    assert forms == {True, False}
+
+
+PLANTED = {
+    draw_curves: ("published, few knots", "m * n * jump", "(m * n - 2) * jump"),
+    draw_fields: (
+        "published, few knots",
+        "scale, target, precision)",
+        "scale, target, 1.2 * precision)",
+    ),
+    rescale_field: (
+        "published, few knots",
+        "power = 2 * PRIOR_SHAPE",
+        "power = 1 + 2 * PRIOR_SHAPE",
+    ),
+    draw_precisions: ("published, all knots", "v.size / len(v)", "v.size / len(v) - 1"),
+    draw_dates: (
+        "auto, few knots",
+        "PRIOR_SHAPE * xp.log(ratio)",
+        "(PRIOR_SHAPE - 1) * xp.log(ratio)",
+    ),
+    draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
+    exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
+}
+
+
+def test_every_update_has_a_planted_error():
+    assert set(PLANTED) == set(steps(Joint(**CASES["auto, few knots"]).model))
+
+
+@pytest.mark.parametrize("step", PLANTED, ids=lambda step: step.__name__)
+def test_a_planted_error_is_caught(step):
+    case, right, wrong = PLANTED[step]
+    source = inspect.getsource(sys.modules[step.__module__])
+    assert right in source
+    namespace = {"__name__": step.__module__}
+    exec(source.replace(right, wrong), namespace)
+    score, _ = worst(Joint(**CASES[case]).z_scores((namespace[step.__name__],), rounds=2))
+    assert score > LIMIT

@@ -1,0 +1,44 @@
+import os
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpufusion as gf
+
+PUBLISHED = gf.NSD(preset="published", n_basis=5)
+
+
+def missing_tool(reason):
+    """Skip, except where the run promises to check the GPU path."""
+    (pytest.fail if os.environ.get("GPUFUSION_REQUIRE_CUDA_TOOLS") else pytest.skip)(reason)
+
+
+def quick_fit(model, response, covariate, **options):
+    """A fit too short to converge, for tests of everything but the posterior."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gf.ConvergenceWarning)
+        return model.fit(
+            response, covariate, **({"warmup": 20, "draws": 20, "backend": "numpy"} | options)
+        )
+
+
+def network(stations=5, dates=12, seed=0, step="20D"):
+    """Long tables of a response and a covariate at the same stations."""
+    rng = np.random.default_rng(seed)
+    places = pd.DataFrame(
+        {
+            "station": [f"S{k + 1}" for k in range(stations)],
+            "lon": (10 + 0.3 * rng.random(stations)).round(4),
+            "lat": (45 + 0.2 * rng.random(stations)).round(4),
+        }
+    )
+    rows = places.merge(
+        pd.DataFrame({"date": pd.date_range("2020-01-01", periods=dates, freq=step)}), how="cross"
+    )
+    signal = 3 + np.sin(rows["date"].dt.day_of_year / 58) + 3 * (rows["lon"] - 10)
+    noise = 0.1 * rng.normal(size=(2, len(rows)))
+    return rows.assign(chla=(signal + noise[0]).round(4)), rows.assign(
+        index=(0.5 * signal + noise[1]).round(4)
+    )
