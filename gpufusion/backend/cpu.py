@@ -25,12 +25,17 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
 
 
+def thread_count() -> int:
+    """Every core, unless NUMBA_NUM_THREADS or ``numba.set_num_threads`` says fewer."""
+    return int(numba.get_num_threads())
+
+
 def _launch(
     serial: Callable[..., None], parallel: Callable[..., None], work: float, *arguments: Any
 ) -> None:
     if work >= _PARALLEL_WORK and _pool.acquire(blocking=False):
         try:
-            if (workers := numba.get_num_threads()) > 1:
+            if (workers := thread_count()) > 1:
                 parallel(workers, *arguments)
                 return
         finally:
@@ -67,7 +72,7 @@ class CpuBackend(Backend):
         return values
 
     def random(self, seed: np.random.SeedSequence) -> Random:
-        return CpuStream(np.random.Generator(np.random.SFC64(seed)))
+        return CpuStream(seed)
 
     def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
         residual = np.empty(curve.shape)

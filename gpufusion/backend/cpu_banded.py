@@ -8,19 +8,17 @@ Row ``r`` of a tile's Cholesky factor holds ``1 / L[r, r]``, then ``L[r, r - 1]`
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 from numpy import ndarray
 
+from gpufusion.backend.jit import kernel, launcher
 from gpufusion.backend.simd import LANES, borrow, load, splat, sqrt, store, subtract_product
-
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
-_launcher = njit(cache=True, nogil=True, parallel=True)
 
 # Pivots multiplied together before one logarithm is taken: few enough never to overflow.
 _PIVOTS_PER_LOG = 10
 
 
-@_kernel
+@kernel
 def _factorise(
     operands: tuple, series: int, chain: int, start: int, factor: ndarray, forward: ndarray
 ) -> None:
@@ -69,14 +67,14 @@ def _factorise(
         store(forward, row * LANES, linear * inverse)
 
 
-@_kernel
+@kernel
 def _tile_start(tile: int, n: int) -> tuple[int, int]:
     """Where a tile starts and the first lane that it owns: the last overlaps its neighbour."""
     start = min(tile * LANES, n - LANES)
     return start, tile * LANES - start
 
 
-@_kernel
+@kernel
 def solve_curves(
     worker: int,
     workers: int,
@@ -129,7 +127,7 @@ def solve_curves(
         store(explained, chain * n + start, squares)
 
 
-@_launcher
+@launcher
 def solve_curves_parallel(
     workers: int,
     operands: tuple,
@@ -142,7 +140,7 @@ def solve_curves_parallel(
         solve_curves(np.intp(worker), workers, operands, noise, values, log_determinant, explained)
 
 
-@_kernel
+@kernel
 def curve_covariance(operands: tuple, series: int, covariance: ndarray) -> None:
     """See `Backend.curve_covariance`. Takahashi's recurrence; needs n >= LANES."""
     chains, bands, m, n = covariance.shape

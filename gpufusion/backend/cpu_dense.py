@@ -5,20 +5,18 @@ do not depend on the number of workers.
 """
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 from numpy import ndarray
 
+from gpufusion.backend.jit import kernel, launcher
 from gpufusion.backend.lapack import cholesky
 from gpufusion.backend.simd import LANES, add_product, borrow, load, splat, store
-
-_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_launcher = njit(cache=True, nogil=True, parallel=True)
 
 # Locations per update of a Gram matrix, so that their design rows stay in the first-level cache.
 _CHUNK = 56
 
 
-@_kernel
+@kernel
 def _add_gram(rows: ndarray, count: int, size: int, gram: ndarray) -> None:
     """Add X'X to the upper triangle of ``gram``, for ``X = rows[:count, :size]``.
 
@@ -43,7 +41,7 @@ def _add_gram(rows: ndarray, count: int, size: int, gram: ndarray) -> None:
             store(gram, at + 3 * width, d)
 
 
-@_kernel
+@kernel
 def _aligned_zeros(rows: int, width: int) -> ndarray:
     """Zeros (rows, width) that start on a cache line, so that no vector straddles two."""
     memory = np.zeros(rows * width + LANES)
@@ -51,7 +49,7 @@ def _aligned_zeros(rows: int, width: int) -> ndarray:
     return memory[skip : skip + rows * width].reshape(rows, width)
 
 
-@_kernel
+@kernel
 def _forward(upper: ndarray, vector: ndarray) -> float:
     """Overwrite ``vector`` with ``U^-T vector`` and return its squared length."""
     size = vector.shape[0]
@@ -66,7 +64,7 @@ def _forward(upper: ndarray, vector: ndarray) -> float:
     return squares
 
 
-@_kernel
+@kernel
 def _backward(upper: ndarray, vector: ndarray) -> float:
     """Overwrite ``vector`` with ``U^-1 vector`` and return ``log |U|``."""
     size = vector.shape[0]
@@ -80,7 +78,7 @@ def _backward(upper: ndarray, vector: ndarray) -> float:
     return log_determinant
 
 
-@_kernel
+@kernel
 def draw_regression(
     worker: int, workers: int, operands: tuple, weights: ndarray, evidence: ndarray
 ) -> None:
@@ -128,7 +126,7 @@ def draw_regression(
         evidence[chain, j] = 0.5 * (log_prior - squares) - _backward(gram, draw)
 
 
-@_launcher
+@launcher
 def draw_regression_parallel(
     workers: int, operands: tuple, weights: ndarray, evidence: ndarray
 ) -> None:
@@ -136,7 +134,7 @@ def draw_regression_parallel(
         draw_regression(np.intp(worker), workers, operands, weights, evidence)
 
 
-@_kernel
+@kernel
 def solve_kernels(
     worker: int, workers: int, operands: tuple, solution: ndarray, evidence: ndarray
 ) -> None:
@@ -154,10 +152,10 @@ def solve_kernels(
             row.fill(0.0)
             row[0] = 1.0
             for field in range(kernels.shape[0]):
-                kernel, own = kernels[field, i, i:], scale[field, chain, j, i:]
+                among, own = kernels[field, i, i:], scale[field, chain, j, i:]
                 factor = own[0]
                 for k in range(n - i):
-                    row[k] += factor * kernel[k] * own[k]
+                    row[k] += factor * among[k] * own[k]
             probe[i] = target[chain, j, i]
             result[i] = probe[i] - shift[chain, j, i]
         cholesky(system, n)
@@ -166,7 +164,7 @@ def solve_kernels(
         evidence[chain, j] = -0.5 * squares - _backward(system, result)
 
 
-@_launcher
+@launcher
 def solve_kernels_parallel(
     workers: int, operands: tuple, solution: ndarray, evidence: ndarray
 ) -> None:

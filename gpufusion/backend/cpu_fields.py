@@ -1,16 +1,14 @@
 """Compiled kernels for the element-wise work around the fields' steps. See `FieldSystem`."""
 
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
 from gpufusion.backend.base import TINY
+from gpufusion.backend.jit import kernel
 from gpufusion.backend.simd import borrow
 
-_kernel = njit(cache=True, nogil=True, error_model="numpy")
 
-
-@_kernel
+@kernel
 def _subtract_row(gram: ndarray, curve: ndarray, j: int, out: ndarray) -> None:
     """Take row j of ``gram @ curve`` from ``out`` (n,), for one chain's ``curve`` (m, n)."""
     bands, m, n = gram.shape
@@ -20,7 +18,7 @@ def _subtract_row(gram: ndarray, curve: ndarray, j: int, out: ndarray) -> None:
             out[i] -= band[i] * values[i]
 
 
-@_kernel
+@kernel
 def _residual_row(
     gram: ndarray, score: ndarray, curve: ndarray, chain: int, j: int, out: ndarray
 ) -> None:
@@ -30,7 +28,7 @@ def _residual_row(
     _subtract_row(gram, curve[chain], j, out)
 
 
-@_kernel
+@kernel
 def band_residual(gram: ndarray, score: ndarray, curve: ndarray, residual: ndarray) -> None:
     """See `Backend.band_residual`."""
     for chain in range(curve.shape[0]):
@@ -38,7 +36,7 @@ def band_residual(gram: ndarray, score: ndarray, curve: ndarray, residual: ndarr
             _residual_row(gram, score, curve, chain, j, residual[chain, j])
 
 
-@_kernel
+@kernel
 def field_targets(operands: tuple, first: int, step: int, scale: ndarray, target: ndarray) -> None:
     """See `Backend.field_targets`."""
     gram, score, curve, scatter, values, multipliers, precisions = borrow(operands)
@@ -66,7 +64,7 @@ def field_targets(operands: tuple, first: int, step: int, scale: ndarray, target
                     out[i] += row[i] * old[i]
 
 
-@_kernel
+@kernel
 def move_field(operands: tuple, field: int, first: int, step: int, new: ndarray) -> None:
     """See `Backend.move_field`."""
     gram, _, curve, scatter, values, multipliers, precisions = borrow(operands)
@@ -87,7 +85,7 @@ def move_field(operands: tuple, field: int, first: int, step: int, new: ndarray)
                 own[i] -= absorbed[i]
 
 
-@_kernel
+@kernel
 def field_line(operands: tuple, field: int, direction: ndarray, terms: ndarray) -> None:
     """See `Backend.field_line`. ``terms`` (2, C, n) comes as zeros."""
     gram, score, curve, scatter, _, multipliers, precisions = borrow(operands)

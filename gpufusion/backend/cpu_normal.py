@@ -1,18 +1,18 @@
-"""Standard normal variates from NumPy's random bits, by Marsaglia and Tsang's (2000) ziggurat.
+"""Standard normal variates by Marsaglia and Tsang's (2000) ziggurat.
 
-It is NumPy's own method, without the unpredictable branch on the sign that takes most of its
-time. A sweep needs two variates per coefficient and location.
+It is NumPy's own method on NumPy's SFC64 bits, without the call per word and the unpredictable
+branch on the sign that take most of its time. A sweep needs two per coefficient and location.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import njit
 from numpy import ndarray
 
 from gpufusion.backend.base import Array, GeneratorStream
+from gpufusion.backend.jit import kernel
 
 _LAYERS, _TAIL, _AREA = 256, 3.6541528853610088, 0.004928673233974658
-# Below this many, the call costs more than the branch.
-_FEW = 256
 
 
 def _edges() -> ndarray:
@@ -27,45 +27,53 @@ _EDGES = _edges()
 _HEIGHTS = np.exp(-0.5 * _EDGES**2)
 
 
-@njit(cache=True, nogil=True)
-def _ziggurat(bits: ndarray, out: ndarray) -> int:
-    """Fill ``out`` from the front of ``bits``, with the rest as spares, and say how far it got."""
-    spare = out.shape[0]
+@kernel
+def _advance(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, Any]:
+    """One step of NumPy's SFC64: its output as a signed word, then its new state."""
+    word = a + b + counter
+    turned = (c << np.uint64(24)) | (c >> np.uint64(40))
+    return (
+        np.int64(word),
+        b ^ (b >> np.uint64(11)),
+        c + (c << np.uint64(3)),
+        turned + word,
+        counter + np.uint64(1),
+    )
+
+
+@kernel
+def _ziggurat(state: ndarray, out: ndarray) -> None:
+    a, b, c, counter = state[0], state[1], state[2], state[3]
     for k in range(out.shape[0]):
-        word = bits[k]
         while True:
+            word, a, b, c, counter = _advance(a, b, c, counter)
             layer = word & (_LAYERS - 1)
             x = (word >> 11) * 2.0**-52 * _EDGES[layer]
             if abs(x) < _EDGES[layer + 1]:
                 break
             while True:
-                if spare + 3 > bits.shape[0]:
-                    return k
-                u, v = (bits[spare] >> 11) * 2.0**-53, (bits[spare + 1] >> 11) * 2.0**-53
-                u, v, spare = 0.5 - u, 0.5 - v, spare + 2
-                if layer:
-                    height = _HEIGHTS[layer] + u * (_HEIGHTS[layer + 1] - _HEIGHTS[layer])
-                    accepted = height < np.exp(-0.5 * x * x)
+                first, a, b, c, counter = _advance(a, b, c, counter)
+                second, a, b, c, counter = _advance(a, b, c, counter)
+                u, v = 0.5 - (first >> 11) * 2.0**-53, 0.5 - (second >> 11) * 2.0**-53
+                beyond = 0.0 if layer else -np.log(u) / _TAIL
+                if layer or -2 * np.log(v) > beyond * beyond:
                     break
-                beyond = -np.log(u) / _TAIL
-                if -2 * np.log(v) > beyond * beyond:
-                    x, accepted = np.copysign(_TAIL + beyond, x), True
-                    break
-            if accepted:
+            if not layer:
+                x = np.copysign(_TAIL + beyond, x)
                 break
-            word, spare = bits[spare], spare + 1
+            if _HEIGHTS[layer] + u * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < np.exp(-0.5 * x * x):
+                break
         out[k] = x
-    return out.shape[0]
+    state[0], state[1], state[2], state[3] = a, b, c, counter
 
 
 class CpuStream(GeneratorStream):
+    def __init__(self, seed: np.random.SeedSequence) -> None:
+        bits = np.random.SFC64(seed)
+        super().__init__(np.random.Generator(bits))
+        self._state = np.random.SFC64(bits.random_raw(4)).state["state"]["state"]
+
     def normal(self, shape: tuple[int, ...]) -> Array:
         out = np.empty(shape)
-        if out.size < _FEW:
-            return self._generator.standard_normal(out=out)
-        flat = out.reshape(-1)
-        # Under 4% are needed as spares on average. Running out is all but impossible.
-        bits = self._generator.bit_generator.random_raw(flat.size * 17 // 16 + 128)
-        filled = _ziggurat(bits.view(np.int64), flat)
-        self._generator.standard_normal(out=flat[filled:])
+        _ziggurat(self._state, out.reshape(-1))
         return out

@@ -6,9 +6,11 @@ address cannot be cached.
 
 import numpy as np
 from llvmlite import binding
-from numba import njit, types
+from numba import types
 from numba.extending import get_cython_function_address
 from numpy import ndarray
+
+from gpufusion.backend.jit import kernel
 
 _SYMBOL = "gpufusion_dpotrf"
 
@@ -16,7 +18,7 @@ binding.add_symbol(_SYMBOL, get_cython_function_address("scipy.linalg.cython_lap
 _dpotrf = types.ExternalFunction(_SYMBOL, types.void(*[types.uintp] * 5))
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def cholesky(matrix: ndarray, size: int) -> None:
     """Overwrite the upper triangle of ``matrix[:size, :size]`` with U, where U'U was that block.
 

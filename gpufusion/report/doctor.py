@@ -26,12 +26,12 @@ class Health:
 
 def doctor() -> Health:
     """Describe this installation. If there is a GPU, check whole fits on it against NumPy."""
-    import numba
+    from gpufusion.backend.cpu import thread_count
 
     lines = [
         f"gpufusion {__version__}, Python {platform.python_version()}, {platform.platform()}",
         ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES),
-        f"CPU: {os.cpu_count()} cores, of which the numpy back end uses {numba.get_num_threads()}",
+        f"CPU: {os.cpu_count()} cores, of which the numpy back end uses {thread_count()}",
     ]
     try:
         cuda = gpu.load_cuda()

@@ -62,6 +62,11 @@ def test_normal_variates_are_normal_out_into_the_tails():
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / np.sqrt(len(draws))
 
 
-def test_the_ziggurat_says_when_it_runs_out_of_bits():
-    bits = np.random.default_rng(0).bit_generator.random_raw(5000).view(np.int64)
-    assert 0 < cpu_normal._ziggurat(bits, np.empty(5000)) < 5000
+def test_the_compiled_bit_generator_is_numpys():
+    bits = np.random.SFC64(3)
+    state, words = bits.state["state"]["state"], []
+    for _ in range(20):
+        word, *rest = cpu_normal._advance(*state)
+        state = np.array(rest, dtype=np.uint64)
+        words.append(word)
+    assert words == bits.random_raw(20).view(np.int64).tolist()

@@ -53,8 +53,8 @@ PLANTED = {
     draw_curves: ("published, few knots", "m * n * jump", "(m * n - 2) * jump"),
     draw_fields: (
         "published, few knots",
+        "scale, target, precision, _RELAXED_SPREAD)",
         "scale, target, precision)",
-        "scale, target, 1.2 * precision)",
     ),
     rescale_field: (
         "published, few knots",

@@ -17,20 +17,20 @@ def _system(model: Model, state: State) -> CurveSystem:
     return CurveSystem(gram, state.score, state.values[0], precisions, *pair)
 
 
-def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw c and d together, after a Metropolis step on p_c with both integrated out.
+def _step_precision(
+    model: Model, state: State, rng: Random, adapt: float, system: CurveSystem, noise: Array
+) -> tuple[State, Array]:
+    """A Metropolis step on p_c with c and d integrated out, and their draw given its outcome.
 
     Given c, p_c is pinned by its m x n residuals and barely moves. Without c, only the data
     hold it.
     """
-    xp, system = model.xp, _system(model, state)
-    chains, m, n = state.curve.shape
+    xp, (chains, m, n) = model.xp, state.curve.shape
     step, current = state.tuning["coefficient"], state.precisions["coefficient"]
     jump = step * rng.normal((chains,))
     proposed = current * xp.exp(jump)
     precisions = system.precisions.copy()
     precisions[1] = proposed
-    noise = rng.normal((system.n_series, chains, m, n))
     old = model.backend.solve_curves(system, noise)
     new = model.backend.solve_curves(system._replace(precisions=precisions), noise)
     gain = (new.explained - old.explained) - (new.log_determinant - old.log_determinant)
@@ -40,18 +40,28 @@ def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
         + (model.log_prior("coefficient", proposed) - model.log_prior("coefficient", current))
     )
     accepted, step = metropolis(xp, rng, log_ratio, step, adapt)
-    values = xp.where(accepted[:, None, None], new.values, old.values)
+    return state._replace(
+        precisions=state.precisions | {"coefficient": choose(xp, accepted, proposed, current)},
+        tuning=state.tuning | {"coefficient": step},
+    ), xp.where(accepted[:, None, None], new.values, old.values)
+
+
+def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Draw c and d together, and with them p_c.
+
+    The paired solve is dear, so there p_c moves on every other sweep only.
+    """
+    system = _system(model, state)
+    noise = rng.normal((system.n_series, *state.curve.shape))
+    if model.paired and state.turn % 2 == 0:
+        values = model.backend.solve_curves(system, noise).values
+    else:
+        state, values = _step_precision(model, state, rng, adapt, system, noise)
     curve, scatter, covariate = values[0], values[0] - system.mean, state.covariate
     if model.paired:
         covariate = values[1]
         scatter -= system.slope * covariate
-    return state._replace(
-        curve=curve,
-        scatter=scatter,
-        covariate=covariate,
-        precisions=state.precisions | {"coefficient": choose(xp, accepted, proposed, current)},
-        tuning=state.tuning | {"coefficient": step},
-    )
+    return state._replace(curve=curve, scatter=scatter, covariate=covariate)
 
 
 def _residual_squares(model: Model, series: Series, curve: Array) -> Array:

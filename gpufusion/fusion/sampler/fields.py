@@ -13,6 +13,12 @@ from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, rows_of, w
 from gpufusion.fusion.sampler.regression import project
 from gpufusion.mcmc.moves import inner, lattice_draw
 
+# Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
+# this correlation. That offsets the drag of neighbouring basis functions on each other. Much more
+# would flatter the means' ESS at the cost of the intervals'.
+_RELAXATION = 0.4
+_RELAXED_SPREAD = ((1 - _RELAXATION) / (1 + _RELAXATION)) ** 0.5
+
 
 def _system(model: Model, state: State) -> FieldSystem:
     """The state's curves and fields, copied so that the kernels may move them in place."""
@@ -40,7 +46,9 @@ def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     weights, step = [model.xp.empty(old.shape) for old in state.weights], len(system.gram)
     for first in range(step):
         scale, target = backend.field_targets(system, first, step)
-        for f, drawn in enumerate(regression.draw(rng, scale, target, precision)[0]):
+        fresh, _ = regression.draw(rng, scale, target, precision, _RELAXED_SPREAD)
+        for f, drawn in enumerate(fresh):
+            drawn = drawn + _RELAXATION * (drawn - state.weights[f][:, first::step])
             weights[f][:, first::step] = drawn
             backend.move_field(system, f, first, step, project(drawn, regression.bases[f]))
     return _moved(state, system, weights)

@@ -34,27 +34,28 @@ class FieldRegression:
             self._stacked = backend.to_device(np.concatenate(bases).T).T
 
     def draw(
-        self, rng: Random, scale: Array, target: Array, precision: Array
+        self, rng: Random, scale: Array, target: Array, precision: Array, spread: float = 1.0
     ) -> tuple[list[Array], Array]:
         """Each field's weights (C, J, r_f), and the target's log marginal density (C, J).
 
-        ``scale`` is (F, C, J, n), ``target`` (C, J, n) and ``precision`` (F, C).
+        ``scale`` is (F, C, J, n), ``target`` (C, J, n) and ``precision`` (F, C). The draws
+        lie ``spread`` times as far from their mean as the posterior's would.
         """
         backend = self._backend
-        noise = rng.normal((*target.shape[:2], self._starts[-1]))
+        noise = spread * rng.normal((*target.shape[:2], self._starts[-1]))
         if self._kernels is None:
             weights, evidence = backend.draw_regression(
                 self._stacked, self._starts, scale, target, precision, noise
             )
             return [weights[:, :, part] for part in self._parts], evidence
-        spread = (precision**-0.5)[:, :, None, None]
-        scale = scale * spread
-        shift = rng.normal(target.shape)
+        prior_sd = (precision**-0.5)[:, :, None, None]
+        scale = scale * prior_sd
+        shift = spread * rng.normal(target.shape)
         for f, part in enumerate(self._parts):
             shift += scale[f] * project(noise[:, :, part], self.bases[f])
         solution, evidence = backend.solve_kernels(self._kernels, scale, target, shift)
         return [
-            spread[f] * (noise[:, :, part] + project(scale[f] * solution, self.bases[f].T))
+            prior_sd[f] * (noise[:, :, part] + project(scale[f] * solution, self.bases[f].T))
             for f, part in enumerate(self._parts)
         ], evidence
 
