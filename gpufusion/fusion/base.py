@@ -85,9 +85,9 @@ def sampled_estimate(
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "point": np.arange(points)}
     posterior = xr.Dataset(
         {name: (("chain", "draw", "point")[: v.ndim], v) for name, v in trace.items()}, coords
-    ).assign_coords(time=("point", to_times(problem.response_days[dates])))
+    ).assign_coords(point_time=("point", to_times(problem.response_days[dates])))
     for axis, values in zip(problem.geometry.axes, problem.site_xy[sites].T, strict=True):
-        posterior.coords[axis] = ("point", values)
+        posterior.coords[f"point_{axis}"] = ("point", values)
     flat = np.concatenate([np.atleast_3d(values) for values in trace.values()], axis=2)
     table = run.diagnostics.assign(mean=flat.mean(axis=(0, 1)), sd=flat.std(axis=(0, 1), ddof=1))
     lengths = {"chains": chains, "warmup": run.warmup, "draws": draws}

@@ -68,7 +68,7 @@ class CovariateModel:
         ).parameters
         apart = pdist(points[:: max(len(points) // 300, 1)])
         level = float(correlation(family, p["decay"] * apart).mean()) if len(apart) else 1.0
-        size = n_basis or basis_size(p["spline_days"], span)
+        size = n_basis or basis_size(p, days, span)
         basis = TimeBasis("bspline", size, problem.start, problem.stop)
         offset, curve, anomaly = _local_variances(p, level)
         means, counts = (

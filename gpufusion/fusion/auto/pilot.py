@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from scipy.special import chdtrc, erfcinv
 
 from gpufusion.bases.space import correlation, range_factor
 from gpufusion.fusion.auto.covariance import (
@@ -44,6 +45,11 @@ class Pilot(NamedTuple):
     parameters: Parameters
     slopes: np.ndarray  # (K,): on the regressors
     slope_covariance: np.ndarray  # (K, K): of that estimate
+    p_value: float  # of the hypothesis that every slope is zero
+
+
+def _usual_gap(days: np.ndarray) -> float:
+    return float(np.median(np.diff(days))) if len(days) > 1 else 1.0
 
 
 def choose_samples(seen: np.ndarray, points: np.ndarray, blocks: int = 8) -> list[Sample]:
@@ -147,7 +153,7 @@ class _Objective:
         }
         for name in ("amplitude_field", "amplitude_site"):
             guesses[name] = (0.02 * local, *guesses[name][1:])
-        gap = float(np.median(np.diff(data.days))) if len(data.days) > 1 else 1.0
+        gap = _usual_gap(data.days)
         span = max(data.span, 4.0 * gap)
         # Any finer, and the curves could not be told from the terms of the day.
         finest = max(3.0 * gap, span / (MOST_BASIS_FUNCTIONS - 3))
@@ -232,7 +238,7 @@ class _Objective:
         by_lag = lag_covariances(p, lag_shapes(p, self.longest))
         blocks, slopes, precision, _ = self.solve(p, by_lag)
         # Blocks share sites and dates, so the slopes' covariance needs the sandwich form.
-        filling = precision.copy()
+        filling = precision - self.prior_precision
         weighted = [block[0] @ z for block, z in zip(blocks, data.regressors, strict=True)]
         for a in range(len(weighted) if len(slopes) else 0):
             for b in range(a):
@@ -240,7 +246,16 @@ class _Objective:
                 cross = weighted[a].T @ between @ weighted[b]
                 filling += cross + cross.T
         bread = np.linalg.inv(precision)
-        return Pilot(p, slopes, bread @ filling @ bread)
+        covariance = bread @ (filling + self.prior_precision) @ bread
+        return Pilot(p, slopes, covariance, _score_test(precision @ slopes, filling))
+
+
+def _score_test(score: np.ndarray, covariance: np.ndarray) -> float:
+    """The p-value of a zero-mean normal ``score``, in the directions that the data inform."""
+    values, vectors = np.linalg.eigh(covariance)
+    informed = values > 1e-6 + 1e-9 * values.sum()
+    statistic = ((score @ vectors)[informed] ** 2 / values[informed]).sum()
+    return float(chdtrc(max(informed.sum(), 1), statistic))
 
 
 def fit_pilot(data: PilotData, fixed: Parameters) -> Pilot:
@@ -258,6 +273,14 @@ def fit_pilot(data: PilotData, fixed: Parameters) -> Pilot:
     return objective.result(found.x)
 
 
-def basis_size(spline_days: float, span: int) -> int:
-    """The number of cubic B-splines whose knots are about ``spline_days`` apart."""
-    return int(np.clip(round(span / spline_days) + 3, 4, MOST_BASIS_FUNCTIONS))
+def basis_size(p: Parameters, days: np.ndarray, span: int) -> int:
+    """The number of cubic B-splines that can follow the curves which the pilot found.
+
+    The pilot's stand-in for splines has a little power at frequencies that they cannot show,
+    erfc(1.45 x refinement) of it. Where the curves dwarf the noise that matters, and the knots
+    go closer until it is a twentieth of the noise.
+    """
+    allowed = 0.05 * (p["response"] + p["daily"]) / (p["intercept"] + p["coefficient"])
+    refinement = max(float(erfcinv(min(allowed, 1.0))) / 1.45, 1.0)
+    apart = max(p["spline_days"] / refinement, 2 * _usual_gap(days))
+    return int(np.clip(round(span / apart) + 3, 4, MOST_BASIS_FUNCTIONS))

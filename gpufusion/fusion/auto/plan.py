@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.stats import chi2
 
 from gpufusion.backend import Backend, get_backend
 from gpufusion.bases.knots import covering_knots
@@ -38,6 +37,8 @@ _FEW_SITES, _MANY_SITES = 128, 250
 _KNOT_COUNTS = (25, 50, 100)
 # The slope varies too little to be worth more than its broadest functions.
 _SLOPE_RANK = 12
+# Stricter than usual, since skewed data make the Gaussian p-value too small.
+_CLEAR_RELATION = 1e-3
 # Values in the per-date eigenvectors.
 _MOST_ROTATION_VALUES = 20_000_000
 
@@ -57,7 +58,7 @@ def _time_basis(spec: "NSD", problem: Problem, p: Parameters, swing: np.ndarray)
     if spec.basis == "fourier":
         harmonics = np.clip(round(spec.period_days / p["spline_days"] / 2), 1, 6)
         return replace(basis, size=2 * int(harmonics) + 1)
-    basis = replace(basis, size=basis_size(p["spline_days"], problem.stop - problem.start))
+    basis = replace(basis, size=basis_size(p, problem.response_days, problem.stop - problem.start))
     # Sites that swing more than others need a basis that can follow the swing.
     amplitude, grid = p["amplitude_field"] + p["amplitude_site"], even_days(basis)
     while basis.size < min(len(problem.response_days), MOST_BASIS_FUNCTIONS):
@@ -97,16 +98,6 @@ def _variances(p: Parameters, basis: TimeBasis, slope_regressor: np.ndarray) -> 
     return variances | {"slope": 1 / (typical / (0.1 * variances["intercept"]) + 10)}
 
 
-def _covariate_p_value(pilot: Pilot) -> float:
-    """Wald's test that all five slopes are zero, with the prior's share taken out."""
-    # Under that hypothesis the estimate varies as V - V P V, for posterior V and prior P^-1.
-    v = pilot.slope_covariance
-    values, vectors = np.linalg.eigh(v - v @ np.linalg.solve(_SLOPE_PRIOR, v))
-    informed = values > 1e-6 * np.einsum("ik,ij,jk->k", vectors, v, vectors)
-    statistic = ((pilot.slopes @ vectors)[informed] ** 2 / values[informed]).sum()
-    return float(chi2.sf(statistic, max(informed.sum(), 1)))
-
-
 def _fit_response_pilot(
     spec: "NSD", problem: Problem, values: np.ndarray, sites: np.ndarray, parts: list[Part],
     swing: np.ndarray,
@@ -135,10 +126,10 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
     curves = covariate.pixel_curves(get_backend("numpy"), problem.covariate[problem.site_pixel])
     parts = [*covariate.lake_parts(days), *covariate.pixel_parts(curves, days)]
     pilot = _fit_response_pilot(spec, problem, values, sites, parts, _swing(covariate, days))
-    p, p_value = pilot.parameters, _covariate_p_value(pilot)
+    p, p_value = pilot.parameters, pilot.p_value
     unrelated = (
         f"The covariate ({problem.covariate_attrs['name']}) shows no clear relation to the "
-        f"response (p = {p_value:.2f}), so it adds little or nothing and the maps rest on the "
+        f"response (p = {p_value:.2g}), so it adds little or nothing and the maps rest on the "
         "response. Check the covariate's variable, dates and transform."
     )
 
@@ -210,5 +201,5 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
     fixed_part = centre + scale * explained
     return Plan(
         model, variances, basis, bases, in_km, settings, terms.to_dataset(), fixed_part, scale,
-        covariate.scale, (unrelated,) if p_value > 0.01 else (),
+        covariate.scale, (unrelated,) if p_value > _CLEAR_RELATION else (),
     )  # fmt: skip
