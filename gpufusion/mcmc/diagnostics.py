@@ -7,6 +7,8 @@ import pandas as pd
 
 MAX_RHAT = 1.01
 MIN_ESS = 400.0
+# R-hat and ESS where a rough idea will do: for precisions, and for scores that average many values.
+ROUGH_LIMITS = (1.05, 100.0)
 # Some 200 quantities are tested at once, so the usual 1.96 would fail nearly every good run.
 MAX_GEWEKE = 4.5
 
@@ -79,8 +81,7 @@ def warning_text(table: pd.DataFrame, warmup: int, draws: int) -> str | None:
             f"The chains have not converged: for the fused values, {'; '.join(problems)}. "
             f"Do not rely on this result. {remedy}, or use fewer basis functions or knots."
         )
-    # The maps need only a rough idea of each precision, so these get wider limits.
-    if problems := shortfalls(table[~monitored], rhat=1.05, ess=100.0):
+    if problems := shortfalls(table[~monitored], *ROUGH_LIMITS):
         return (
             f"The fused values have converged, but not every precision has: {'; '.join(problems)}."
             f" {remedy}, before quoting the precisions."

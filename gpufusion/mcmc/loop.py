@@ -11,7 +11,15 @@ from tqdm import tqdm
 
 from gpufusion._errors import FitError
 from gpufusion.backend import Array, Backend, Random
-from gpufusion.mcmc.diagnostics import MIN_ESS, MONITORED, monitored_rows, shortfalls, summarise
+from gpufusion.mcmc.diagnostics import (
+    MAX_RHAT,
+    MIN_ESS,
+    MONITORED,
+    ROUGH_LIMITS,
+    monitored_rows,
+    shortfalls,
+    summarise,
+)
 
 log = logging.getLogger(__name__)
 
@@ -54,10 +62,10 @@ class Sampling:
     draws: int | None = None
     seed: int = 0
     progress: bool = False
-    quiet: bool = False  # for one fit among many
+    rough: bool = False  # for one fit among many: shorter, with wider limits, and quiet
 
     def announce(self, message: str) -> None:
-        log.log(logging.DEBUG if self.quiet else logging.INFO, message)
+        log.log(logging.DEBUG if self.rough else logging.INFO, message)
 
 
 class Run(NamedTuple):
@@ -152,7 +160,10 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
     Budgets count multiply-adds per chain and not time, so that a seed fixes the result.
     """
     planned = _affordable(sampler.work, 8e9, 400, 1000)
-    warmup = planned * 3 // 10 if sampling.warmup is None else sampling.warmup
+    warmup, limits = planned * 3 // 10, (MAX_RHAT, MIN_ESS)
+    if sampling.rough:
+        planned, warmup, limits, precision_budget = 300, 200, ROUGH_LIMITS, 0.0
+    warmup = warmup if sampling.warmup is None else sampling.warmup
     total = sampling.draws or planned
     # Slow precisions earn a longer run only while that is cheap; slow fused values always do.
     for_precisions = sampling.draws or _affordable(
@@ -179,11 +190,15 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
                 fused = table[monitored_rows(table)]
                 # Chains in different modes would not get there in any affordable run.
                 hopeless = (
-                    total >= 2 * planned and fused["ess"].min() * for_monitored < MIN_ESS * total
+                    total >= 2 * planned and fused["ess"].min() * for_monitored < limits[1] * total
                 )
-                if total >= for_monitored or not shortfalls(fused) or (hopeless and not restarts):
+                if (
+                    total >= for_monitored
+                    or not shortfalls(fused, *limits)
+                    or (hopeless and not restarts)
+                ):
                     return Run(trace, chains.kept(keep), table, warmup, total)
-                if restarts and shortfalls(fused, rhat=1.05, ess=0.0):
+                if restarts and shortfalls(fused, rhat=limits[0] + 0.04, ess=0.0):
                     # A chain that arrived late would spoil a far longer run than a fresh one.
                     restarts, warmup = restarts - 1, warmup + total
                     chains.forget()

@@ -124,7 +124,7 @@ def cross_validate(
         grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
         chains: As for ``fit``, like ``seed``, ``backend`` and ``progress``.
         warmup: Sweeps discarded per chain and fold, 200 if unset.
-        draws: Draws per chain and fold, 300 if unset. Scores need fewer than maps do.
+        draws: Draws per chain and fold. If unset, 300 or as many as give R-hat 1.05 and ESS 100.
         client: A Dask client or other executor to run the folds on. The scores are the same.
 
     Returns:
@@ -135,8 +135,7 @@ def cross_validate(
     """
     checks.one_of("scheme", scheme, SCHEMES)
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
-    lengths = (200 if warmup is None else warmup, 300 if draws is None else draws)
-    sampling = make_sampling(chains, *lengths, seed, progress=False)
+    sampling = make_sampling(chains, warmup, draws, seed, progress=False)
     if client is None:
         backend = get_backend(backend).name
     problem = models[0]._align(response, covariate)

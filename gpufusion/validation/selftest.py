@@ -69,7 +69,7 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     for name, model in CASES.items():
         problem, results = model._align(response, covariate), []
         for side in (get_backend("numpy"), twin):
-            fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, quiet=True), side)
+            fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
             results.append(fit._moments(problem.pixels, problem.days[::5], side))
         (mean, variance), (other_mean, other_variance) = results
         errors = [

@@ -10,14 +10,11 @@ from gpufusion._errors import InputError
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.base import FusionModel
-from gpufusion.mcmc.diagnostics import monitored_rows, shortfalls
+from gpufusion.mcmc.diagnostics import ROUGH_LIMITS, monitored_rows, shortfalls
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.problem import Problem
 from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.folds import Fold
-
-# Scores average over many predictions, so a fold needs less of its chains than a map does.
-_FOLD_RHAT, _FOLD_ESS = 1.05, 100.0
 
 
 class FoldResult(NamedTuple):
@@ -60,10 +57,10 @@ def run_fold(
 
     device = get_backend(backend)
     seed = int(np.random.SeedSequence([sampling.seed, index]).generate_state(1)[0])
-    fit, notes = method._fit(training, replace(sampling, seed=seed, quiet=True), device)
+    fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
     mean, variance = fit._moments(places, days, device)
     table = fit.diagnostics
-    converged = not shortfalls(table[monitored_rows(table)], _FOLD_RHAT, _FOLD_ESS)
+    converged = not shortfalls(table[monitored_rows(table)], *ROUGH_LIMITS)
     seconds = time.perf_counter() - start
     return FoldResult(
         observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes
