@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # The thesis's own choices for Lake Garda.
 _KNOTS, _PRIOR_RATE = 25, 0.01
+# The papers find the decay by cross-validation. Short of that, the range is several lake lengths:
+# the intercept varies about zero, and a shorter one lets it sag between stations.
+_RANGES = 4.0
 
 
 def _time_basis(spec: "NSD", problem: Problem) -> TimeBasis:
@@ -33,7 +36,7 @@ def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
     time_basis, n = _time_basis(spec, problem), len(problem.site_xy)
     in_km = spec._in_km(by_default=False)
     extent = diameter(coordinates(problem, problem.pixel_xy, in_km)) or 1.0
-    decay = spec._given_decay() or range_factor(spec.correlation) / extent
+    decay = spec._given_decay() or range_factor(spec.correlation) / (_RANGES * extent)
     count = spec.knots or ("all" if n <= _KNOTS else _KNOTS)
     knots = problem.site_xy if isinstance(count, str) else regular_knots(problem.site_xy, count)
     knots, sites = (coordinates(problem, xy, in_km) for xy in (knots, problem.site_xy))
