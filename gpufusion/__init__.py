@@ -10,6 +10,7 @@ from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
 from gpufusion.fusion.result import Fit, load
 from gpufusion.io.read import read
+from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
 from gpufusion.simulate import simulate
@@ -25,10 +26,13 @@ __all__ = [
     "FitError",
     "InputError",
     "__version__",
+    "coarsen",
     "cross_validate",
     "demo",
     "doctor",
     "load",
     "read",
     "simulate",
+    "time_means",
+    "trim_shore",
 ]

@@ -6,15 +6,13 @@ from typing import Any
 
 import click
 import numpy as np
-import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion._version import __version__
-from gpufusion.cli import options
+from gpufusion.cli import options, sources
 from gpufusion.fusion.result import load
 from gpufusion.io.atomic import check_output
 from gpufusion.io.export import write_source, write_table
-from gpufusion.io.read import read
 from gpufusion.io.store import write_result
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
@@ -33,27 +31,24 @@ def commands() -> None:
     """Fuse sparse, trusted lake data with dense, biased satellite data."""
 
 
-def _read_sources(given: dict[str, Any]) -> list[xr.DataArray]:
-    return [read(given.pop(role), given.pop(f"{role}_var")) for role in ("response", "covariate")]
-
-
 @commands.command("fuse")
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
 @options.model_options(listed=False)
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
 @options.sampling_options("from the problem's size", "until converged")
+@options.combined(*sources.OPTIONS)
 def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
     """Fuse two sources into gap-free maps with intervals.
 
-    RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long CSV table,
-    a NetCDF grid, a folder or a quoted glob.
+    RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long table (CSV,
+    xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob.
     """
     options.check_new_output(output, overwrite, given["response"], given["covariate"])
     settings = options.take(given, *DATA_SETTINGS, *options.TUNABLE)
     name = settings.pop("model", "nsd")
     options.check_applies([name], settings)
-    model, sources = options.MODELS[name](**settings), _read_sources(given)
-    model.fit(*sources, **given).save(output, overwrite=overwrite, progress=given["progress"])
+    model, data = options.MODELS[name](**settings), sources.read_sources(given)
+    model.fit(*data, **given).save(output, overwrite=overwrite, progress=given["progress"])
     log.info("Wrote %s.", output)
 
 
@@ -85,7 +80,8 @@ def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **g
 @click.option(
     "--folds", default=5, show_default=True, help="How many, except for --scheme station."
 )
-@options.sampling_options("200", "300")
+@options.sampling_options("200", "300, or more if needed")
+@options.combined(*sources.OPTIONS)
 def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     """Cross-validate and tune, beside simple baselines.
 
@@ -96,7 +92,7 @@ def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     names = grid.pop("model", ["nsd"])
     options.check_applies(names, grid)
     models = [options.MODELS[name](**fixed) for name in names]
-    table = cross_validate(models, *_read_sources(given), grid=grid, **given)
+    table = cross_validate(models, *sources.read_sources(given), grid=grid, **given)
     write_table(table, output, overwrite)
     shown = table.drop(columns=["n", "command"]).fillna(np.nan)
     click.echo(shown.to_string(index=False, na_rep="", float_format="{:.3g}".format), err=True)

@@ -97,12 +97,8 @@ def output(metavar: str, text: str, **default: Any) -> Decorator:
 
 
 def model_options(listed: bool) -> Decorator:
-    """The two sources, and every model setting. Those left unset are chosen by the preset."""
+    """Every model setting. Those left unset are chosen by the preset."""
     return combined(
-        click.argument("response"),
-        click.argument("covariate"),
-        click.option("--response-var", help="The response's variable, if its file has several."),
-        click.option("--covariate-var", help="The covariate's variable, if its file has several."),
         click.option(
             "--transform", type=click.Choice(TRANSFORMS), help="Of the response.  [default: none]"
         ),

@@ -47,6 +47,9 @@ def labelled_maps(
     }
     maps = xr.Dataset(variables, layout.copy(deep=True).coords)
     maps.coords["time"] = ("time", to_times(days), {"standard_name": "time", "axis": "T"})
+    if "crs" in maps.coords:
+        for values in maps.values():
+            values.attrs["grid_mapping"] = "crs"
     for axis in geometry.axes:
         maps[axis].attrs = geometry.attrs(axis)
     return maps

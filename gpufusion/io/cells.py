@@ -1,19 +1,28 @@
-"""Table cells to numbers and dates. What could be read in two ways is refused."""
+"""Table cells to numbers. What could be read in two ways is refused."""
 
-import warnings
+import re
 
 import numpy as np
 import pandas as pd
 
-from gpufusion._errors import DataWarning, InputError
+from gpufusion._errors import InputError
+from gpufusion.io.options import option, warn
 
-_MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
-_COMMA_NUMBER = r"[+-]?[\d.]*\d,\d[\d,.]*(?:[eE][+-]?\d+)?"
-_YEAR_FIRST = r"\d{4}(?:[-/.]\d{1,2}[-/.]\d{1,2}|-\d\d$|\d{4}(?:$|T))"
-_YEAR_LAST = r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})(?:\s+\d{1,2}:\d\d.*)?$"
+MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
+
+_MARKED = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?"
 
 
-def _first(column: pd.Series, chosen: pd.Series) -> str:
+def _form(decimal: str, grouping: str) -> str:
+    return (
+        rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+|\d*)(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?"
+    )
+
+
+_FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
+
+
+def first_cell(column: pd.Series, chosen: pd.Series | np.ndarray) -> str:
     return f"{column[chosen].iloc[0]!r} on line {column[chosen].index[0]}"
 
 
@@ -23,8 +32,12 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def _number_text(column: pd.Series) -> pd.Series:
-    text = as_text(column).str.replace("\u2212", "-")
-    return text.mask(text.str.lower().isin(_MISSING), "")
+    text = as_text(column)
+    if not text.str.isascii().all() or text.str.contains("[ ']").any():
+        text = text.str.replace("\u2212", "-").str.replace(
+            r"(?<=\d)[\s'\u2019](?=\d{3}(?!\d))", "", regex=True
+        )
+    return text.mask(text.str.lower().isin(MISSING), "")
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -32,69 +45,61 @@ def holds_numbers(column: pd.Series) -> bool:
     if pd.api.types.is_numeric_dtype(column):
         return not pd.api.types.is_bool_dtype(column)
     text = _number_text(column)
-    filled = text[text != ""].head(1000).str.replace(",", ".")
-    return filled.empty or pd.to_numeric(filled, errors="coerce").notna().mean() > 0.2
+    filled = text[text != ""].head(1000)
+    return filled.empty or filled.str.fullmatch(_MARKED).mean() > 0.2
 
 
-def parse_numbers(column: pd.Series, label: str, separator: str = ",") -> np.ndarray:
+def decimal_mark(columns: list[pd.Series], given: str | None, separator: str, label: str) -> str:
+    """``point`` or ``comma``: the one under which all these columns' numbers are well formed."""
+    texts = [
+        _number_text(column) for column in columns if not pd.api.types.is_numeric_dtype(column)
+    ]
+    if not texts or (
+        given is None and not any(text.str.contains(",", regex=False).any() for text in texts)
+    ):
+        return "point"
+    cells = pd.concat(texts).drop_duplicates()
+    cells = cells[cells.str.fullmatch(_MARKED)]
+    misfits = {mark: ~cells.str.fullmatch(form) for mark, form in _FORMS.items()}
+    fitting = [mark for mark in ([given] if given else _FORMS) if not misfits[mark].any()]
+    if not fitting:
+        examples = " and ".join(
+            first_cell(cells, misfits[mark]) for mark in ([given] if given else _FORMS)
+        )
+        cause = f"cannot have a decimal {given}" if given else "mix decimal points and commas"
+        raise InputError(
+            f"{label}: the numbers {cause}, as in {examples}. Use one mark throughout."
+        )
+    if len(fitting) > 1 and separator != ";" and (commas := cells.str.contains(",")).any():
+        raise InputError(
+            f"{label}: the comma in {first_cell(cells, commas)} could mark decimals or thousands. "
+            f"Say which with {option('decimal')}."
+        )
+    return fitting[-1]
+
+
+def parse_numbers(column: pd.Series, label: str, decimal: str = "point") -> np.ndarray:
     """Floats, with NaN for missing cells. Other text is missing too, with a counted warning."""
     if pd.api.types.is_numeric_dtype(column):
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     text = _number_text(column)
-    commas = text.str.fullmatch(_COMMA_NUMBER)
-    if commas.any():
-        grouped = text[commas].str.fullmatch(r"[+-]?[1-9]\d{0,2}(?:,\d{3})+")
-        if text.str.contains(r"\d\.\d").any() or (grouped.all() and separator != ";"):
-            raise InputError(
-                f"{label}: in column {column.name!r}, the comma in {_first(column, commas)} could "
-                "mark decimals or thousands. Write numbers with a decimal point only."
-            )
-        text = text.str.replace(",", ".")
-    numbers = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    unread = (text != "") & np.isnan(numbers)
+    plain = (
+        text.str.replace(".", "").str.replace(",", ".")
+        if decimal == "comma"
+        else text.str.replace(",", "")
+    )
+    numbers = pd.to_numeric(plain, errors="coerce").to_numpy(
+        dtype=float, na_value=np.nan, copy=True
+    )
+    unread = ((text != "") & np.isnan(numbers)).to_numpy(dtype=bool)
     if unread.any():
-        warnings.warn(
+        counts = text[unread].value_counts()
+        kinds = ", ".join(f"{count} x {cell!r}" for cell, count in counts.head(5).items())
+        low = any(re.match(r"<|bdl|nd$|lod", cell.lower()) for cell in counts.index)
+        warn(
             f"{label}: {unread.sum()} cell(s) in column {column.name!r} are not numbers and count "
-            f"as missing, first {_first(column, unread)}. Replace them with numbers to use them.",
-            DataWarning,
-            stacklevel=2,
+            f"as missing ({kinds}), first {first_cell(column, unread)}. "
+            + ("Leaving out values below a detection limit biases the maps upward. " if low else "")
+            + "Replace them with numbers to use them."
         )
     return numbers
-
-
-def _year_last(text: pd.Series, label: str) -> pd.Series:
-    """Rewrite dates such as 31/05/2016 year first, if the column shows which part is the day."""
-    parts = text.str.extract(_YEAR_LAST).dropna()
-    if parts.empty:
-        return text
-    first, second = parts[0].astype(int), parts[1].astype(int)
-    day_first, month_first = (first > 12).any(), (second > 12).any()
-    if day_first == month_first and (first != second).any():
-        example = text[parts.index[first != second][0]]
-        raise InputError(
-            f"{label}: cannot tell the day from the month in dates such as {example!r}. "
-            "Write dates as YYYY-MM-DD."
-        )
-    day, month = (parts[0], parts[1]) if day_first else (parts[1], parts[0])
-    return (parts[2] + "-" + month + "-" + day).reindex(text.index).fillna(text)
-
-
-def parse_dates(column: pd.Series, label: str) -> np.ndarray:
-    """Calendar days as written, with NaT for missing cells. A time of day is ignored."""
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return column.dt.tz_localize(None).to_numpy().astype("datetime64[D]")
-    codes, distinct = pd.factorize(as_text(column))
-    text = _year_last(pd.Series(distinct, dtype="string"), label)
-    missing = text.str.lower().isin(_MISSING)
-    iso = text.where(text.str.match(_YEAR_FIRST)).str.replace(r"[T\s]\s*\d.*$", "", regex=True)
-    dates = pd.to_datetime(iso.str.replace(r"[/.]", "-", regex=True), "coerce", format="ISO8601")
-    for pattern in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
-        words = text.str.replace(r"[-,\s]+", " ", regex=True)
-        dates = dates.fillna(pd.to_datetime(words, "coerce", format=pattern))
-    unread = pd.Series((dates.isna() & ~missing).to_numpy(dtype=bool)[codes], column.index)
-    if unread.any():
-        raise InputError(
-            f"{label}: cannot read {unread.sum()} date(s) in column {column.name!r}, first "
-            f"{_first(column, unread)}. Write dates as YYYY-MM-DD."
-        )
-    return dates.to_numpy().astype("datetime64[D]")[codes]

@@ -1,70 +1,193 @@
 """One entry for every kind of source."""
 
 import glob
+import logging
 import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion.io.grids import read_netcdf, select_variable, standardise
-from gpufusion.io.tables import table_to_array
+from gpufusion.io.grids import is_zarr
+from gpufusion.io.images import ImageReader, read_images
+from gpufusion.io.lake import Lake, Mask, read_lake
+from gpufusion.io.options import ReadOptions
+from gpufusion.io.sheets import read_sheet
+from gpufusion.io.tables import table_to_array, take_units_row
 from gpufusion.io.text import read_text_table
+from gpufusion.io.window import Box, Period, Window
+
+log = logging.getLogger(__name__)
 
 Data: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame
 
-_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
-_TABLES = (".csv", ".tsv")
+_GRIDS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
+_SHEETS = (".xlsx", ".xlsm")
+_TABLES = (".csv", ".tsv", ".sb", *_SHEETS)
 
 
-def _files(source: str) -> list[Path]:
+def find_files(source: str) -> list[Path]:
+    """The files that a path, folder or glob stands for. A folder is searched to any depth."""
     path = Path(source).expanduser()
-    if path.is_dir():
-        files = [file for file in path.iterdir() if file.suffix.lower() in _NETCDF + _TABLES]
-    elif path.exists():
+    if path.is_file() or is_zarr(path):
         return [path]
+    if path.is_dir():
+        files = [file for file in path.rglob("*") if file.suffix.lower() in _GRIDS + _TABLES]
     else:
         files = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    files = sorted(file for file in files if file.is_file() and not file.name.startswith("."))
+    # Hidden files are unfinished downloads and the like, and ~$ marks Excel's lock files.
+    files = [f for f in files if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
     if not files:
-        raise InputError(f"{source}: no such file, and no CSV or NetCDF matches. Check the path.")
-    return files
+        raise InputError(f"{source}: no such file, and no table or grid matches. Check the path.")
+    return sorted(files)
 
 
-def _is_netcdf(path: Path) -> bool:
+def is_grid(path: Path) -> bool:
+    if path.is_dir() or path.suffix.lower() in _GRIDS:
+        return True
     with path.open("rb") as file:
-        signature = file.read(4)
-    return path.suffix.lower() in _NETCDF or signature in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
 
 
-def _read_grids(files: list[Path], variable: str | None) -> xr.DataArray:
-    arrays = [read_netcdf(file, variable) for file in files]
-    places = [array.coords.to_dataset().drop_vars("time") for array in arrays]
-    for file, array, place in zip(files, arrays, places, strict=True):
-        if not place.equals(places[0]) or array.name != arrays[0].name:
-            raise InputError(
-                f"{file}: its grid or variable differs from that of {files[0]}. Read files of "
-                "one product and one region together."
-            )
-    return xr.concat(arrays, "time", coords="minimal", compat="override").sortby("time")
+def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """One file's cells as text, indexed by line."""
+    table = (read_sheet if path.suffix.lower() in _SHEETS else read_text_table)(path, options)
+    return take_units_row(table, options, str(path))
 
 
-def _read_tables(files: list[Path], variable: str | None, label: str) -> xr.DataArray:
-    tables = [read_text_table(file) for file in files]
+def _read_files(label: str, options: ReadOptions, progress: bool) -> xr.DataArray:
+    files = find_files(label)
+    kinds = {is_grid(file) for file in files}
+    if len(kinds) > 1:
+        raise InputError(f"{label}: holds both tables and grids. Use a glob for one kind.")
+    if kinds.pop():
+        return read_images(files, options, label, progress)
+    tables = [read_table(file, options) for file in files]
     for file, table in zip(files, tables, strict=True):
         if set(table.columns) != set(tables[0].columns):
             raise InputError(f"{file}: its columns differ from those of {files[0]}. Match them.")
-    return table_to_array(pd.concat(tables), variable, label)
+    joined = pd.concat(tables)
+    joined.attrs = tables[0].attrs | {
+        "missing": [m for t in tables for m in t.attrs.get("missing", ())]
+    }
+    return _cut_table(table_to_array(joined, options, label), options.window, label)
 
 
-def read(source: Data, variable: str | None = None) -> xr.DataArray:
-    """Read a long table or a CF NetCDF grid.
+def _cut_table(array: xr.DataArray, window: Window, label: str) -> xr.DataArray:
+    part = window.cut(array)
+    if outside := int(array.count() - part.count()):
+        log.info("%s: left out %d value(s) outside the period or region.", label, outside)
+    return part
+
+
+def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
+    water = lake.water(array, label)
+    if not water.any():
+        raise InputError(f"{label}: none of its locations lies in the lake. Check --lake-mask.")
+    outside = np.isfinite(array.values).sum(axis=0)[~water].sum()
+    log.info(
+        "%s: %d locations lie in the lake; left out %d value(s) around it.",
+        label,
+        water.sum(),
+        outside,
+    )
+    if "location" in array.dims:
+        return array[:, water]
+    np.copyto(array.values, np.nan, where=~water)  # the values are this reader's own
+    return array
+
+
+def read_source(
+    source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
+) -> xr.DataArray:
+    """`read`, calling the source ``label`` in messages unless it came from a file."""
+    if lake is not None and options.window.box is None:
+        # A margin of land lets the shore be found later.
+        options = replace(options, window=replace(options.window, box=lake.box, margin=1))
+    file = (
+        os.fspath(source)
+        if isinstance(source, str | os.PathLike)
+        else getattr(source, "attrs", {}).get("source_file")
+    )
+    label = file or label
+    if isinstance(source, str | os.PathLike):
+        try:
+            array = _read_files(label, options, progress)
+        except OSError as error:
+            raise InputError(
+                f"{label}: {error.strerror}. Check the path and its rights."
+            ) from error
+    elif isinstance(source, pd.DataFrame):
+        array = _cut_table(table_to_array(source, options, label), options.window, label)
+    elif isinstance(source, xr.DataArray | xr.Dataset):
+        reader = ImageReader(options)
+        dataset = (
+            source
+            if isinstance(source, xr.Dataset)
+            else source.to_dataset(name=source.name or "values")
+        )
+        array = reader.read(dataset, label)
+        reader.report(label)
+    else:
+        raise InputError(
+            f"Cannot read {label} from a {type(source).__name__}. Pass a path, a DataFrame or "
+            "a DataArray."
+        )
+    if not array.size:
+        what, remedy = (
+            ("date", "--period") if not len(array) else ("location", "--bbox and --lake-mask")
+        )
+        raise InputError(f"{label}: no {what} is left to read. Check {remedy} against the data.")
+    array = array if lake is None else _inside(array, lake, label)
+    return array.assign_attrs(source_file=file) if file else array
+
+
+def read(
+    source: Data,
+    variable: str | None = None,
+    *,
+    period: Period | None = None,
+    bbox: Box | None = None,
+    lake_mask: Mask | None = None,
+    lake_id: int | None = None,
+    min_quality: float | None = None,
+    quality_variable: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    where: Mapping[str, object] | None = None,
+    missing: Sequence[float] = (),
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    crs: str | None = None,
+    progress: bool = False,
+) -> xr.DataArray:
+    """Read a long table or a grid. A grid is cut to the period and lake before it is loaded.
 
     Args:
         source: A file, a folder, a glob, or a pandas or xarray object.
         variable: The column or variable to read, where there are several.
+        period: The first and last date, as a pair or as ``"2016-05-01:2019"``. Either may be open.
+        bbox: West, south, east and north: degrees, or a projected source's own coordinates.
+        lake_mask: A gridded mask or a GeoJSON outline, as a file or an object.
+        lake_id: Which lake, where the mask holds several.
+        min_quality: Keep only values whose quality level is at least this.
+        quality_variable: The variable of quality levels, if its name does not end in ``quality``
+            or ``quality_level``.
+        columns: Names for the roles ``station``, ``date``, ``lon``, ``lat``, ``x`` and ``y``.
+        where: Keep only rows with these values, or these levels of a grid's other dimensions.
+        missing: Further numbers that mean no value.
+        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as ``01/02/2020``.
+        decimal: ``"point"`` or ``"comma"``, for numbers such as ``1,234``.
+        encoding: Of a text file that is neither UTF nor Windows-1252.
+        sheet: Of a workbook with several tables.
+        crs: The map projection of ``x`` and ``y``, such as ``"EPSG:32632"``, if it is undeclared.
+        progress: Show a progress bar over many files.
 
     Returns:
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
@@ -73,35 +196,9 @@ def read(source: Data, variable: str | None = None) -> xr.DataArray:
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
     """
-    return read_labelled(source, variable, "the data")
-
-
-def read_labelled(source: Data, variable: str | None, label: str) -> xr.DataArray:
-    """`read`, calling the source ``label`` in messages unless it came from a file."""
-    fallback = label
-    if isinstance(source, xr.Dataset):
-        source = select_variable(source, variable, label)
-    if isinstance(source, xr.DataArray):
-        label = str(source.attrs.get("source_file", label))
-        array = standardise(source, label)
-    elif isinstance(source, pd.DataFrame):
-        array = table_to_array(source, variable, label)
-    elif isinstance(source, str | os.PathLike):
-        label = os.fspath(source)
-        try:
-            files = _files(label)
-            kinds = {_is_netcdf(file) for file in files}
-            if len(kinds) > 1:
-                raise InputError(f"{label}: holds both tables and grids. Use a glob for one kind.")
-            grids = kinds.pop()
-            array = _read_grids(files, variable) if grids else _read_tables(files, variable, label)
-        except OSError as error:
-            raise InputError(
-                f"{label}: {error.strerror}. Check the path and its rights."
-            ) from error
-    else:
-        raise InputError(
-            f"Cannot read {label} from a {type(source).__name__}. Pass a path, a DataFrame or a "
-            "DataArray."
-        )
-    return array if label == fallback else array.assign_attrs(source_file=label)
+    window = Window.parse(period, bbox)
+    options = ReadOptions(
+        variable, columns or {}, where or {}, missing, date_order, decimal, encoding, sheet, crs,
+        min_quality, quality_variable, window,
+    )  # fmt: skip
+    return read_source(source, options, "the data", read_lake(lake_mask, lake_id, window), progress)

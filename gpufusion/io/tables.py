@@ -1,112 +1,142 @@
 """Long tables to labelled (time, location) arrays."""
 
 import logging
-import re
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import DataWarning, InputError
-from gpufusion.io.cells import as_text, holds_numbers, parse_dates, parse_numbers
-from gpufusion.io.names import choose_variable, coordinate_roles, find_roles, has_role
+from gpufusion._errors import InputError
+from gpufusion.io.cells import as_text, decimal_mark, holds_numbers, parse_numbers
+from gpufusion.io.crs import crs_coordinate
+from gpufusion.io.dates import parse_dates
+from gpufusion.io.fills import is_fill
+from gpufusion.io.names import choose_quality, choose_variable, find_name, has_role, normalise
+from gpufusion.io.options import ReadOptions, option, warn
+from gpufusion.io.stations import find_columns, read_places, station_positions
 
 log = logging.getLogger(__name__)
 
 
-def _natural(name: str) -> tuple[list[int | str], str]:
-    """A sort key that puts WE2 before WE13."""
-    parts = re.split(r"([0-9]+)", name)
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
+def take_units_row(table: pd.DataFrame, options: ReadOptions, label: str) -> pd.DataFrame:
+    """Move a row of units under the header, as ERDDAP writes one, into ``attrs``."""
+    if table.empty:
+        raise InputError(f"{label}: the table has a header but no rows. Add observations.")
+    roles, axes = find_columns(table, options, label)
+    cells = as_text(table.iloc[0][[roles[role] for role in ("time", *axes) if role in roles]])
+    if cells.str.contains(r"\d").any() or (cells.tail(2).str.lower().isin(["", "na"])).all():
+        return table
+    rest = table.iloc[1:]
+    rest.attrs = table.attrs | {"units": table.iloc[0].to_dict()}
+    return rest
 
 
-def _columns(table: pd.DataFrame, label: str) -> tuple[dict[str, Hashable], tuple[str, str]]:
-    roles = find_roles(table.columns)
-    axes = coordinate_roles(roles)
-    if axes is None:
+def _selected(table: pd.DataFrame, options: ReadOptions, label: str) -> pd.DataFrame:
+    for name, wanted in options.where.items():
+        text = as_text(table[find_name(table.columns, name, "column", label)])
+        numbers = pd.to_numeric(pd.concat([text, pd.Series([str(wanted)])]), "coerce").to_numpy(
+            float, na_value=np.nan
+        )
+        kept = (text.str.lower() == str(wanted).lower()).to_numpy(bool) | (
+            numbers[:-1] == numbers[-1]
+        )
+        if not kept.any():
+            raise InputError(
+                f"{label}: no row has {name} = {wanted!r}. It holds: "
+                f"{', '.join(text.unique()[:10])}."
+            )
+        log.info("%s: left out %d row(s) whose %s is not %s.", label, (~kept).sum(), name, wanted)
+        table = table[kept]
+    return table
+
+
+def _date_column(table: pd.DataFrame, roles: dict[str, Hashable], label: str) -> pd.Series:
+    plain = {normalise(name): name for name in table.columns}
+    if {"year", "month", "day"} <= plain.keys() and normalise(roles.get("time", "time")) == "time":
+        year, month, day = (
+            as_text(table[plain[part]]).str.removesuffix(".0") for part in ("year", "month", "day")
+        )
+        return (year + "-" + month + "-" + day).replace("--", "").rename("year, month, day")
+    if "time" not in roles:
         raise InputError(
-            f"{label}: found no coordinates among the columns "
-            f"({', '.join(map(str, table.columns))[:200]}). Name them lon and lat, or x and y."
+            f"{label}: found no dates. Call their column date, or name it with {option('columns')}."
         )
-    return roles, axes
+    return table[roles["time"]]
 
 
-def read_places(table: pd.DataFrame, label: str) -> pd.DataFrame:
-    """Each row's ``station`` and two coordinates. A row with no name is named by its place."""
-    roles, axes = _columns(table, label)
-    separator = table.attrs.get("separator", ",")
-    places = pd.DataFrame({a: parse_numbers(table[roles[a]], label, separator) for a in axes})
-    places = places.where(np.isfinite(places))
-    names = as_text(table[roles["station"]]) if "station" in roles else ""
-    places["station"] = np.array(names, dtype=object)
-    unnamed = places[(places["station"] == "") & places.notna().all(axis=1)]
-    groups = unnamed.groupby(list(axes))
-    labels = np.array([f"at {x:.12g} {y:.12g}" for x, y in groups.size().index], dtype=object)
-    places.loc[unnamed.index, "station"] = labels[groups.ngroup().to_numpy()]
-    return places
-
-
-def _station_positions(places: pd.DataFrame, label: str) -> pd.DataFrame:
-    """One position per station that has any, in natural order of their names."""
-    groups = places[places["station"] != ""].dropna().groupby("station")
-    moved = (groups.nunique() > 1).any(axis=1)
-    if moved.any():
-        warnings.warn(
-            f"{label}: {moved.sum()} station(s) have more than one position, first "
-            f"{moved.idxmax()!r}; each is placed at its median. Give distinct places distinct "
-            "names.",
-            DataWarning,
-            stacklevel=3,
+def _usable_values(
+    table: pd.DataFrame, name: Hashable, options: ReadOptions, decimal: str, label: str
+) -> np.ndarray:
+    values = parse_numbers(table[name], label, decimal)
+    if blank := np.isnan(values).sum():
+        log.info("%s: %d row(s) have no value.", label, blank)
+    fills = is_fill(values, [*options.missing, *table.attrs.get("missing", ())])
+    if fills.any():
+        log.info(
+            "%s: %d fill value(s), such as %g, count as missing.",
+            label,
+            fills.sum(),
+            values[fills][0],
         )
-    positions = groups.median()
-    return positions.loc[sorted(positions.index, key=_natural)]
+        values[fills] = np.nan
+    if options.min_quality is not None:
+        quality = table[choose_quality(table.columns, options.quality_variable, label)]
+        poor = ~np.isnan(values) & ~(parse_numbers(quality, label, decimal) >= options.min_quality)
+        log.info(
+            "%s: left out %d value(s) of quality below %g.", label, poor.sum(), options.min_quality
+        )
+        values[poor] = np.nan
+    return values
 
 
-def table_to_array(table: pd.DataFrame, variable: str | None, label: str) -> xr.DataArray:
+def _means(values: np.ndarray, cell: np.ndarray, size: int, label: str) -> np.ndarray:
+    # Summing in order of value makes the means independent of the order of the rows.
+    order = np.argsort(values)
+    count, total = np.bincount(cell, minlength=size), np.bincount(cell[order], values[order], size)
+    if repeats := (count > 1).sum():
+        log.info("%s: averaged repeated samples on %d station-day(s).", label, repeats)
+    return np.where(count > 0, total / np.maximum(count, 1), np.nan)
+
+
+def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.DataArray:
     """Pivot a row per observation. Values that share a station and a day are averaged."""
     if any(name is not None and has_role(name) for name in table.index.names):
         table = table.reset_index()
-    roles, axes = _columns(table, label)
-    if "time" not in roles:
-        raise InputError(f"{label}: found no dates. Name their column date or time.")
-    if table.empty:
-        raise InputError(f"{label}: the table has a header but no rows. Add observations.")
+    table = _selected(take_units_row(table, options, label), options, label)
+    roles, axes = find_columns(table, options, label)
+    dates = parse_dates(_date_column(table, roles, label), label, options.date_order)
     if "wavelength" in roles and table[roles["wavelength"]].nunique() > 1:
-        raise InputError(f"{label}: the table holds several wavelengths. Keep the rows of one.")
-    others = [column for column in table.columns if not has_role(column)]
-    numeric = [column for column in others if holds_numbers(table[column])]
-    name = choose_variable(others if variable else numeric or others, variable, label)
-    values = parse_numbers(table[name], label, table.attrs.get("separator", ","))
-    dates = parse_dates(table[roles["time"]], label)
-    places = read_places(table, label)
-    positions = _station_positions(places, label)
+        raise InputError(
+            f"{label}: the table holds several wavelengths. Keep one with {option('where')}."
+        )
+    others = [column for column in table.columns if column not in roles.values()]
+    numeric = (
+        []
+        if options.variable
+        else [c for c in others if not has_role(c) and holds_numbers(table[c])]
+    )
+    name = choose_variable(numeric or others, options.variable, label)
+    columns = [table[column] for column in (name, *(roles[axis] for axis in axes))]
+    decimal = decimal_mark(columns, options.decimal, table.attrs.get("separator", ","), label)
+    values = _usable_values(table, name, options, decimal, label)
+
+    places = read_places(table, options, decimal, label)
+    positions = station_positions(places, label)
     station = positions.index.get_indexer(places["station"])
     usable = (station >= 0) & ~np.isnat(dates)
     if not usable.any():
         raise InputError(f"{label}: no row has both a date and coordinates. Fill them in.")
     if not usable.all():
-        warnings.warn(
+        warn(
             f"{label}: left out {(~usable).sum()} row(s) with no date or no coordinates, first "
-            f"on line {table.index[~usable][0]}.",
-            DataWarning,
-            stacklevel=2,
+            f"on line {table.index[~usable][0]}."
         )
-    seen = usable & ~np.isnan(values)
-    if blank := (usable & ~seen).sum():
-        log.info("%s: %d row(s) have no value.", label, blank)
-
-    days = np.unique(dates[usable])
+    days, seen = np.unique(dates[usable]), usable & ~np.isnan(values)
     cell = np.searchsorted(days, dates[seen]) * len(positions) + station[seen]
-    # Summing in order of value makes the means independent of the order of the rows.
-    order = np.argsort(values[seen])
-    count = np.bincount(cell, minlength=len(days) * len(positions))
-    total = np.bincount(cell[order], values[seen][order], len(count))
-    if repeats := (count > 1).sum():
-        log.info("%s: averaged repeated samples on %d station-day(s).", label, repeats)
-    return xr.DataArray(
-        np.where(count > 0, total / np.maximum(count, 1), np.nan).reshape(len(days), -1),
+    units = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
+    array = xr.DataArray(
+        _means(values[seen], cell, len(days) * len(positions), label).reshape(len(days), -1),
         dims=("time", "location"),
         coords={
             "time": days.astype("datetime64[ns]"),
@@ -114,4 +144,10 @@ def table_to_array(table: pd.DataFrame, variable: str | None, label: str) -> xr.
             **{axis: ("location", positions[axis].to_numpy()) for axis in axes},
         },
         name=str(name),
+        attrs={"units": units} if units else {},
+    )
+    return (
+        array.assign_coords(crs=crs_coordinate(options.crs, label))
+        if options.crs and axes[0] == "x"
+        else array
     )

@@ -3,81 +3,130 @@
 import codecs
 import csv
 import io
-import logging
 import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import pandas as pd
 
 from gpufusion._errors import InputError
-from gpufusion.io.names import find_roles
-
-log = logging.getLogger(__name__)
+from gpufusion.io import seabass
+from gpufusion.io.names import find_roles, normalise
+from gpufusion.io.options import ReadOptions, option, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_HEADER_SEARCH_LINES = 100
+HEADER_SEARCH_LINES = 300
 
 
-def _decode(path: Path) -> str:
+def _decode(path: Path, given: str | None) -> str:
     raw = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), given)
+    if encoding is None and 0 in raw[:2] and raw[:100].count(0) > len(raw[:100]) / 3:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
     try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
+        text = raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise InputError(
+                f"{path}: this is not {encoding} text. Check {option('encoding')}."
+            ) from error
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
-            log.info("%s: not UTF-8, so read as Windows-1252. Check accented names.", path)
+            warn(
+                f"{path}: not UTF-8, so read as Windows-1252. If names look wrong, set "
+                f"{option('encoding')}."
+            )
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text table. Save it as UTF-8 CSV or as NetCDF.")
+        raise InputError(f"{path}: this is not a text table. Save it as CSV, xlsx or NetCDF.")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _find_header(lines: list[str]) -> tuple[int, str, list[str]]:
-    """The line, separator and cells that name the most known columns."""
+def header_score(cells: Iterable[str], options: ReadOptions) -> int:
+    """How many of the cells are names that the reader knows or was given."""
+    cells = list(cells)
+    given = {normalise(name) for name in (*options.columns.values(), options.variable) if name}
+    return len(find_roles(cells)) + len(given & set(map(normalise, cells)))
+
+
+def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str, list[str]]:
+    """The header's line, separator and cells."""
     splits = [
         (number, separator, next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
         for number, line in enumerate(lines)
         for separator in ",;\t|"
     ]
-    return max(splits, key=lambda split: (len(find_roles(split[2])), -split[0], len(split[2])))
+    number, separator, cells = max(
+        splits, key=lambda s: (header_score(s[2], options), -s[0], len(s[2]))
+    )
+    if len(cells) < 3:
+        # Spaces separate columns only as a last resort, since titles are full of them.
+        scores = [header_score(line.split(), options) for line in lines]
+        if max(scores) >= 3:
+            number = scores.index(max(scores))
+            return number, r"\s+", lines[number].split()
+    return number, separator, cells
 
 
-def read_text_table(path: Path) -> pd.DataFrame:
-    """Every cell as text, indexed by line number. Title lines and empty rows are skipped."""
-    text = _decode(path)
-    if not text.strip():
+def named_rows(
+    body: pd.DataFrame, header: Sequence[str], first_line: int, label: str
+) -> pd.DataFrame:
+    """Text cells under their header, indexed by line, without empty rows or unnamed columns."""
+    names = [name.strip() for name in header]
+    if repeated := sorted({name for name in names if name and names.count(name) > 1}):
+        raise InputError(f"{label}: the column {repeated[0]!r} appears twice. Rename one.")
+    table = body.set_axis(names, axis=1).set_axis(body.index + first_line)
+    table = table.loc[:, [bool(name) for name in names]].fillna("")
+    table = table.apply(lambda column: column.astype(str).str.strip())
+    # Files that were joined end to end repeat their header.
+    repeats = (table == table.columns.to_numpy()).all(axis=1)
+    return table[(table != "").any(axis=1) & ~repeats]
+
+
+def read_text_table(path: Path, options: ReadOptions) -> pd.DataFrame:
+    """Every cell as text. Title lines, comment lines and empty rows are skipped."""
+    lines = _decode(path, options.encoding).split("\n")
+    declared = seabass.take_header(lines)
+    if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty. Give a table with a header row.")
     try:
-        lines = text.split("\n", _HEADER_SEARCH_LINES)[:_HEADER_SEARCH_LINES]
-        skipped, separator, header = _find_header(lines)
+        skipped, separator, header = _find_header(lines[:HEADER_SEARCH_LINES], options)
+        # A line that starts with # is a comment, unless it is a full row such as "#4,2020-...".
+        rows = [
+            "" if line[:1] == "#" and line.count(separator) < len(header) - 1 else line
+            for line in lines[skipped + 1 :]
+        ]
         with warnings.catch_warnings():
             # pandas only warns when it cuts off the cells of a row that is too long.
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            table = pd.read_csv(
-                io.StringIO(text.split("\n", skipped)[-1]),
+            body = pd.read_csv(
+                # The filler keeps the line numbers in pandas' messages true.
+                io.StringIO("-\n" * skipped + "\n".join([lines[skipped], *rows])),
                 sep=separator,
+                skiprows=skipped,
                 dtype=str,
                 na_filter=False,
                 index_col=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
             )
-    except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
+    except (
+        csv.Error,
+        pd.errors.ParserError,
+        pd.errors.ParserWarning,
+        pd.errors.EmptyDataError,
+    ) as error:
         raise InputError(
             f"{path}: the rows do not match the header ({str(error).strip()}). Give every row "
             "the same columns, and quote cells that contain the separator."
         ) from error
-    names = [name.strip() for name in header]
-    if repeated := sorted({name for name in names if name and names.count(name) > 1}):
-        raise InputError(f"{path}: the column {repeated[0]!r} appears twice. Rename one.")
-    table.columns = pd.Index(names)
-    table.index = table.index + skipped + 2
-    table = table.loc[:, [bool(name) for name in names]].fillna("")
-    table = table.apply(lambda column: column.str.strip())
+    if len(header) != body.shape[1]:
+        raise InputError(f"{path}: a name in the header runs over several lines. Put it on one.")
+    table = seabass.apply_header(named_rows(body, header, skipped + 2, str(path)), declared)
     table.attrs["separator"] = separator
-    return table[(table != "").any(axis=1)]
+    return table

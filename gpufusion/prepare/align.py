@@ -8,6 +8,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpufusion._errors import DataWarning, InputError
+from gpufusion.io.crs import crs_of, from_degrees, metres_per_unit, to_degrees
+from gpufusion.io.options import option
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
 from gpufusion.prepare.problem import Problem
@@ -20,31 +22,32 @@ SAME_PLACE_KM = 1e-3
 
 
 def _declared_units(source: Source) -> str | None:
-    units = str(source.layout["x"].attrs.get("units", "")).lower()
-    if units in ("km", "kilometre", "kilometres", "kilometer", "kilometers"):
-        return "km"
-    return "m" if units in ("m", "metre", "metres", "meter", "meters") else None
+    return {1.0: "m", 1000.0: "km", None: None}[metres_per_unit(source.layout)]
 
 
 def _common_geometry(
     response: Source, covariate: Source, xy_units: str | None
 ) -> tuple[Geometry, np.ndarray]:
     """The covariate's geometry, and the response's coordinates in it."""
-    if response.geographic != covariate.geographic:
+    systems = crs_of(response.layout), crs_of(covariate.layout)
+    xy, own = response.xy, _declared_units(response)
+    if all(systems) and systems[0] != systems[1]:
+        xy, own = from_degrees(to_degrees(xy, response.layout), covariate.layout), None
+        log.info("Projected %s onto the coordinates of %s.", response.label, covariate.label)
+    elif response.geographic != covariate.geographic:
         raise InputError(
             f"{response.label} and {covariate.label}: one has lon and lat, the other x and y. "
-            "Give both the same kind of coordinates."
+            f"Give both the same kind of coordinates, or name the projection with {option('crs')}."
         )
     if covariate.geographic:
         geometry = Geometry("degrees")
-        return geometry, geometry.near(response.xy, covariate.xy)
-    own = _declared_units(response)
-    units = _declared_units(covariate) or xy_units or own
+        return geometry, geometry.near(xy, covariate.xy)
+    units = _declared_units(covariate) or ("m" if systems[1] else None) or xy_units or own
     if units is None:
         # No projected coordinate in kilometres exceeds half the Earth's girth.
         units = "m" if np.abs(covariate.xy).max() > 20_000 else "km"
         log.info("Taking x and y to be in %s; set --xy-units if they are not.", units)
-    return Geometry(units), response.xy * (KM_PER_UNIT[own or units] / KM_PER_UNIT[units])
+    return Geometry(units), xy * (KM_PER_UNIT[own or units] / KM_PER_UNIT[units])
 
 
 def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:
@@ -104,6 +107,15 @@ def _fitted_days(
         raise InputError(
             f"No overlap in time: {response.label} covers {describe_span(*own)} and "
             f"{covariate.label} covers {describe_span(*other)}. Use sources that share a period."
+        )
+    far = (response.days < other[0] - 365) | (response.days > other[1] + 365)
+    if alone := response.seen[:, far].sum():
+        warnings.warn(
+            f"{response.label}: {alone} value(s) lie more than a year outside the covariate's "
+            f"period, {describe_span(*other)}. They are kept, and the maps there rest on them "
+            "alone. Leave them out with --period.",
+            DataWarning,
+            stacklevel=4,
         )
     days = np.union1d(response.days, covariate.days)
     start, stop = int(days[0]), int(days[-1])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError
-from gpufusion.io.cells import parse_dates
+from gpufusion.io.dates import parse_dates
 
 Date = str | datetime.date | np.datetime64
 Dates = Date | Iterable[Date]

@@ -11,8 +11,11 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from gpufusion._errors import InputError
-from gpufusion.io.tables import read_places
-from gpufusion.io.text import read_text_table
+from gpufusion.io.cells import decimal_mark
+from gpufusion.io.crs import crs_of, from_degrees
+from gpufusion.io.options import ReadOptions
+from gpufusion.io.read import read_table
+from gpufusion.io.stations import find_columns, read_places
 from gpufusion.prepare.align import SAME_PLACE_KM, nearest_pixels
 from gpufusion.prepare.geometry import check_degrees
 from gpufusion.prepare.problem import Places, Problem
@@ -20,16 +23,23 @@ from gpufusion.prepare.problem import Places, Problem
 Points: TypeAlias = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Sequence[object]]
 
 
-def _read_points(points: Points, axes: tuple[str, str]) -> tuple[pd.DataFrame, str]:
+def _read_points(points: Points, problem: Problem) -> tuple[pd.DataFrame, str]:
+    options, axes = ReadOptions(), problem.geometry.axes
     if isinstance(points, str | os.PathLike):
         label = os.fspath(points)
         if not Path(points).is_file():
             raise InputError(f"{label}: no such file. Give a table of points.")
-        table = read_text_table(Path(points))
+        table = read_table(Path(points), options)
     else:
         label, table = "the points", pd.DataFrame(points)
-    listed = read_places(table, label).drop_duplicates()
-    if axes[0] not in listed:
+    roles, given = find_columns(table, options, label)
+    decimal = decimal_mark(
+        [table[roles[axis]] for axis in given], None, table.attrs.get("separator", ","), label
+    )
+    listed = read_places(table, options, decimal, label).drop_duplicates()
+    if given != axes and given[0] == "lon" and crs_of(problem.layout):
+        listed[list(axes)] = from_degrees(listed[list(given)].to_numpy(), problem.layout)
+    elif given != axes:
         raise InputError(
             f"{label}: the fit uses {axes[0]} and {axes[1]}. Give the points in these."
         )
@@ -44,7 +54,7 @@ def _read_points(points: Points, axes: tuple[str, str]) -> tuple[pd.DataFrame, s
 def locate_points(problem: Problem, points: Points) -> tuple[Places, xr.Dataset]:
     """The places of listed points, and their layout."""
     geometry, limit = problem.geometry, problem.max_distance_km
-    listed, label = _read_points(points, geometry.axes)
+    listed, label = _read_points(points, problem)
     xy = listed[list(geometry.axes)].to_numpy()
     if geometry.units == "degrees":
         check_degrees(xy, label)

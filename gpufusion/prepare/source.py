@@ -8,7 +8,9 @@ import xarray as xr
 from scipy import sparse
 
 from gpufusion._errors import InputError
-from gpufusion.io.read import Data, read_labelled
+from gpufusion.io.crs import positions
+from gpufusion.io.options import ReadOptions
+from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import check_degrees
 
@@ -87,15 +89,15 @@ def _transformed(values: np.ndarray, transform: str, label: str, option: str) ->
 
 def make_source(data: Data, role: str, transform: str) -> Source:
     """Read, check and transform the ``response`` or the ``covariate``."""
-    array = read_labelled(data, None, f"the {role}")
+    array = read_source(data, ReadOptions(), f"the {role}")
     label = str(array.attrs.get("source_file", f"the {role}"))
     layout = array.coords.to_dataset().drop_vars("time")
-    east, north = ("lon", "lat") if "lon" in layout.coords else ("x", "y")
-    ys, xs = (axis.values.ravel() for axis in xr.broadcast(layout[north], layout[east]))
-    xy = np.column_stack([xs, ys]).astype(float)
+    xy = positions(layout)
     option = "--transform" if role == "response" else "--covariate-transform"
-    values = _transformed(array.values.reshape(-1, max(len(xy), 1)), transform, label, option)
-    if east == "lon":
+    values = _transformed(
+        array.values.reshape(-1, len(xy)).astype(float, copy=False), transform, label, option
+    )
+    if "lon" in layout.coords:
         check_degrees(xy, label)
 
     times = to_days(array["time"].values)

@@ -54,11 +54,17 @@ def test_bad_files_are_named(grid, tmp_path):
     grid.to_netcdf(tmp_path / "whole.nc")
     (tmp_path / "cut.nc").write_bytes((tmp_path / "whole.nc").read_bytes()[:3000])
     (tmp_path / "empty.nc").touch()
+    grid.to_netcdf(tmp_path / "classic.nc", format="NETCDF3_CLASSIC")
+    xr.testing.assert_equal(gf.read(tmp_path / "classic.nc"), grid)
+    (tmp_path / "classic.nc").write_bytes((tmp_path / "classic.nc").read_bytes()[:-20])
+    (tmp_path / "page.nc").write_text("<html>Please log in</html>")
     grid.expand_dims(depth=2).to_netcdf(tmp_path / "deep.nc")
     grid.assign_coords(time=[1, 2]).to_netcdf(tmp_path / "undated.nc")
     xr.Dataset({"a": grid, "b": grid}).to_netcdf(tmp_path / "two.nc")
     causes = {
         "cut": "cannot be read",
+        "classic": "shorter than its header",
+        "page": "cannot be read",
         "empty": "cannot be read",
         "absent": "no such file",
         "deep": "vary along 'depth'",

@@ -1,8 +1,10 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gpufusion as gf
@@ -17,10 +19,10 @@ A,2020-06-14,10.5,45.25,3
 
 @pytest.fixture
 def read(tmp_path):
-    def read_text(text, variable=None, encoding="utf-8"):
+    def read_text(text, variable=None, encoding="utf-8", options=None):
         path = tmp_path / "samples.csv"
         path.write_bytes(text.encode(encoding))
-        return gf.read(path, variable)
+        return gf.read(path, variable, **(options or {}))
 
     return read_text
 
@@ -38,7 +40,12 @@ def test_a_long_table_becomes_time_by_location(read):
     [
         (CLEAN, "utf-8-sig"),
         (CLEAN, "utf-16"),
-        (CLEAN, "cp1252"),
+        (CLEAN, "utf-16-le"),
+        (CLEAN.replace(",", "  "), "utf-8"),
+        (CLEAN.replace("chla\n", "chla\n# checked\n") + CLEAN, "utf-8"),
+        (CLEAN.replace("2020-05-31", "5/31/20").replace("2020-06-14", "6/14/20"), "utf-8"),
+        (CLEAN.replace("lon,lat", "longitude_decimal_deg,decimalLatitude"), "utf-8"),
+        (CLEAN + "Bé,2020-06-14,10.75,45.5,-9999\n", "utf-8"),
         (CLEAN.replace("\n", "\r\n"), "utf-8"),
         (CLEAN.replace(",", "\t"), "utf-8"),
         (CLEAN.replace(",", ";").replace(".", ","), "utf-8"),
@@ -73,9 +80,10 @@ def test_other_ways_to_save_it_read_the_same(read, text, encoding):
         (CLEAN.replace("2020-06-14", "2020-06-31"), "cannot read 1 date"),
         (
             CLEAN.replace("2020-05-31", "01/05/2020").replace("2020-06-14", "02/06/2020"),
-            "the day from the month",
+            "the day from the month.*--response-date-order",
         ),
-        (CLEAN.replace(",3\n", ',"1,300"\n'), "decimals or thousands"),
+        (CLEAN.replace(",3\n", ',"1,3"\n'), "mix decimal points and commas"),
+        ('date,x,y,v\n2020-01-01,1,2,"1,300"\n', "decimals or thousands.*--response-decimal"),
         (CLEAN.replace(",3\n", ",3,7\n"), "do not match the header"),
         (CLEAN.replace("1.5\n", "1,5\n"), "do not match the header"),
         (CLEAN.replace("chla", "lat"), "appears twice"),
@@ -85,6 +93,11 @@ def test_other_ways_to_save_it_read_the_same(read, text, encoding):
 def test_bad_tables_name_the_file_and_the_cause(read, text, message):
     with pytest.raises(gf.InputError, match=rf"samples\.csv: .*{message}"):
         read(text)
+
+
+def test_a_guessed_encoding_is_owned_up_to(read):
+    with pytest.warns(gf.DataWarning, match="Windows-1252.*--response-encoding"):
+        xr.testing.assert_identical(read(CLEAN, encoding="cp1252"), read(CLEAN))
 
 
 def test_choosing_a_variable(read):
@@ -102,10 +115,11 @@ def test_text_among_the_values_is_counted_and_never_zero(read):
 
 
 def test_incomplete_rows_are_resolved_by_station_or_counted(read):
-    xr.testing.assert_identical(read(CLEAN.replace("14,10.5,45.25", "14,,")), read(CLEAN))
+    with pytest.warns(gf.DataWarning, match="1 row.* have no coordinates"):
+        xr.testing.assert_identical(read(CLEAN.replace("14,10.5,45.25", "14,,")), read(CLEAN))
     with pytest.warns(gf.DataWarning, match="left out 2 row"):
         assert read(CLEAN + "A,,10.5,45.25,9\nC,2020-05-31,,,9\n").count() == 3
-    with pytest.warns(gf.DataWarning, match="more than one position"):
+    with pytest.warns(gf.DataWarning, match="1 lie far from their station"):
         assert read(CLEAN + "A,2020-07-01,-10.5,45.25,9\n")["lon"][0] == 10.5
 
 
@@ -154,3 +168,121 @@ def test_written_text_cannot_become_a_formula(tmp_path):
         "'@A,2.0",
         "ok,3.0",
     ]
+
+
+def test_options_settle_what_the_file_cannot(read):
+    text = 'Stelle,Tag,Ost,Nord,Tiefe,Wert\nŠ,01/02/2020,3,4,top,"1,300"\n'
+    text += "Š,01/02/2020,3,4,bottom,9\nŠ,02/02/2020,3,4,top,-1\n"
+    options = {
+        "columns": {"station": "Stelle", "date": "tag", "x": "Ost", "y": "Nord"},
+        "where": {"Tiefe": "Top"},
+        "missing": [-1],
+    }
+    for order, date, decimal, value in (
+        ("dmy", "2020-02-01", "comma", 1.3),
+        ("mdy", "2020-01-02", "point", 1300),
+    ):
+        chosen = options | {"date_order": order, "decimal": decimal, "encoding": "cp1250"}
+        array = read(text, encoding="cp1250", options=chosen).dropna("time")
+        assert (array.item(), array["location"].item(), str(array["time"].values[0])[:10]) == (
+            value,
+            "Š",
+            date,
+        )
+    with pytest.raises(gf.InputError, match="It holds: top, bottom"):
+        read(text, options=options | {"where": {"Tiefe": "middle"}})
+
+
+def test_a_seabass_file_takes_its_place_from_its_header(read):
+    header = "/begin_header /station=P1"
+    header += " /north_latitude=45.5[DEG] /south_latitude=45.5[DEG] /east_longitude=9[DEG]"
+    header += " /west_longitude=9[DEG] /missing=-9 /below_detection_limit=-8 !note /delimiter=space"
+    header += " /fields=date,time,depth,chl /units=yyyymmdd,hh:mm:ss,m,mg/m^3 /end_header"
+    rows = ["20200531 10:00:00  1 2.5", "20200601 10:00:00 1 -8", "20200602 10:00:00 1 -9"]
+    array = read("\n".join([*header.split(), *rows]))
+    np.testing.assert_array_equal(array, [[2.5], [np.nan], [np.nan]])
+    assert (array["location"].item(), array["lat"].item(), array.attrs["units"]) == (
+        "P1",
+        45.5,
+        "mg/m^3",
+    )
+
+
+def test_a_workbook(read, tmp_path):
+    path, expected = tmp_path / "book.xlsx", read(CLEAN)
+    table = pd.read_csv(tmp_path / "samples.csv", parse_dates=["date"])
+    with pd.ExcelWriter(path) as book:
+        pd.DataFrame({"Notes": ["by boat"]}).to_excel(book, sheet_name="About")
+        table.to_excel(book, sheet_name="2020", index=False, startrow=2, startcol=1)
+    xr.testing.assert_equal(gf.read(path), expected)
+    with pd.ExcelWriter(path, mode="a") as book:
+        table.to_excel(book, sheet_name="Copy", index=False)
+    with pytest.raises(gf.InputError, match=r"several sheets.*--response-sheet"):
+        gf.read(path)
+    xr.testing.assert_equal(gf.read(path, sheet="copy"), expected)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(gf.InputError, match=r"book\.xlsx: cannot be read as a workbook"):
+        gf.read(path)
+
+
+@given(
+    dates=st.lists(
+        st.dates(datetime.date(1975, 1, 1), datetime.date(2024, 12, 31)),
+        min_size=1,
+        max_size=6,
+        unique=True,
+    ),
+    form=st.sampled_from(
+        [
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%y",
+            "%m/%d/%y",
+            "%y-%m-%d",
+            "%Y%m%d",
+            "%d-%b-%y",
+            "%Y/%m/%d %H:%M",
+        ]
+    ),
+    size=st.integers(1, 10**7),
+    marks=st.sampled_from([(".", ""), (".", ","), (",", ""), (",", "."), (",", " ")]),
+    separator=st.sampled_from(",;\t"),
+)
+@settings(max_examples=150)
+def test_any_spelling_reads_right_or_names_an_option(read, dates, form, size, marks, separator):
+    def spelt(number):
+        return f"{number:,.2f}".translate(str.maketrans({".": marks[0], ",": marks[1]}))
+
+    values = size / 100 * np.arange(1, len(dates) + 1)
+    cells = [
+        [d.strftime(form), spelt(10.25), spelt(45.5), spelt(v)]
+        for d, v in zip(dates, values, strict=True)
+    ]
+    try:
+        array = read(
+            pd.DataFrame(cells, columns=["date", "lon", "lat", "v"]).to_csv(
+                sep=separator, index=False
+            )
+        )
+    except gf.InputError as error:
+        assert "--response-date-order" in str(error)
+    else:
+        np.testing.assert_allclose(array.sel(time=pd.to_datetime(dates))[:, 0], values)
+        assert array["lon"].item() == 10.25
+
+
+@given(
+    position=st.integers(0, len(CLEAN)),
+    length=st.integers(0, 9),
+    junk=st.text(',;"\n\t#-/. 0aé\0', max_size=4),
+)
+@settings(max_examples=200)
+@pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
+def test_a_damaged_table_is_read_or_refused_by_name(read, position, length, junk):
+    try:
+        assert read(CLEAN[:position] + junk + CLEAN[position + length :]).dims == (
+            "time",
+            "location",
+        )
+    except gf.InputError as error:
+        assert "samples.csv" in str(error)

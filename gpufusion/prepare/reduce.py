@@ -1,0 +1,82 @@
+"""Preparation that users can call on a source before fitting."""
+
+import logging
+from numbers import Integral
+
+import numpy as np
+import xarray as xr
+from scipy.ndimage import binary_erosion
+
+from gpufusion._errors import InputError
+from gpufusion.io.options import ReadOptions
+from gpufusion.io.read import Data, read_source
+from gpufusion.prepare.dates import to_days, to_times
+from gpufusion.prepare.periods import period_means, period_starts
+
+log = logging.getLogger(__name__)
+
+# Monday 1 January 1900, in days. Counting periods from one date makes two sources agree on them.
+_ORIGIN = -25_567
+
+
+def _labelled(source: Data) -> tuple[xr.DataArray, str]:
+    array = read_source(source, ReadOptions(), "the data")
+    return array, str(array.attrs.get("source_file", "the data"))
+
+
+def _grid(source: Data, pixels: int, least: int, action: str) -> tuple[xr.DataArray, str]:
+    if not isinstance(pixels, Integral) or pixels < least:
+        raise InputError(
+            f"Cannot {action} by {pixels!r} pixels. Use a whole number, at least {least}."
+        )
+    array, label = _labelled(source)
+    if "location" in array.dims:
+        raise InputError(
+            f"{label}: only a grid has pixels to {action}, and this is a table. Leave that out."
+        )
+    return array, label
+
+
+def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
+    """Blank every cell within ``pixels`` of land, diagonals included, where land light leaks in.
+
+    Land is what never has a value. The grid's own edge is not a shore.
+    """
+    array, label = _grid(source, pixels, 0, "trim")
+    water = array.notnull().any("time").values
+    kept = binary_erosion(water, np.ones((3, 3)), pixels, border_value=1) if pixels else water
+    if not kept.any():
+        raise InputError(f"{label}: trimming {pixels} shore pixel(s) leaves no water. Trim fewer.")
+    log.info(
+        "%s: trimmed %d of %d water pixels at the shore.", label, (water & ~kept).sum(), water.sum()
+    )
+    return array.copy(data=np.where(kept, array, np.nan))
+
+
+def coarsen(source: Data, pixels: int) -> xr.DataArray:
+    """Means of the values in blocks of ``pixels`` x ``pixels`` cells, on a regular grid.
+
+    Blocks at the far edges may be partly empty, so no value is lost.
+    """
+    array, label = _grid(source, pixels, 1, "coarsen")
+    space = array.dims[1:]
+    means = array.drop_vars(space).coarsen(dict.fromkeys(space, pixels), boundary="pad").mean()
+    for dim in space:
+        axis = array[dim].values.astype(float)
+        step = (axis[-1] - axis[0]) / max(len(axis) - 1, 1)
+        means.coords[dim] = (dim, axis[::pixels] + step * (pixels - 1) / 2, array[dim].attrs)
+    log.info("%s: coarsened %d x %d cells to %d x %d.", label, *array.shape[1:], *means.shape[1:])
+    return means.assign_attrs(array.attrs)
+
+
+def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
+    """Means over periods such as ``"1MS"``, ``"7D"`` or ``"1D"``, each dated by its first day."""
+    array, label = _labelled(source)
+    days = to_days(array["time"].values)
+    starts = period_starts(step, min(_ORIGIN, int(days.min())), int(days.max()))
+    means, periods = period_means(array.values.reshape(len(days), -1).T, days, starts)
+    log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(periods), step)
+    coords = {**array.drop_vars("time").coords, "time": to_times(starts[periods])}
+    return xr.DataArray(
+        means.T.reshape(-1, *array.shape[1:]), coords, array.dims, array.name, array.attrs
+    )
