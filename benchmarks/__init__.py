@@ -1,0 +1,1 @@
+"""Speed and accuracy benchmarks. Run each with ``python -m benchmarks.<name>``."""

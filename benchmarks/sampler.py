@@ -1,0 +1,106 @@
+"""Effective samples per second against the papers' sweep and NUTS, timed in one run.
+
+Every method gets every core and is scored on the same 200 fused values. The rivals' times leave
+out compilation and warm-up. Ours is given on those terms, and also for the whole default ``fit``.
+"""
+
+import argparse
+import multiprocessing
+import os
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+import gpufusion as gf
+from benchmarks import textbook
+from benchmarks.garda import Garda
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def median_ess(values: np.ndarray) -> float:
+    """Of (chains, draws, points)."""
+    return float(np.median(array_stats.ess(np.moveaxis(values, 2, 0))))
+
+
+def ours(lake: Garda, backend: str) -> tuple[gf.Fit, float, float]:
+    """The default fit, its seconds, and the part of them spent drawing after warm-up."""
+    from gpufusion.mcmc import loop
+
+    fit_lake = partial(lake.model.fit, lake.response, lake.covariate, backend=backend)
+    fit_lake(seed=1)  # compiles the kernels
+    drawing, draw_until = [], loop._Chains.draw_until
+
+    def timed(*arguments: object) -> None:
+        start = time.perf_counter()
+        draw_until(*arguments)
+        drawing.append(time.perf_counter() - start)
+
+    loop._Chains.draw_until = timed
+    try:
+        start = time.perf_counter()
+        return fit_lake(), time.perf_counter() - start, sum(drawing)
+    finally:
+        loop._Chains.draw_until = draw_until
+
+
+def compare(title: str, lake: Garda, options: argparse.Namespace) -> None:
+    fit, whole, drawing = ours(lake, options.backend)
+    values, monitored = fit.posterior["monitored"].values, lake.monitored(fit.posterior)
+    rate, whole_rate = median_ess(values) / drawing, median_ess(values) / whole
+    precisions = fit.diagnostics.filter(like="precision", axis=0)
+    print(f"\n{title}, {CORES} cores, back end {fit.settings['backend']}")
+    print(
+        f"  gpufusion: {rate:.0f} ESS/s; whole fit {whole:.1f} s, {whole_rate:.0f} ESS/s; "
+        f"{fit.settings['draws']} draws; precisions: R-hat <= {precisions['rhat'].max():.3f}, "
+        f"ESS >= {precisions['ess'].min():.0f}",
+        flush=True,
+    )
+
+    def report(name: str, other: np.ndarray, seconds: float) -> None:
+        sd = values.std(axis=(0, 1))
+        gap = (other.mean(axis=(0, 1)) - values.mean(axis=(0, 1))) / sd
+        theirs = median_ess(other) / seconds
+        print(
+            f"  {name}: {theirs:.3g} ESS/s at {1000 * seconds / other.shape[1]:.1f} ms a draw; "
+            f"ours is {rate / theirs:.0f} times that, {whole_rate / theirs:.0f} for the whole fit; "
+            f"means differ by {np.sqrt(np.mean(gap**2)):.2f} sd, "
+            f"sd ratio {np.mean(other.std(axis=(0, 1)) / sd):.2f}",
+            flush=True,
+        )
+
+    if options.sweeps:
+        chain = partial(textbook.run_chain, lake, monitored, options.sweeps // 2, options.sweeps)
+        with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+            chains, seconds = zip(*pool.map(chain, range(CORES)), strict=True)
+        other = np.stack(chains)
+        report("papers' sweep", other, max(seconds))
+    if options.nuts_draws:
+        from benchmarks import nuts
+
+        other, seconds = nuts.run_chains(
+            lake, monitored, CORES, options.nuts_draws, options.nuts_draws
+        )
+        report("NumPyro NUTS", other, seconds)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--lake", default="smooth", choices=("smooth", "rough"))
+    parser.add_argument("--backend", default="numpy", help="ours; cupy times a GPU")
+    parser.add_argument(
+        "--sweeps", type=int, default=6000, help="of the papers' sampler; 0 skips it"
+    )
+    parser.add_argument("--nuts-draws", type=int, default=500, help="0 skips NUTS")
+    parser.add_argument("--full", action="store_true", help="the full NSD, and not NSD-GPP")
+    options = parser.parse_args()
+    locations, knots = (190, None) if options.full else (211, 25)
+    title = f"{locations} locations, {knots or 'all'} knots, {options.lake} lake"
+    compare(title, Garda.simulate(locations, knots, options.lake), options)
+
+
+if __name__ == "__main__":
+    main()
