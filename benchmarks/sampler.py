@@ -10,6 +10,7 @@ import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 from arviz_stats.base import array_stats
@@ -17,6 +18,7 @@ from arviz_stats.base import array_stats
 import gpufusion as gf
 from benchmarks import textbook
 from benchmarks.garda import Garda
+from gpufusion.mcmc import loop
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -28,10 +30,6 @@ def median_ess(values: np.ndarray) -> float:
 
 def ours(lake: Garda, backend: str) -> tuple[gf.Fit, float, float]:
     """The default fit, its seconds, and the part of them spent drawing after warm-up."""
-    from gpufusion.mcmc import loop
-
-    fit_lake = partial(lake.model.fit, lake.response, lake.covariate, backend=backend)
-    fit_lake(seed=1)  # compiles the kernels
     drawing, draw_until = [], loop._Chains.draw_until
 
     def timed(*arguments: object) -> None:
@@ -39,52 +37,54 @@ def ours(lake: Garda, backend: str) -> tuple[gf.Fit, float, float]:
         draw_until(*arguments)
         drawing.append(time.perf_counter() - start)
 
-    loop._Chains.draw_until = timed
-    try:
+    with mock.patch.object(loop._Chains, "draw_until", timed):
         start = time.perf_counter()
-        return fit_lake(), time.perf_counter() - start, sum(drawing)
-    finally:
-        loop._Chains.draw_until = draw_until
+        fit = lake.model.fit(lake.response, lake.covariate, backend=backend)
+    return fit, time.perf_counter() - start, sum(drawing)
 
 
 def compare(title: str, lake: Garda, options: argparse.Namespace) -> None:
-    fit, whole, drawing = ours(lake, options.backend)
+    fit = ours(lake, options.backend)[0]  # compiles the kernels
     values, monitored = fit.posterior["monitored"].values, lake.monitored(fit.posterior)
-    rate, whole_rate = median_ess(values) / drawing, median_ess(values) / whole
-    precisions = fit.diagnostics.filter(like="precision", axis=0)
-    print(f"\n{title}, {CORES} cores, back end {fit.settings['backend']}")
-    print(
-        f"  gpufusion: {rate:.0f} ESS/s; whole fit {whole:.1f} s, {whole_rate:.0f} ESS/s; "
-        f"{fit.settings['draws']} draws; precisions: R-hat <= {precisions['rhat'].max():.3f}, "
-        f"ESS >= {precisions['ess'].min():.0f}",
-        flush=True,
-    )
+    timings, rivals = [], {}
 
-    def report(name: str, other: np.ndarray, seconds: float) -> None:
-        sd = values.std(axis=(0, 1))
-        gap = (other.mean(axis=(0, 1)) - values.mean(axis=(0, 1))) / sd
-        theirs = median_ess(other) / seconds
-        print(
-            f"  {name}: {theirs:.3g} ESS/s at {1000 * seconds / other.shape[1]:.1f} ms a draw; "
-            f"ours is {rate / theirs:.0f} times that, {whole_rate / theirs:.0f} for the whole fit; "
-            f"means differ by {np.sqrt(np.mean(gap**2)):.2f} sd, "
-            f"sd ratio {np.mean(other.std(axis=(0, 1)) / sd):.2f}",
-            flush=True,
-        )
+    def time_ours() -> None:
+        # Our fit is brief, so it is timed around each rival, through the same spells of load.
+        timings.extend(ours(lake, options.backend)[1:] for _ in range(2))
 
+    time_ours()
     if options.sweeps:
         chain = partial(textbook.run_chain, lake, monitored, options.sweeps // 2, options.sweeps)
         with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
             chains, seconds = zip(*pool.map(chain, range(CORES)), strict=True)
-        other = np.stack(chains)
-        report("papers' sweep", other, max(seconds))
+        rivals["papers' sweep"] = np.stack(chains), max(seconds)
+        time_ours()
     if options.nuts_draws:
         from benchmarks import nuts
 
-        other, seconds = nuts.run_chains(
-            lake, monitored, CORES, options.nuts_draws, options.nuts_draws
+        draws = options.nuts_draws
+        rivals["NumPyro NUTS"] = nuts.run_chains(lake, monitored, CORES, draws, draws)
+        time_ours()
+
+    whole, drawing = np.mean(timings, axis=0)
+    ess, sd = median_ess(values), values.std(axis=(0, 1))
+    precisions = fit.diagnostics.filter(like="precision", axis=0)
+    print(
+        f"{title}, {CORES} cores, back end {fit.settings['backend']}\n"
+        f"  gpufusion: {ess / drawing:.0f} ESS/s; whole fit {whole:.1f} s; "
+        f"{fit.settings['draws']} draws; precisions: R-hat <= {precisions['rhat'].max():.3f}, "
+        f"ESS >= {precisions['ess'].min():.0f}"
+    )
+    for name, (other, seconds) in rivals.items():
+        theirs = median_ess(other) / seconds
+        gap = (other.mean(axis=(0, 1)) - values.mean(axis=(0, 1))) / sd
+        print(
+            f"  {name}: {theirs:.3g} ESS/s at {1000 * seconds / other.shape[1]:.1f} ms a draw; "
+            f"ours is {ess / drawing / theirs:.0f} times that, "
+            f"{ess / whole / theirs:.0f} for the whole fit; "
+            f"means differ by {np.sqrt(np.mean(gap**2)):.2f} sd, "
+            f"sd ratio {np.mean(other.std(axis=(0, 1)) / sd):.2f}"
         )
-        report("NumPyro NUTS", other, seconds)
 
 
 def main() -> None:

@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from gpufusion.backend.jit import kernel, launcher
 from gpufusion.backend.lapack import cholesky
-from gpufusion.backend.simd import LANES, add_product, borrow, load, splat, store
+from gpufusion.backend.simd import LANES, add_product, borrow, lane_sum, load, splat, store
 
 # Locations per update of a Gram matrix, so that their design rows stay in the first-level cache.
 _CHUNK = 56
@@ -68,13 +68,20 @@ def _forward(upper: ndarray, vector: ndarray) -> float:
 def _backward(upper: ndarray, vector: ndarray) -> float:
     """Overwrite ``vector`` with ``U^-1 vector`` and return ``log |U|``."""
     size = vector.shape[0]
-    log_determinant = 0.0
+    log_determinant, product = 0.0, 1.0
     for k in range(size - 1, -1, -1):
-        value = vector[k]
-        for i in range(size - 1, k, -1):
-            value -= upper[k, i] * vector[i]
+        row, rest = upper[k, k + 1 : size], vector[k + 1 :]
+        whole, total = rest.shape[0] // LANES * LANES, splat(0.0)
+        for i in range(0, whole, LANES):
+            total = add_product(total, load(row, i), load(rest, i))
+        value = vector[k] - lane_sum(total)
+        for i in range(whole, rest.shape[0]):
+            value -= row[i] * rest[i]
         vector[k] = value / upper[k, k]
-        log_determinant += np.log(upper[k, k])
+        product *= upper[k, k]
+        # A logarithm for every fourth pivot: too few to overflow.
+        if k % 4 == 0:
+            log_determinant, product = log_determinant + np.log(product), 1.0
     return log_determinant
 
 

@@ -84,6 +84,19 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lane_sum(_: Any, value: Any) -> Any:
+    """The lanes added pairwise."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        sums = [builder.extract_element(arguments[0], ir.IntType(32)(k)) for k in range(LANES)]
+        while len(sums) > 1:
+            sums = [builder.fadd(a, b) for a, b in zip(sums[::2], sums[1::2], strict=True)]
+        return sums[0]
+
+    return types.float64(_lanes), generate
+
+
+@intrinsic
 def add_product(_: Any, total: Any, left: Any, right: Any) -> Any:
     """``total + left * right``, fused where the CPU can."""
 

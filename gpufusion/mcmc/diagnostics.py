@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 MAX_RHAT = 1.01
 MIN_ESS = 400.0
@@ -28,6 +29,19 @@ def geweke(draws: np.ndarray, inefficiency: np.ndarray) -> np.ndarray:
     return (early.mean(axis=(-2, -1)) - late.mean(axis=(-2, -1))) / np.sqrt(variance)
 
 
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Rank-normalise each quantity of (quantity, chain, draw).
+
+    ArviZ does the same one quantity at a time, which would take a fifth of a small fit.
+    """
+    flat = draws.reshape(len(draws), -1)
+    scores = np.empty(flat.shape)
+    quantiles = ndtri((np.arange(flat.shape[1]) + 5 / 8) / (flat.shape[1] + 1 / 4))
+    np.put_along_axis(scores, flat.argsort(axis=1), quantiles, axis=1)
+    scores[np.ptp(flat, axis=1) == 0] = np.nan
+    return scores.reshape(draws.shape)
+
+
 def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """A row per scalar in ``trace``, whose arrays are (chain, draw) or (chain, draw, point)."""
     from arviz_stats.base import array_stats  # slow to import
@@ -40,15 +54,16 @@ def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
     draws = np.concatenate(series)
     half = draws.shape[-1] // 2
     late = draws[..., half:]
-    # R-hat needs two chains; a lone one is compared with itself.
-    split = draws if draws.shape[1] > 1 else draws[..., : 2 * half].reshape(len(draws), 2, half)
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    bulk = _normal_scores(halves)
+    tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     with np.errstate(divide="ignore", invalid="ignore"):
         inefficiency = late[0].size / array_stats.ess(late, method="mean")
         columns = {
             "mean": draws.mean(axis=(1, 2)),
             "sd": draws.std(axis=(1, 2), ddof=1),
-            "rhat": array_stats.rhat(split),
-            "ess": array_stats.ess(draws, method="bulk"),
+            "rhat": np.maximum(*(array_stats.rhat(z, method="identity") for z in (bulk, tails))),
+            "ess": array_stats.ess(bulk, method="identity"),
             "geweke_z": geweke(draws, np.maximum(inefficiency, 1.0)),
         }
     return pd.DataFrame(columns, pd.Index(names, name="quantity"))

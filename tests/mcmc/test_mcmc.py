@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from arviz_stats.base import array_stats
 from scipy import signal, stats
 
 import gpufusion as gf
@@ -18,6 +19,14 @@ def test_ess_and_geweke_are_calibrated_on_an_autoregression():
     table = diagnostics.summarise({"monitored": autoregressive(0.6, (4, 1000, 300))})
     assert table["ess"].median() == pytest.approx(4000 * 0.4 / 1.6, rel=0.07)
     assert table["geweke_z"].std() == pytest.approx(1.0, abs=0.12)
+
+
+@pytest.mark.parametrize("length", [200, 201])
+def test_rhat_and_ess_are_arvizs(length):
+    draws = np.exp(autoregressive(0.8, (4, length, 5))) * np.arange(1, 5)[:, None, None]
+    table, by_quantity = diagnostics.summarise({"monitored": draws}), np.moveaxis(draws, 2, 0)
+    np.testing.assert_allclose(table["rhat"], array_stats.rhat(by_quantity), rtol=1e-4)
+    np.testing.assert_allclose(table["ess"], array_stats.ess(by_quantity))
 
 
 def test_each_kind_of_failure_is_named_with_a_remedy():

@@ -74,15 +74,14 @@ def draw_precisions(model: Model, state: State, rng: Random, adapt: float) -> St
     terms = {field.name: w for field, w in zip(model.fields, state.weights, strict=True)}
     terms["coefficient"] = state.scatter
     totals = {name: (v.size / len(v), inner(v, v)) for name, v in terms.items()}
-    # With shared terms, the response's precision is drawn along with them.
-    if model.shared is None:
+    # The two sources' precisions mix fast and are dear, so they take turns. With shared terms
+    # the response's is drawn along with those instead.
+    if model.shared is None and state.turn % 2 == 0:
         series = model.response
         totals["response"] = (series.observations, _residual_squares(model, series, state.curve))
-    if model.paired:
+    elif model.paired:
         series = model.covariate
-        totals["covariate"] = (
-            series.observations,
-            _residual_squares(model, series, state.covariate),
-        )
+        squares = _residual_squares(model, series, state.covariate)
+        totals["covariate"] = (series.observations, squares)
     drawn = {name: model.draw_precision(rng, name, *total) for name, total in totals.items()}
     return state._replace(precisions=state.precisions | drawn)

@@ -16,7 +16,7 @@ from gpufusion.mcmc.moves import inner, lattice_draw
 # Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
 # this correlation. That offsets the drag of neighbouring basis functions on each other. Much more
 # would flatter the means' ESS at the cost of the intervals'.
-_RELAXATION = 0.4
+_RELAXATION = 0.5
 _RELAXED_SPREAD = ((1 - _RELAXATION) / (1 + _RELAXATION)) ** 0.5
 
 
