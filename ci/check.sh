@@ -1,0 +1,24 @@
+#!/usr/bin/env bash
+# Lint, type-check and test the last commit in a fresh environment, the GPU path included.
+set -euo pipefail
+
+data="$PWD/../shared/data"
+if [ -z "${GPUFUSION_TEST_DATA:-}" ] && [ -d "$data" ]; then
+    export GPUFUSION_TEST_DATA="$data"
+fi
+# The checks of the CUDA source fail, and do not skip, if their tools are missing.
+export GPUFUSION_REQUIRE_CUDA_TOOLS=1
+command -v g++ >/dev/null || { apt-get update -qq && apt-get install -y -qq g++; }
+
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+git clone -q . "$work/gpufusion"
+cd "$work/gpufusion"
+python3 -m venv .venv
+.venv/bin/pip install -qq -e ".[lint]" "cupy-cuda13x[ctk]>=14"
+
+.venv/bin/ruff check .
+.venv/bin/ruff format --check .
+.venv/bin/mypy
+test_command=$(grep -m 1 '^python3 .*pytest$' README.md)
+PIP_QUIET=2 bash -c "$test_command"
