@@ -6,6 +6,7 @@ banded matrix is stored as ``gram[k, j, i] = G_i[j, j - k]``, with zeros where `
 Everything is float64.
 """
 
+import threading
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
@@ -183,9 +184,31 @@ class Backend(ABC):
         """``L^-1`` for one positive definite ``matrix = L L'``, (k, k)."""
 
 
-def single_threaded_blas() -> AbstractContextManager[object]:
-    """Keep host BLAS on one thread, so that rounding cannot depend on the thread count."""
-    # SciPy carries its own BLAS, and only libraries already loaded can be limited.
-    import scipy.linalg  # noqa: F401
+class _BlasLimit:
+    """The limit is the whole process's, so it is lifted only when its last user leaves."""
 
-    return threadpool_limits(limits=1, user_api="blas")
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        # SciPy carries its own BLAS, and only libraries already loaded can be limited.
+        import scipy.linalg  # noqa: F401
+
+        with self._lock:
+            if not self._users:
+                self._limits = threadpool_limits(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+def single_threaded_blas() -> AbstractContextManager[None]:
+    """Keep host BLAS on one thread, so that rounding cannot depend on the thread count."""
+    return _BLAS_LIMIT

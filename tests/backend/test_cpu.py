@@ -3,13 +3,16 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import numba
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from gpufusion.backend import cpu_normal, get_backend
+from gpufusion.backend.base import single_threaded_blas
 
 FIT = """
 import hashlib, warnings, gpufusion as gf
@@ -70,3 +73,15 @@ def test_the_compiled_bit_generator_is_numpys():
         state = np.array(rest, dtype=np.uint64)
         words.append(word)
     assert words == bits.random_raw(20).view(np.int64).tolist()
+
+
+def test_overlapping_fits_keep_blas_on_one_thread_until_the_last_ends():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ExitStack() as second:
+        with single_threaded_blas():
+            second.enter_context(single_threaded_blas())
+        assert threads() == {1}
+        second.close()
+        assert threads() == {2}
