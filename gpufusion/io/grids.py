@@ -191,7 +191,13 @@ def _coverage_date(attrs: dict[Hashable, object]) -> np.datetime64 | None:
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Mark what places the values as coordinates, and date a file that has no time axis."""
     mappings = {v.attrs.get("grid_mapping") for v in dataset.values()}
-    dataset = dataset.set_coords([name for name in dataset if has_role(name) or name in mappings])
+    # An x or y of several dimensions is no axis, and may well be the values.
+    placing = [
+        n
+        for n, v in dataset.items()
+        if has_role(n) and (v.ndim < 2 or find_roles([n]).keys() - {"x", "y"})
+    ]
+    dataset = dataset.set_coords([name for name in dataset if name in placing or name in mappings])
     dated = any(
         coord.dtype.kind in "MO" for coord in dataset.coords.values()
     ) or "time" in find_roles(dataset.coords)

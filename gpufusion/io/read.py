@@ -3,7 +3,7 @@
 import glob
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -102,6 +102,10 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
     return array
 
 
+def _own_name(array: xr.DataArray) -> Hashable:
+    return "values" if array.name is None or array.name in array.coords else array.name
+
+
 def read_source(
     source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
 ) -> xr.DataArray:
@@ -127,9 +131,7 @@ def read_source(
     elif isinstance(source, xr.DataArray | xr.Dataset):
         reader = ImageReader(options)
         dataset = (
-            source
-            if isinstance(source, xr.Dataset)
-            else source.to_dataset(name=source.name or "values")
+            source if isinstance(source, xr.Dataset) else source.to_dataset(name=_own_name(source))
         )
         array = reader.read(dataset, label)
         reader.report(label)

@@ -110,7 +110,9 @@ def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.
         raise InputError(
             f"{label}: the table holds several wavelengths. Keep one with {option('where')}."
         )
-    others = [column for column in table.columns if column not in roles.values()]
+    # Beside lon and lat, a column called x or y may well be the values.
+    taken = [column for role, column in roles.items() if role in axes or role not in ("x", "y")]
+    others = [column for column in table.columns if column not in taken]
     numeric = (
         []
         if options.variable

@@ -100,6 +100,13 @@ def test_a_guessed_encoding_is_owned_up_to(read):
         xr.testing.assert_identical(read(CLEAN, encoding="cp1252"), read(CLEAN))
 
 
+def test_the_values_may_be_called_y(read):
+    array = read(CLEAN.replace("chla", "y"))
+    xr.testing.assert_equal(array, read(CLEAN))
+    for source in (array, array.rename("x").to_dataset(), array.rename("lon")):
+        xr.testing.assert_equal(gf.read(source), array)
+
+
 def test_choosing_a_variable(read):
     text = "date,lon,lat,chla,secchi,boat\n2020-05-31,10,45,1,2,Ada\n"
     assert read(text, "secchi").item() == 2
