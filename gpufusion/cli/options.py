@@ -28,7 +28,8 @@ class _Knots(click.ParamType):
     name = "N|all"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        if value != "all" and not str(value).isdecimal():
+        value = str(value).lower()
+        if value != "all" and not value.isdecimal():
             self.fail(f"{value!r} is neither a whole number nor 'all'.", param, ctx)
         return value if value == "all" else int(value)
 

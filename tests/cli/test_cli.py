@@ -101,7 +101,7 @@ def test_an_existing_output_needs_overwrite(command, tmp_path):
     status, messages = command(f"fuse y.csv x.csv -o out.nc {QUICK}")
     assert (status, (tmp_path / "out.nc").read_text()) == (2, "earlier")
     assert "--overwrite" in messages
-    assert command(f"fuse y.csv x.csv -o out.nc --overwrite {QUICK}")[0] == 0
+    assert command(f"fuse y.csv x.csv -o out.nc --overwrite --knots ALL {QUICK}")[0] == 0
     assert gf.load("out.nc").settings["draws"] == 10
 
 
