@@ -1,15 +1,14 @@
 """Match the response's locations to the covariate's pixels."""
 
 import logging
-import warnings
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpufusion._errors import DataWarning, InputError
+from gpufusion._errors import InputError
 from gpufusion.io.crs import crs_of, from_degrees, metres_per_unit, to_degrees
-from gpufusion.io.options import option
+from gpufusion.io.options import option, warn
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
 from gpufusion.prepare.problem import Problem
@@ -110,23 +109,19 @@ def _fitted_days(
         )
     far = (response.days < other[0] - 365) | (response.days > other[1] + 365)
     if alone := response.seen[:, far].sum():
-        warnings.warn(
+        warn(
             f"{response.label}: {alone} value(s) lie more than a year outside the covariate's "
             f"period, {describe_span(*other)}. They are kept, and the maps there rest on them "
-            "alone. Leave them out with --period.",
-            DataWarning,
-            stacklevel=4,
+            "alone. Leave them out with --period."
         )
     days = np.union1d(response.days, covariate.days)
     start, stop = int(days[0]), int(days[-1])
     if at is not None:
         days = resolve_dates(at, start, stop)
         if outside := ((days < start) | (days > stop)).sum():
-            warnings.warn(
+            warn(
                 f"{outside} prediction date(s) lie beyond the data ({describe_span(start, stop)}). "
-                "The fitted range is widened to hold them, and they are extrapolations.",
-                DataWarning,
-                stacklevel=4,
+                "The fitted range is widened to hold them, and they are extrapolations."
             )
     return days, min(start, int(days[0])), max(stop, int(days[-1]))
 
@@ -183,12 +178,10 @@ def align(
     near = distance <= limit
     if not near.all():
         listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
-        warnings.warn(
+        warn(
             f"{response.label}: left out {(~near).sum()} location(s){listing} with "
             f"{np.isfinite(values[~near]).sum()} value(s), more than {limit:.3g} km from any "
-            "covariate pixel. Raise --max-distance-km to keep them.",
-            DataWarning,
-            stacklevel=3,
+            "covariate pixel. Raise --max-distance-km to keep them."
         )
     log.info(
         "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",

@@ -164,7 +164,7 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
         mean_offset=float(curves.offset.mean.mean()),
     )
 
-    explained = sum(slope * part.mean for slope, part in zip(pilot.slopes, parts, strict=True))
+    explained = terms.explained(parts)
     left, scatter = values - explained, problem.scatter.sum() / scale**2
     coefficients = covariate.slope_coefficients(curves, basis)
     variances = _variances(p, basis, coefficients)

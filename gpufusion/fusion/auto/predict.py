@@ -52,12 +52,7 @@ class AutoPredictor(CurvePredictor):
         self.lake_deviation = self.backend.to_device((draws - self.lake_mean).T[:, :, None])
         self.lake_variance = np.maximum(prior - (weights * cross).sum(axis=0), 0.0)
         # How far each date is from being settled by the response: 0 on its dates, 1 in long gaps.
-        variation = self.terms.lake_variance(self.basis, level, self.days) - 1.0
-        self.unsettled = np.minimum(self.lake_variance / variation, 1.0)
-
-    def _explained(self, parts: list[Part]) -> np.ndarray:
-        slopes = self.terms.slopes
-        return sum(slope * part.mean for slope, part in zip(slopes, parts, strict=True))  # type: ignore[return-value]
+        self.unsettled = np.minimum(self.lake_variance / (prior - 1.0), 1.0)
 
     def _covariate_variance(self, parts: list[Part], seen: bool) -> np.ndarray:
         """What gaps in the covariate add. The fitted variances already hold their usual share."""
@@ -99,7 +94,7 @@ class AutoPredictor(CurvePredictor):
         put, terms, problem = self.backend.to_device, self.terms, self.problem
         response, count = problem.response_at(places.site)
         parts = [*self.seen_lake_parts, *terms.covariate.pixel_parts(curves, problem.response_days)]
-        left = (response - terms.centre) / terms.scale - self._explained(parts)
+        left = (response - terms.centre) / terms.scale - terms.explained(parts)
         gram, score = map(
             put, curve_statistics(self.response_design, self.basis.bands, left, count)
         )
@@ -147,7 +142,7 @@ class AutoPredictor(CurvePredictor):
 
         parts = [*self.lake_parts, *terms.covariate.pixel_parts(pixel_curves, self.days)]
         mean = self.mean_curve(curves) + self.lake_mean + (self.daily_mean @ at_places).T
-        mean += self._explained(parts)
+        mean += terms.explained(parts)
         variance += self.spread(squares) + self.lake_variance + self.mean_variance("response")
         variance += np.outer((at_places**2).sum(axis=0), ~self.sampled) * self.mean_variance(
             "daily"

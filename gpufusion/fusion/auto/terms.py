@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.covariance import Parameters, lags, lake_autocovariance
-from gpufusion.fusion.auto.covariate import CovariateModel
+from gpufusion.fusion.auto.covariate import CovariateModel, Part
 
 # The prior sd of the sampled corrections to the pilot's slopes, in standard units.
 SLOPE_CORRECTION = 0.3
@@ -27,6 +27,10 @@ class AutoTerms:
     typical_variances: list[float]  # of those parts, where the response was seen
     patterns: dict[str, list[float]]  # basis coefficients of each persistent pattern
     mean_offset: float  # of the covariate, over the sites
+
+    def explained(self, parts: list[Part]) -> np.ndarray:
+        """The slopes times the covariate's five parts, (n, T)."""
+        return np.asarray(sum(s * part.mean for s, part in zip(self.slopes, parts, strict=True)))
 
     def lake_covariance(
         self, basis: TimeBasis, level_variance: float, first: np.ndarray, second: np.ndarray
