@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -97,8 +98,9 @@ def read_text_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     try:
         skipped, separator, header = _find_header(lines[:HEADER_SEARCH_LINES], options)
         # A line that starts with # is a comment, unless it is a full row such as "#4,2020-...".
+        split = re.compile(separator if len(separator) > 1 else re.escape(separator)).split
         rows = [
-            "" if line[:1] == "#" and line.count(separator) < len(header) - 1 else line
+            "" if line[:1] == "#" and len(split(line)) < len(header) else line
             for line in lines[skipped + 1 :]
         ]
         with warnings.catch_warnings():

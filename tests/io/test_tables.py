@@ -107,6 +107,12 @@ def test_the_values_may_be_called_y(read):
         xr.testing.assert_equal(gf.read(source), array)
 
 
+@pytest.mark.parametrize("separator", ",;\t| ")
+def test_a_full_row_that_starts_with_a_hash_is_no_comment(read, separator):
+    array = read((CLEAN.replace("A,", "#4,") + "# checked\n").replace(",", separator))
+    np.testing.assert_array_equal(array.sel(location="#4"), [1.5, 3.0])
+
+
 def test_choosing_a_variable(read):
     text = "date,lon,lat,chla,secchi,boat\n2020-05-31,10,45,1,2,Ada\n"
     assert read(text, "secchi").item() == 2
