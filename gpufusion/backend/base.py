@@ -3,7 +3,7 @@
 Shapes use C chains (or stored draws), m basis functions, n locations and W bands. The location
 axis is last, so neighbouring SIMD lanes and GPU threads read neighbouring memory. A symmetric
 banded matrix is stored as ``gram[k, j, i] = G_i[j, j - k]``, with zeros where ``j < k``.
-Everything is float64.
+Where chains differ in it, as they do for spectra, it has a leading axis C. Everything is float64.
 """
 
 import threading
@@ -48,6 +48,11 @@ class GeneratorStream:
         return self._generator.standard_gamma(float(concentration), shape)
 
 
+def by_chain(gram: Array) -> Array:
+    """A banded matrix as the kernels take it: (C or 1, W, m, n)."""
+    return gram if gram.ndim == 4 else gram[None]
+
+
 class CurveSystem(NamedTuple):
     """The Gaussian conditional of each location's curve coefficients.
 
@@ -61,7 +66,7 @@ class CurveSystem(NamedTuple):
     mean: Array  # (C, m, n)
     precisions: Array  # (4, C): p_y, p_c, p_x, p_d
     slope: Array | None = None  # (C, m, n)
-    covariate_gram: Array | None = None  # (W, m, n)
+    covariate_gram: Array | None = None  # shaped like gram
     covariate_score: Array | None = None  # shaped like score
 
     @property
@@ -70,7 +75,8 @@ class CurveSystem(NamedTuple):
 
     def operands(self) -> tuple[Array, ...]:
         """The seven arrays in kernel order, with unread placeholders where there is no pair."""
-        return tuple(self) if self.n_series == 2 else (*self[:4], self.mean, self.gram, self.score)
+        slope, gram, score = self[4:] if self.n_series == 2 else (self.mean, self.gram, self.score)
+        return (by_chain(self.gram), *self[1:4], slope, by_chain(gram), score)
 
 
 class Curves(NamedTuple):
@@ -96,6 +102,9 @@ class FieldSystem(NamedTuple):
     multipliers: Array  # (F, C, m, n)
     precisions: Array  # (2, C): p_y, p_c
 
+    def operands(self) -> tuple[Array, ...]:
+        return (by_chain(self.gram), *self[1:])
+
 
 class Backend(ABC):
     """An array namespace, and the few kernels that exist once per device."""
@@ -114,6 +123,14 @@ class Backend(ABC):
     @abstractmethod
     def random(self, seed: np.random.SeedSequence) -> Random:
         """Start a random stream."""
+
+    @abstractmethod
+    def tensor_gram(self, factors: Array, weights: Array) -> Array:
+        """Each chain's sum of B Kronecker products, banded: (C, W q, m q, n).
+
+        ``factors`` (W, m, B, n) are banded and supply the slow index. ``weights`` (C, B, q, q)
+        are dense and symmetric.
+        """
 
     @abstractmethod
     def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:

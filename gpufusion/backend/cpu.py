@@ -10,12 +10,22 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gpufusion.backend import cpu_banded, cpu_dense, cpu_fields
-from gpufusion.backend.base import Array, Backend, Curves, CurveSystem, FieldSystem, Random
+from gpufusion.backend.base import (
+    Array,
+    Backend,
+    Curves,
+    CurveSystem,
+    FieldSystem,
+    Random,
+    by_chain,
+)
 from gpufusion.backend.cpu_normal import CpuStream
 from gpufusion.backend.simd import LANES
 
 # Multiply-adds below which waking other threads costs more than it saves.
 _PARALLEL_WORK = 200_000
+# Element-wise kernels need this many times more, as their data then cross between the cores.
+_STREAMING = 10
 
 # Held while the thread pool is in use: numba's portable pool aborts on concurrent launches.
 _pool = threading.Lock()
@@ -41,6 +51,12 @@ def _launch(
         finally:
             _pool.release()
     serial(0, 1, *arguments)
+
+
+def _stream(name: str, work: float, *arguments: Any) -> None:
+    """Launch one of the element-wise kernels."""
+    serial, parallel = getattr(cpu_fields, name), getattr(cpu_fields, f"{name}_parallel")
+    _launch(serial, parallel, work / _STREAMING, *arguments)
 
 
 def _contiguous(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -74,26 +90,35 @@ class CpuBackend(Backend):
     def random(self, seed: np.random.SeedSequence) -> Random:
         return CpuStream(seed)
 
+    def tensor_gram(self, factors: Array, weights: Array) -> Array:
+        (bands, m, terms, n), (chains, _, q, _) = factors.shape, weights.shape
+        gram = np.empty((chains, bands * q, m * q, n))
+        _stream("tensor_gram", gram.size * terms, (*_contiguous(factors, weights), gram))
+        return gram
+
     def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
         residual = np.empty(curve.shape)
-        cpu_fields.band_residual(*_contiguous(gram, score, curve), residual)
+        operands = (*_contiguous(by_chain(gram), score, curve), residual)
+        _stream("band_residual", 2 * curve.size * gram.shape[-3], operands)
         return residual
 
     def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
         fields, chains, m, n = system.values.shape
         scale = np.empty((fields, chains, len(range(first, m, step)), n))
         target = np.empty(scale.shape[1:])
-        cpu_fields.field_targets(tuple(system), first, step, scale, target)
+        work = target.size * (2 * system.gram.shape[-3] + 10)
+        _stream("field_targets", work, (*system.operands(), scale, target), first, step)
         return scale, target
 
     def move_field(
         self, system: FieldSystem, field: int, first: int, step: int, new: Array
     ) -> None:
-        cpu_fields.move_field(tuple(system), field, first, step, new)
+        _stream("move_field", 8 * new.size, (*system.operands(), new), field, first, step)
 
     def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
         terms = np.zeros((2, len(direction), direction.shape[2]))
-        cpu_fields.field_line(tuple(system), field, direction, terms)
+        work = direction.size * (4 * system.gram.shape[-3] + 10)
+        _stream("field_line", work, (*system.operands(), direction, terms), field)
         return terms
 
     def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
@@ -104,7 +129,7 @@ class CpuBackend(Backend):
         _launch(
             cpu_banded.solve_curves,
             cpu_banded.solve_curves_parallel,
-            values.size * (system.n_series * len(system.gram)) ** 2 / 2,
+            values.size * (system.n_series * system.gram.shape[-3]) ** 2 / 2,
             operands,
             np.empty((0, 0, 0, 0)) if noise is None else _widen(*_contiguous(noise)),
             values,
@@ -116,7 +141,7 @@ class CpuBackend(Backend):
 
     def curve_covariance(self, system: CurveSystem) -> Array:
         operands = _banded_operands(system)
-        covariance = np.zeros((len(system.mean), *operands[0].shape))
+        covariance = np.zeros((len(system.mean), *operands[0].shape[1:]))
         cpu_banded.curve_covariance(operands, system.n_series, covariance)
         return covariance[..., : system.mean.shape[-1]]
 

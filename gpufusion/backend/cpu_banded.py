@@ -24,12 +24,13 @@ def _factorise(
 ) -> None:
     """Build one tile's precision and linear term b; leave L and ``L^-1 b``."""
     gram, score, mean, precisions, slope, covariate_gram, covariate_score = operands
-    bands, m, n = gram.shape
+    bands, m, n = gram.shape[1:]
     width = factor.shape[1]
     p_y, p_c = splat(precisions[0, chain]), splat(precisions[1, chain])
     p_x, p_d = splat(precisions[2, chain]), splat(precisions[3, chain])
     own = chain * m * n
     own_score = own if score.shape[0] > 1 else 0
+    own_gram = own * bands if gram.shape[0] > 1 else 0
     zero = splat(0.0)
     for row in range(series * m):
         at = (row // series) * n + start
@@ -39,14 +40,16 @@ def _factorise(
         pull = p_c * load(mean, own + at)
         if row % series == series - 1:
             for k in range(bands):
-                store(factor, base + k * series * LANES, p_y * load(gram, k * m * n + at))
+                entry = load(gram, own_gram + k * m * n + at)
+                store(factor, base + k * series * LANES, p_y * entry)
             if series == 2:
                 store(factor, base + LANES, zero - p_c * load(slope, own + at))
             pivot = load(factor, base) + p_c
             linear = p_y * load(score, own_score + at) + pull
         else:
             for k in range(bands):
-                store(factor, base + 2 * k * LANES, p_x * load(covariate_gram, k * m * n + at))
+                entry = load(covariate_gram, own_gram + k * m * n + at)
+                store(factor, base + 2 * k * LANES, p_x * entry)
             beta = load(slope, own + at)
             pivot = load(factor, base) + p_c * beta * beta + p_d
             linear = p_x * load(covariate_score, own_score + at) - beta * pull
@@ -88,7 +91,7 @@ def solve_curves(
     operands = borrow(operands)
     series, chains, m, n = values.shape
     rows = series * m
-    width = max(series * (operands[0].shape[0] - 1), series - 1) + 1
+    width = max(series * (operands[0].shape[1] - 1), series - 1) + 1
     factor = np.empty((rows, width, LANES))
     forward = np.empty((rows, LANES))
     sums = np.empty((2, LANES))

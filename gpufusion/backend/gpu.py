@@ -20,11 +20,13 @@ from gpufusion.backend.base import (
     FieldSystem,
     GeneratorStream,
     Random,
+    by_chain,
 )
 
 KERNELS = (
     "solve_curves",
     "curve_covariance",
+    "tensor_gram",
     "band_residual",
     "field_targets",
     "move_field",
@@ -125,20 +127,26 @@ class GpuBackend(Backend):
     def _banded_arguments(self, system: CurveSystem, copies: int) -> tuple[tuple[Any, ...], Array]:
         """The kernels' common arguments, and scratch space for ``copies`` banded matrices."""
         series, chains = system.n_series, len(system.mean)
-        bands, m, n = system.gram.shape
+        bands, m, n = system.gram.shape[-3:]
         width = max(series * (bands - 1), series - 1) + 1
-        sizes = (series, chains, len(system.score), bands, m, n, width)
+        sizes = (series, chains, len(system.score), *by_chain(system.gram).shape, width)
         scratch = self.xp.empty((series * m * (1 + copies * width), chains, n))
         return (*system.operands(), *sizes), scratch
 
+    def tensor_gram(self, factors: Array, weights: Array) -> Array:
+        (bands, m, _, n), (chains, _, q, _) = factors.shape, weights.shape
+        gram = self.xp.empty((chains, bands * q, m * q, n))
+        self._launch("tensor_gram", gram.size, factors, weights, chains, *factors.shape, q, gram)
+        return gram
+
     def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
         residual = self.xp.empty(curve.shape)
-        sizes = (len(curve), len(score), *gram.shape)
+        sizes = (len(curve), len(score), *by_chain(gram).shape)
         self._launch("band_residual", residual.size, gram, score, curve, *sizes, residual)
         return residual
 
     def _launch_on_fields(self, name: str, threads: int, system: FieldSystem, *rest: Any) -> None:
-        sizes = (*system.values.shape[:2], len(system.score), *system.gram.shape)
+        sizes = (*system.values.shape[:2], len(system.score), *by_chain(system.gram).shape)
         self._launch(name, threads, *system, *sizes, *rest)
 
     def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
@@ -175,7 +183,7 @@ class GpuBackend(Backend):
 
     def curve_covariance(self, system: CurveSystem) -> Array:
         chains, _, n = system.mean.shape
-        covariance = self.xp.zeros((chains, *system.gram.shape))
+        covariance = self.xp.zeros((chains, *system.gram.shape[-3:]))
         common, scratch = self._banded_arguments(system, copies=2)
         self._launch("curve_covariance", chains * n, *common, scratch, covariance)
         return covariance

@@ -14,6 +14,12 @@ __device__ inline index_t smaller(index_t a, index_t b) { return a < b ? a : b; 
 
 __device__ inline index_t larger(index_t a, index_t b) { return a < b ? b : a; }
 
+// A chain's banded matrices, which may be the ones that all chains share.
+__device__ inline const double* own_gram(const double* gram, index_t gram_chains, index_t chain,
+                                         index_t size) {
+    return gram + (gram_chains > 1 ? chain * size : 0);
+}
+
 // One thread's rows in a (rows, width, threads) scratch array.
 struct Band {
     double* data;
@@ -27,11 +33,11 @@ struct Band {
 #define SYSTEM_PARAMETERS                                                                       \
     const double *gram, const double *score, const double *mean, const double *precisions,     \
         const double *slope, const double *covariate_gram, const double *covariate_score,      \
-        index_t series, index_t chains, index_t score_chains, index_t bands, index_t m,        \
-        index_t n, index_t width
+        index_t series, index_t chains, index_t score_chains, index_t gram_chains,             \
+        index_t bands, index_t m, index_t n, index_t width
 #define SYSTEM_ARGUMENTS                                                                        \
     gram, score, mean, precisions, slope, covariate_gram, covariate_score, series, chains,     \
-        score_chains, bands, m, n, width
+        score_chains, gram_chains, bands, m, n, width
 
 // Build one location's precision and linear term b; leave L, with 1 / L on its diagonal, and
 // L^-1 b. Paired unknowns are interleaved as d_0, c_0, d_1, c_1, ...
@@ -40,6 +46,8 @@ __device__ inline void factorise(SYSTEM_PARAMETERS, index_t chain, index_t i, Ba
     const double p_y = precisions[chain], p_c = precisions[chains + chain];
     const double p_x = precisions[2 * chains + chain], p_d = precisions[3 * chains + chain];
     const index_t own = chain * m * n, own_score = score_chains > 1 ? own : 0;
+    gram = own_gram(gram, gram_chains, chain, bands * m * n);
+    covariate_gram = own_gram(covariate_gram, gram_chains, chain, bands * m * n);
     for (index_t row = 0; row < series * m; ++row) {
         const index_t at = (row / series) * n + i;
         const double pull = p_c * mean[own + at];
@@ -127,7 +135,22 @@ extern "C" __global__ void curve_covariance(SYSTEM_PARAMETERS, double* scratch,
     }
 }
 
-// Row j of score - gram @ curve, for one chain and location.
+extern "C" __global__ void tensor_gram(const double* factors, const double* weights, index_t chains,
+                                       index_t bands, index_t m, index_t terms, index_t n,
+                                       index_t q, double* gram) {
+    const index_t thread = thread_index(), rows = m * q, size = bands * q * rows * n;
+    if (thread >= chains * size) return;
+    const index_t chain = thread / size, row = thread / n % rows, i = thread % n;
+    const index_t column = row - thread % size / (rows * n), lag = row / q - column / q;
+    double total = 0.0;
+    if (column >= 0 && lag < bands)
+        for (index_t term = 0; term < terms; ++term)
+            total += weights[((chain * terms + term) * q + row % q) * q + column % q] *
+                     factors[((lag * m + row / q) * terms + term) * n + i];
+    gram[thread] = total;
+}
+
+// Row j of score - gram @ curve, for one chain and location. The gram is that chain's.
 __device__ inline double residual_at(const double* gram, const double* score, const double* curve,
                                      index_t score_chains, index_t bands, index_t m, index_t n,
                                      index_t chain, index_t j, index_t i) {
@@ -141,10 +164,11 @@ __device__ inline double residual_at(const double* gram, const double* score, co
 
 extern "C" __global__ void band_residual(const double* gram, const double* score,
                                          const double* curve, index_t chains,
-                                         index_t score_chains, index_t bands, index_t m, index_t n,
-                                         double* residual) {
+                                         index_t score_chains, index_t gram_chains, index_t bands,
+                                         index_t m, index_t n, double* residual) {
     const index_t thread = thread_index();
     if (thread >= chains * m * n) return;
+    gram = own_gram(gram, gram_chains, thread / (m * n), bands * m * n);
     residual[thread] = residual_at(gram, score, curve, score_chains, bands, m, n, thread / (m * n),
                                    thread / n % m, thread % n);
 }
@@ -152,7 +176,7 @@ extern "C" __global__ void band_residual(const double* gram, const double* score
 #define FIELD_PARAMETERS                                                                        \
     const double *gram, const double *score, double *curve, double *scatter, double *values,   \
         const double *multipliers, const double *precisions, index_t fields, index_t chains,   \
-        index_t score_chains, index_t bands, index_t m, index_t n
+        index_t score_chains, index_t gram_chains, index_t bands, index_t m, index_t n
 
 extern "C" __global__ void field_targets(FIELD_PARAMETERS, index_t first, index_t step,
                                          index_t count, double* scale, double* target) {
@@ -160,6 +184,7 @@ extern "C" __global__ void field_targets(FIELD_PARAMETERS, index_t first, index_
     if (thread >= threads) return;
     const index_t chain = thread / (count * n), j = first + (thread / n % count) * step;
     const index_t i = thread % n, at = (chain * m + j) * n + i;
+    gram = own_gram(gram, gram_chains, chain, bands * m * n);
     const double p_c = precisions[chains + chain], diagonal = gram[j * n + i];
     const double weight = p_c / (diagonal + p_c / precisions[chain]);
     const double root = sqrt(diagonal * weight) + 1e-150;
@@ -179,6 +204,7 @@ extern "C" __global__ void move_field(FIELD_PARAMETERS, index_t field, index_t f
     if (thread >= chains * count * n) return;
     const index_t chain = thread / (count * n), j = first + (thread / n % count) * step;
     const index_t i = thread % n, at = (chain * m + j) * n + i, own = field * chains * m * n + at;
+    gram = own_gram(gram, gram_chains, chain, bands * m * n);
     const double diagonal = gram[j * n + i], ratio = precisions[chains + chain] / precisions[chain];
     const double change = multipliers[own] * (moved[thread] - values[own]);
     const double absorbed = change * diagonal / (diagonal + ratio);
@@ -193,6 +219,7 @@ extern "C" __global__ void field_line(FIELD_PARAMETERS, index_t field, const dou
     if (thread >= chains * n) return;
     const index_t chain = thread / n, i = thread % n, base = chain * m * n + i;
     const double p_y = precisions[chain], p_c = precisions[chains + chain], ratio = p_c / p_y;
+    gram = own_gram(gram, gram_chains, chain, bands * m * n);
     const double* by = multipliers + field * chains * m * n;
     double slope = 0.0, curvature = 0.0;
     for (index_t j = 0; j < m; ++j) {

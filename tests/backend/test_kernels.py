@@ -88,6 +88,49 @@ def test_curve_draws_have_the_right_covariance(backend, seed, size, paired):
     assert_allclose(root @ root.swapaxes(2, 3), np.linalg.inv(precision), atol=1e-8)
 
 
+@given(seed=seeds, size=sizes, q=st.integers(1, 4), terms=st.integers(1, 3))
+def test_tensor_grams_are_sums_of_kronecker_products_and_every_kernel_takes_them(
+    backend, seed, size, q, terms
+):
+    rng, (chains, bands, extra, n), put = np.random.default_rng(seed), size, backend.to_device
+    m = bands + extra
+    dense, factors = zip(*(banded(rng, bands, m, n) for _ in range(terms)), strict=True)
+    vectors = rng.normal(size=(chains, terms, q))
+    weights = vectors[..., None] * vectors[:, :, None]
+    expected = np.einsum("bijk,cbpq->cijpkq", dense, weights).reshape(chains, n, m * q, m * q)
+    gram = backend.tensor_gram(put(np.stack(factors, axis=2)), put(weights))
+    for k, band in enumerate(backend.to_host(gram).swapaxes(0, 1)):
+        assert_allclose(band[:, k:], np.diagonal(expected, -k, 2, 3).swapaxes(1, 2), atol=1e-10)
+        assert not band[:, :k].any()
+    assert not np.tril(expected, -bands * q).any()
+
+    score, mean, slope = rng.normal(size=(3, chains, m * q, n))
+    solved = backend.solve_curves(
+        CurveSystem(gram, put(score), put(0 * mean), put(np.ones((4, chains))))
+    )
+    direct = np.linalg.solve(expected + np.eye(m * q), score.swapaxes(1, 2)[..., None])[..., 0]
+    assert_allclose(backend.to_host(solved.values)[0], direct.swapaxes(1, 2), atol=1e-8)
+
+    def results(own):
+        """The last chain's, when the chains in ``own`` are run together."""
+        g = gram[own] if own.start == 0 and chains > 1 else gram[own][0]
+        h, c, b = (put(values[own]) for values in (score, mean, slope))
+        system = CurveSystem(g, h, c, put(np.ones((4, chains))[:, own]), b, g, h)
+        fields = FieldSystem(
+            g, h, c.copy(), b.copy(), h[None].copy(), b[None], system.precisions[:2]
+        )
+        found = [backend.solve_curves(system).values[1], backend.curve_covariance(system)]
+        found += [backend.band_residual(g, h, c), backend.field_targets(fields, 0, bands * q)[1]]
+        found.append(backend.field_line(fields, 0, b)[1])
+        backend.move_field(fields, 0, 0, 1, c)
+        return [backend.to_host(values)[-1] for values in (*found, fields.curve)]
+
+    for together, alone in zip(
+        results(slice(0, chains)), results(slice(chains - 1, chains)), strict=True
+    ):
+        assert_allclose(together, alone)
+
+
 def test_an_indefinite_system_gives_nan(backend):
     ones = np.ones((1, 4, 3))
     system = CurveSystem(-5 * ones, ones, ones, np.ones((4, 1)))
