@@ -12,6 +12,25 @@ import gpufusion as gf
 N_BASIS, DECAY, PRIOR_RATE = 10, 10.0, 0.01
 
 
+def splines(x: np.ndarray, size: int, span: tuple[float, float] | None = None) -> np.ndarray:
+    """Cubic B-splines at ``x``, over its own range by default."""
+    low, high = span or (x.min(), x.max())
+    knots = np.r_[[low] * 3, np.linspace(low, high, size - 2), [high] * 3]
+    return BSpline.design_matrix(x.astype(float), knots, 3).toarray()
+
+
+def grid_correlations(points: np.ndarray, count: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Between locations and a square grid of knots (n, r), and among the knots (r, r)."""
+    knots = points
+    if count:
+        side = round(count**0.5)
+        centres = (
+            points.min(axis=0) + np.ptp(points, axis=0) * (np.arange(side)[:, None] + 0.5) / side
+        )
+        knots = np.array([(x, y) for x in centres[:, 0] for y in centres[:, 1]])
+    return np.exp(-DECAY * cdist(points, knots)), np.exp(-DECAY * cdist(knots, knots))
+
+
 @dataclass(frozen=True)
 class Garda:
     """Standardised monthly series, complete in both sources. ``knots=None`` is the full NSD."""
@@ -19,6 +38,7 @@ class Garda:
     response: xr.DataArray  # (time, location)
     covariate: xr.DataArray
     knots: int | None
+    n_basis: int = N_BASIS
 
     @classmethod
     def simulate(
@@ -48,7 +68,11 @@ class Garda:
     def model(self) -> gf.NSD:
         knots = self.knots or "all"
         return gf.NSD(
-            preset="published", n_basis=N_BASIS, knots=knots, decay=DECAY, prior_rate=PRIOR_RATE
+            preset="published",
+            n_basis=self.n_basis,
+            knots=knots,
+            decay=DECAY,
+            prior_rate=PRIOR_RATE,
         )
 
     @property
@@ -59,22 +83,11 @@ class Garda:
     def design(self) -> np.ndarray:
         """The B-splines on each month, (T, m)."""
         time = self.response["time"].values
-        days = (time - time[0]) / np.timedelta64(1, "D")
-        knots = np.r_[[0.0] * 3, np.linspace(0, days[-1], N_BASIS - 2), [days[-1]] * 3]
-        return BSpline.design_matrix(days, knots, 3).toarray()
+        return splines((time - time[0]) / np.timedelta64(1, "D"), self.n_basis)
 
     @property
     def correlations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Between locations and knots (n, r), and among knots (r, r)."""
-        points = knots = self.points
-        if self.knots:
-            side = round(self.knots**0.5)
-            centres = (
-                points.min(axis=0)
-                + np.ptp(points, axis=0) * (np.arange(side)[:, None] + 0.5) / side
-            )
-            knots = np.array([(x, y) for x in centres[:, 0] for y in centres[:, 1]])
-        return np.exp(-DECAY * cdist(points, knots)), np.exp(-DECAY * cdist(knots, knots))
+        return grid_correlations(self.points, self.knots)
 
     def monitored(self, posterior: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
         """The location and month of each value that a fit monitors."""

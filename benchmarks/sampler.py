@@ -6,29 +6,21 @@ out compilation and warm-up. Ours is given on those terms, and also for the whol
 
 import argparse
 import multiprocessing
-import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from unittest import mock
 
 import numpy as np
-from arviz_stats.base import array_stats
 
 import gpufusion as gf
 from benchmarks import textbook
 from benchmarks.garda import Garda
+from benchmarks.measure import CORES, median_ess
 from gpufusion.mcmc import loop
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
-
-def median_ess(values: np.ndarray) -> float:
-    """Of (chains, draws, points)."""
-    return float(np.median(array_stats.ess(np.moveaxis(values, 2, 0))))
-
-
-def ours(lake: Garda, backend: str) -> tuple[gf.Fit, float, float]:
+def timed_fit(model: gf.NSD, *sources: object, backend: str) -> tuple[gf.Fit, float, float]:
     """The default fit, its seconds, and the part of them spent drawing after warm-up."""
     drawing, draw_until = [], loop._Chains.draw_until
 
@@ -39,18 +31,19 @@ def ours(lake: Garda, backend: str) -> tuple[gf.Fit, float, float]:
 
     with mock.patch.object(loop._Chains, "draw_until", timed):
         start = time.perf_counter()
-        fit = lake.model.fit(lake.response, lake.covariate, backend=backend)
+        fit = model.fit(*sources, backend=backend)
     return fit, time.perf_counter() - start, sum(drawing)
 
 
 def compare(title: str, lake: Garda, options: argparse.Namespace) -> None:
-    fit = ours(lake, options.backend)[0]  # compiles the kernels
+    ours = partial(timed_fit, lake.model, lake.response, lake.covariate, backend=options.backend)
+    fit = ours()[0]  # compiles the kernels
     values, monitored = fit.posterior["monitored"].values, lake.monitored(fit.posterior)
     timings, rivals = [], {}
 
     def time_ours() -> None:
         # Our fit is brief, so it is timed around each rival, through the same spells of load.
-        timings.extend(ours(lake, options.backend)[1:] for _ in range(2))
+        timings.extend(ours()[1:] for _ in range(2))
 
     time_ours()
     if options.sweeps:

@@ -10,20 +10,33 @@ from benchmarks.garda import PRIOR_RATE, Garda
 
 class Textbook:
     def __init__(self, lake: Garda, seed: int) -> None:
-        self.rng = np.random.default_rng(seed)
         self.design = lake.design
-        self.y, self.x = lake.response.values.T, lake.covariate.values.T
+        self.values = {"y": lake.response.values.T, "x": lake.covariate.values.T}
         self.gram = self.design.T @ self.design
-        self.hy, self.hx = self.y @ self.design, self.x @ self.design
-        cross, among = lake.correlations
+        self.scores = {name: values @ self.design for name, values in self.values.items()}
+        c, d = (np.linalg.solve(self.gram, score.T).T for score in self.scores.values())
+        self.begin(c, d, lake.correlations, seed)
+
+    def begin(
+        self, c: np.ndarray, d: np.ndarray, correlations: tuple[np.ndarray, np.ndarray], seed: int
+    ) -> None:
+        """Start from these coefficients (n, m)."""
+        self.rng, self.c, self.d = np.random.default_rng(seed), c, d
+        cross, among = correlations
         self.knot_precision = np.linalg.inv(among)
         self.kriging = cross @ self.knot_precision
         self.kriging_gram = self.kriging.T @ self.kriging
-        self.full = lake.knots is None
-        self.c = np.linalg.solve(self.gram, self.hy.T).T
-        self.d = np.linalg.solve(self.gram, self.hx.T).T
-        self.a, self.b = np.zeros((2, len(among), len(self.gram)))
+        self.full = len(cross) == len(among)
+        self.a, self.b = np.zeros((2, len(among), c.shape[1]))
         self.p = dict.fromkeys(("y", "x", "c", "a", "b"), 1.0)
+
+    def data_terms(self, name: str, i: int) -> tuple[np.ndarray, np.ndarray]:
+        """What one source adds to the precision and the linear term at location i."""
+        return self.p[name] * self.gram, self.p[name] * self.scores[name][i]
+
+    def residuals(self, name: str, curves: np.ndarray) -> tuple[int, float]:
+        """Their count and their sum of squares."""
+        return self.values[name].size, np.sum((self.values[name] - curves @ self.design.T) ** 2)
 
     def normal(self, precision: np.ndarray, linear: np.ndarray) -> np.ndarray:
         covariance = np.linalg.inv(precision)
@@ -46,13 +59,14 @@ class Textbook:
             )
         alpha, beta = kriging @ self.a, 1 + kriging @ self.b
         for i in range(n):
-            linear = p["y"] * self.hy[i] + p["c"] * (alpha[i] + beta[i] * d[i])
-            c[i] = self.normal(p["y"] * self.gram + p["c"] * eye, linear)
-            linear = p["x"] * self.hx[i] + p["c"] * beta[i] * (c[i] - alpha[i])
-            d[i] = self.normal(p["x"] * self.gram + np.diag(0.01 + p["c"] * beta[i] ** 2), linear)
+            gram, score = self.data_terms("y", i)
+            c[i] = self.normal(gram + p["c"] * eye, score + p["c"] * (alpha[i] + beta[i] * d[i]))
+            gram, score = self.data_terms("x", i)
+            linear = score + p["c"] * beta[i] * (c[i] - alpha[i])
+            d[i] = self.normal(gram + np.diag(0.01 + p["c"] * beta[i] ** 2), linear)
         totals = {
-            "y": (self.y.size, np.sum((self.y - c @ self.design.T) ** 2)),
-            "x": (self.x.size, np.sum((self.x - d @ self.design.T) ** 2)),
+            "y": self.residuals("y", c),
+            "x": self.residuals("x", d),
             "c": (c.size, np.sum((c - alpha - beta * d) ** 2)),
             "a": (self.a.size, np.sum(self.a * (self.knot_precision @ self.a))),
             "b": (self.b.size, np.sum(self.b * (self.knot_precision @ self.b))),
@@ -60,17 +74,22 @@ class Textbook:
         for name, (count, squares) in totals.items():
             p[name] = self.rng.gamma(2 + count / 2, 1 / (PRIOR_RATE + squares / 2))
 
+    def record(
+        self, sites: np.ndarray, rows: np.ndarray, warmup: int, draws: int
+    ) -> tuple[np.ndarray, float]:
+        """The curves of ``sites`` at basis ``rows`` (draws, points), and the seconds for them."""
+        for _ in range(warmup):
+            self.sweep()
+        start, values = time.perf_counter(), []
+        for _ in range(draws):
+            self.sweep()
+            values.append((self.c[sites] * rows).sum(axis=1))
+        return np.array(values), time.perf_counter() - start
+
 
 def run_chain(
     lake: Garda, monitored: tuple[np.ndarray, np.ndarray], warmup: int, draws: int, seed: int
 ) -> tuple[np.ndarray, float]:
-    """The monitored values (draws, points), and the seconds spent after warm-up."""
     with threadpool_limits(1):
-        sampler, (sites, months), values = Textbook(lake, seed), monitored, []
-        for _ in range(warmup):
-            sampler.sweep()
-        start = time.perf_counter()
-        for _ in range(draws):
-            sampler.sweep()
-            values.append((sampler.c[sites] * sampler.design[months]).sum(axis=1))
-        return np.array(values), time.perf_counter() - start
+        sampler, (sites, months) = Textbook(lake, seed), monitored
+        return sampler.record(sites, sampler.design[months], warmup, draws)

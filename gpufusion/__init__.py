@@ -1,7 +1,10 @@
 """Fuse sparse, trusted lake data with dense, biased satellite data.
 
-The names in ``__all__`` are the public interface. Every submodule is private.
+The names in ``__all__`` are the public interface. Of the submodules, only ``plot`` is public.
 """
+
+import importlib
+from types import ModuleType
 
 from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
 from gpufusion._version import __version__
@@ -31,8 +34,16 @@ __all__ = [
     "demo",
     "doctor",
     "load",
+    "plot",
     "read",
     "simulate",
     "time_means",
     "trim_shore",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Matplotlib is slow to import, and only figures need it.
+    if name == "plot":
+        return importlib.import_module("gpufusion.plot")
+    raise AttributeError(f"module 'gpufusion' has no attribute {name!r}")

@@ -42,3 +42,16 @@ def network(stations=5, dates=12, seed=0, step="20D"):
     return rows.assign(chla=(signal + noise[0]).round(4)), rows.assign(
         index=(0.5 * signal + noise[1]).round(4)
     )
+
+
+def spectral_network(stations=5, dates=12, seed=0):
+    """The same with a row per band. The sensors' bands differ, and the blue ones are noisier."""
+    rng, tables = np.random.default_rng(seed), []
+    signal = network(stations, dates, seed)[0]
+    signal["chla"] = 3 + np.sin(signal["date"].dt.day_of_year / 58) + 3 * (signal["lon"] - 10)
+    for gain, bands in ((1.0, [400, 490, 560, 620, 680]), (0.8, [410, 470, 530, 660])):
+        rows = signal.merge(pd.DataFrame({"wavelength": bands}), how="cross")
+        shape = np.exp(-0.5 * ((rows["wavelength"] - 490) / 90) ** 2)
+        noise = 0.05 * (500 / rows["wavelength"]) ** 2 * rng.normal(size=len(rows))
+        tables.append(rows.assign(Rw=(gain * rows.pop("chla") * shape + noise).round(4)))
+    return [table.drop(columns="chla", errors="ignore") for table in tables]

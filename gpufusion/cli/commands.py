@@ -13,7 +13,6 @@ from gpufusion.cli import options, sources
 from gpufusion.fusion.result import load
 from gpufusion.io.atomic import check_output
 from gpufusion.io.export import write_source, write_table
-from gpufusion.io.store import write_result
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
 from gpufusion.simulate import DESIGNS, simulate
@@ -35,6 +34,7 @@ def commands() -> None:
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
 @options.model_options(listed=False)
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
+@options.wavelengths("the response's bands")
 @options.sampling_options("from the problem's size", "until converged")
 @options.combined(*sources.OPTIONS)
 def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
@@ -61,12 +61,13 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
     metavar="POINTS.csv",
     help="lon and lat (or x and y), and optionally station.  [default: every pixel]",
 )
+@options.wavelengths("the fit's")
 @options.backend
 @options.progress
 def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
-    """Predict at other dates or places, without refitting."""
+    """Predict at other dates, places or wavelengths, without refitting."""
     options.check_new_output(output, overwrite, fit, given["points"])
-    write_result(output, load(fit).predict(at, **given), overwrite=overwrite)
+    load(fit).save_predictions(output, at, overwrite=overwrite, **given)
     log.info("Wrote %s.", output)
 
 
@@ -75,10 +76,10 @@ def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **g
 @options.model_options(listed=True)
 @click.option(
     "--scheme", type=click.Choice(SCHEMES), default="spatial", show_default=True,
-    help="Hold out random sites, random dates, compact groups of sites, or each site in turn.",
+    help="Hold out random sites, random dates, groups of sites, or each site or band in turn.",
 )  # fmt: skip
 @click.option(
-    "--folds", default=5, show_default=True, help="How many, except for --scheme station."
+    "--folds", default=5, show_default=True, help="How many, except for --scheme station and band."
 )
 @options.sampling_options("200", "300, or more if needed")
 @options.combined(*sources.OPTIONS)
@@ -106,8 +107,8 @@ def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
 def simulate_command(design: str, output: Path, overwrite: bool, seed: int) -> None:
     """Simulate a lake with a known truth.
 
-    DESIGN is lake (stations and a cloudy grid), reflectance (two grids), thesis-1 to thesis-9
-    (the scenarios of Zou 2025) or thesis-625 (its larger study).
+    DESIGN is lake (stations and a cloudy grid), reflectance (two grids), spectra (OLCI and
+    MODIS), thesis-1 to thesis-9 (the scenarios of Zou 2025) or thesis-625 (its larger study).
     """
     files = {
         check_output(

@@ -60,6 +60,7 @@ _TUNABLE: tuple[tuple[str, click.ParamType, str], ...] = (
     ),
     ("--basis", click.Choice(BASES), "nsd: the basis over time.  [default: bspline]"),
     ("--n-basis", click.INT, "nsd, frk: basis functions over time."),
+    ("--n-spectral-basis", click.INT, "nsd: basis functions over wavelength."),
     ("--period-days", click.FLOAT, "nsd: the Fourier basis's period.  [default: 365.25]"),
     ("--knots", _Knots(), "Spatial knots; all puts one at every site (the full NSD)."),
     ("--correlation", click.Choice(CORRELATIONS), "Spatial correlation.  [default: exponential]"),
@@ -123,6 +124,11 @@ def model_options(listed: bool) -> Decorator:
             for flag, kind, text in _TUNABLE
         ),
     )
+
+
+def wavelengths(default: str) -> Decorator:
+    text = f"For spectra: a comma list, or START:STOP:STEP, in nm.  [default: {default}]"
+    return click.option("--wavelengths", metavar="NM", help=text)
 
 
 seed = click.option("--seed", default=0, show_default=True, help="Fixes the result.")

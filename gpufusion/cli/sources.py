@@ -24,11 +24,11 @@ def _pairs(context: click.Context, parameter: click.Parameter, text: str | None)
 
 
 _PER_SOURCE: dict[str, dict[str, Any]] = {
-    "var": {"help": "The variable, if there are several."},
+    "var": {"help": "The variable, if there are several; or bands, such as 'Rw*'."},
     "columns": {
         "metavar": "ROLE=NAME,...",
         "callback": _pairs,
-        "help": "Names of station, date, lon, lat, x or y.",
+        "help": "Names of station, date, lon, lat, x, y or wavelength.",
     },
     "where": {
         "metavar": "NAME=VALUE,...",
@@ -55,6 +55,7 @@ OPTIONS = (
         "--period", metavar="FIRST:LAST", help="Such as 2016-05-01:2019. Either may be left out."
     ),
     click.option("--bbox", metavar="W,S,E,N", help="Read only this box."),
+    click.option("--wavelength-span", metavar="LOW:HIGH", help="Read only these bands, in nm."),
     click.option("--lake-mask", metavar="FILE", help="A gridded mask or a GeoJSON outline."),
     click.option("--lake-id", type=int, help="Which lake, where the mask holds several."),
     click.option("--trim-shore", type=int, metavar="N", help="Blank N pixels along the shore."),
@@ -85,7 +86,7 @@ def _read_options(given: dict[str, Any], role: str, window: Window) -> ReadOptio
 
 def read_sources(given: dict[str, Any]) -> list[xr.DataArray]:
     """Read and prepare both sources, taking their options out of ``given``."""
-    window = Window.parse(given.pop("period"), given.pop("bbox"))
+    window = Window.parse(given.pop("period"), given.pop("bbox"), given.pop("wavelength_span"))
     options = {role: _read_options(given, role, window) for role in ROLES}
     paths = {role: given.pop(role) for role in ROLES}
     gridded = {role: is_grid(find_files(path)[0]) for role, path in paths.items()}

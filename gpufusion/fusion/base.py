@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import ConvergenceWarning, DataWarning
+from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion import checks
@@ -19,10 +19,12 @@ from gpufusion.io.read import Data
 from gpufusion.mcmc import diagnostics
 from gpufusion.mcmc.loop import Run, Sampling
 from gpufusion.prepare.align import align
+from gpufusion.prepare.area import area_transform
 from gpufusion.prepare.dates import Dates, to_times
 from gpufusion.prepare.geometry import KM_PER_UNIT
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import TRANSFORMS, make_source
+from gpufusion.prepare.wavelengths import Wavelengths
 
 log = logging.getLogger(__name__)
 
@@ -53,14 +55,14 @@ def make_sampling(
     )
 
 
-def monitored_pairs(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Site and date indices of some 200 observations, spread over both."""
-    sites, dates = np.nonzero(problem.count)
-    count = min(_MONITORED_POINTS, len(sites))
+def monitored_points(problem: Problem) -> tuple[np.ndarray, ...]:
+    """Site, date and (for spectra) band indices of some 200 observations, spread over them."""
+    seen = np.flatnonzero(problem.count)
+    count = min(_MONITORED_POINTS, len(seen))
     # One from each equal stretch, at golden-ratio offsets so as not to beat with the dates.
-    edges = np.arange(count + 1) * len(sites) // count
+    edges = np.arange(count + 1) * len(seen) // count
     chosen = edges[:-1] + (np.arange(count) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
-    return sites[chosen], dates[chosen]
+    return np.unravel_index(seen[chosen], problem.count.shape)
 
 
 def sampled_estimate(
@@ -80,12 +82,20 @@ def sampled_estimate(
     trace[diagnostics.MONITORED] = fixed_part + units[0] * run.trace[diagnostics.MONITORED]
     if "slope_precision" in trace:
         trace["slope_precision"] *= units[1] ** 2
-    sites, dates = monitored_pairs(problem)
+    sites, dates, *bands = monitored_points(problem)
     chains, draws, points = trace[diagnostics.MONITORED].shape
     coords = {"chain": np.arange(chains), "draw": np.arange(draws), "point": np.arange(points)}
-    posterior = xr.Dataset(
-        {name: (("chain", "draw", "point")[: v.ndim], v) for name, v in trace.items()}, coords
-    ).assign_coords(point_time=("point", to_times(problem.response_days[dates])))
+    arrays = {}
+    for name, values in trace.items():
+        role = name.removesuffix("_precision")
+        axis = "point" if name == diagnostics.MONITORED else f"{role}_wavelength"
+        arrays[name] = (("chain", "draw", axis)[: values.ndim], values)
+        if values.ndim == 3 and axis != "point":
+            coords[axis] = problem.bands(role)
+    posterior = xr.Dataset(arrays, coords)
+    posterior.coords["point_time"] = ("point", to_times(problem.response_days[dates]))
+    if bands:
+        posterior.coords["point_wavelength"] = ("point", problem.bands("response")[bands[0]])
     for axis, values in zip(problem.geometry.axes, problem.site_xy[sites].T, strict=True):
         posterior.coords[f"point_{axis}"] = ("point", values)
     flat = np.concatenate([np.atleast_3d(values) for values in trace.values()], axis=2)
@@ -94,12 +104,12 @@ def sampled_estimate(
     return Estimate(stored, settings | lengths, posterior, table)
 
 
-def kept_draws(run: Run, dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
-    """The run's kept draws. Single precision is far finer than their Monte Carlo error."""
+def kept_draws(kept: dict[str, np.ndarray], dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
+    """A run's kept draws. Single precision is far finer than their Monte Carlo error."""
     return xr.Dataset(
         {
             name: (("draw", *dimensions[name]), v.astype(np.float32)) if v.ndim > 1 else ("draw", v)
-            for name, v in run.kept.items()
+            for name, v in kept.items()
         }
     )
 
@@ -109,6 +119,7 @@ class FusionModel(ABC):
     """A frozen description of a model. `fit` returns a new object."""
 
     name: ClassVar[str]
+    _takes_spectra: ClassVar[bool] = False
 
     transform: str = "none"
     covariate_transform: str = "none"
@@ -132,11 +143,29 @@ class FusionModel(ABC):
     @abstractmethod
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate: ...
 
-    def _align(self, response: Data, covariate: Data, at: Dates | None = None) -> Problem:
-        return align(
+    def _check_bands(self, problem: Problem) -> None:
+        if problem.spectral and not self._takes_spectra:
+            raise InputError(
+                f"--model {self.name} fuses one variable, and the sources hold spectra. Use "
+                "--model nsd, or read one band."
+            )
+
+    def _align(
+        self,
+        response: Data,
+        covariate: Data,
+        at: Dates | None = None,
+        wavelengths: Wavelengths | None = None,
+    ) -> Problem:
+        sources = [
             make_source(response, "response", self.transform),
             make_source(covariate, "covariate", self.covariate_transform),
+        ]
+        by_area = [name == "area" for name in (self.transform, self.covariate_transform)]
+        return align(
+            *area_transform(sources, by_area),
             at=at,
+            wavelengths=wavelengths,
             max_distance_km=self.max_distance_km,
             xy_units=self.xy_units,
         )
@@ -144,6 +173,7 @@ class FusionModel(ABC):
     def _fit(
         self, problem: Problem, sampling: Sampling, backend: Backend
     ) -> tuple[Fit, tuple[str, ...]]:
+        self._check_bands(problem)
         with single_threaded_blas():
             estimate = self._estimate(problem, sampling, backend)
         settings = {"model": self.name, **asdict(self), "max_distance_km": problem.max_distance_km}
@@ -157,6 +187,7 @@ class FusionModel(ABC):
         covariate: Data,
         *,
         at: Dates | None = None,
+        wavelengths: Wavelengths | None = None,
         chains: int = 4,
         warmup: int | None = None,
         draws: int | None = None,
@@ -172,6 +203,8 @@ class FusionModel(ABC):
             at: The dates that `Fit.predict` and `Fit.save` use by default: a list, or a step
                 such as ``"1MS"``. Every date in either source if unset. Dates beyond the data
                 widen the fitted range, with a warning.
+            wavelengths: For spectra, the same in nm: a list, or ``"412:680:1"``. The response's
+                bands if unset.
             chains: Independent chains, from dispersed starts.
             warmup: Sweeps discarded per chain. Chosen from the problem's size if unset.
             draws: Draws per chain. If unset, sampling goes on until the diagnostics pass.
@@ -191,7 +224,7 @@ class FusionModel(ABC):
             make_sampling(chains, warmup, draws, seed, progress),
             get_backend(backend),
         )
-        fit, notes = self._fit(self._align(response, covariate, at), sampling, device)
+        fit, notes = self._fit(self._align(response, covariate, at, wavelengths), sampling, device)
         for note in notes:
             warnings.warn(note, DataWarning, stacklevel=2)
         table, settings = fit.diagnostics, fit.settings

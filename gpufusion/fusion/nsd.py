@@ -2,12 +2,14 @@
 
 import json
 from dataclasses import asdict, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
+from gpufusion.bases.spectrum import tensor_rows
 from gpufusion.bases.time import BASES, YEAR
 from gpufusion.fusion import checks
 from gpufusion.fusion.auto.plan import auto_plan
@@ -15,19 +17,26 @@ from gpufusion.fusion.base import (
     Estimate,
     FusionModel,
     kept_draws,
-    monitored_pairs,
+    monitored_points,
     sampled_estimate,
 )
 from gpufusion.fusion.plan import Plan
 from gpufusion.fusion.published import published_plan
 from gpufusion.fusion.sampler.chain import NsdSampler
 from gpufusion.fusion.spatial import SpatialSettings
+from gpufusion.fusion.spectra.auto import ComponentSampler, nest, part_of
+from gpufusion.fusion.spectra.reduction import Reduction
 from gpufusion.mcmc.loop import Sampling, run
 from gpufusion.prepare.problem import Problem
+
+# The published precisions are quoted in papers. Auto's are a means to the maps.
+_PRECISION_BUDGETS = {"published": 4e10, "auto": 1e10}
 
 _DIMENSIONS = {
     "intercept": ("coefficient", "intercept_function"),
     "slope": ("coefficient", "slope_function"),
+    "response_precision": ("response_wavelength",),
+    "covariate_precision": ("covariate_wavelength",),
     "lake": ("response_time",),
     "daily": ("response_time", "intercept_function"),
 } | {
@@ -50,7 +59,7 @@ class NSD(SpatialSettings, FusionModel):
     left as ``None`` are chosen by the preset.
 
     Args:
-        transform: ``"none"`` or ``"log"``, for the response.
+        transform: ``"none"``, ``"log"``, or for spectra ``"area"``: of the response.
         covariate_transform: The same for the covariate.
         max_distance_km: The farthest a station may lie from its pixel. Two pixel widths if unset.
         xy_units: ``"m"`` or ``"km"``, for projected coordinates that do not declare theirs.
@@ -59,6 +68,8 @@ class NSD(SpatialSettings, FusionModel):
         basis: ``"bspline"`` or ``"fourier"``.
         n_basis: Basis functions over time: at least 4 B-splines, or an odd number of Fourier terms.
         period_days: The period of the Fourier basis.
+        n_spectral_basis: For spectra, functions over wavelength: at least 4 B-splines under
+            ``published``, and components learned from the data under ``auto``.
         knots: The number of spatial knots, or ``"all"`` for one at every site (the full NSD).
         correlation: ``"exponential"``, ``"matern32"`` or ``"matern52"``.
         decay: Spatial decay per unit of the input's own coordinates, as published.
@@ -70,10 +81,12 @@ class NSD(SpatialSettings, FusionModel):
     """
 
     name: ClassVar[str] = "nsd"
+    _takes_spectra: ClassVar[bool] = True
 
     basis: str = "bspline"
     n_basis: int | None = None
     period_days: float = YEAR
+    n_spectral_basis: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -81,38 +94,84 @@ class NSD(SpatialSettings, FusionModel):
         checks.one_of("basis", self.basis, BASES)
         checks.require_positive(self, "period_days")
         checks.require_whole(self, "n_basis", 4 if self.basis == "bspline" else 1)
+        checks.require_whole(self, "n_spectral_basis", 4 if self.preset == "published" else 1)
         if self.basis == "fourier" and self.n_basis and self.n_basis % 2 == 0:
             raise InputError(
                 "A Fourier basis is a constant and sine-cosine pairs. Make n_basis odd."
+            )
+
+    def _check_bands(self, problem: Problem) -> None:
+        if self.n_spectral_basis and not problem.spectral:
+            raise InputError(
+                "--n-spectral-basis is set, but the sources have no bands. Leave it out, or read "
+                "the bands with a pattern such as --response-var 'Rw*'."
             )
 
     def _plan(self, problem: Problem, backend: Backend) -> Plan:
         self._check_knots(len(problem.site_xy))
         return (auto_plan if self.preset == "auto" else published_plan)(self, problem, backend)
 
-    def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
-        plan = self._plan(problem, backend)
+    def _describe(self, plan: Plan, sampling: Sampling, subject: str = "") -> dict[str, Any]:
+        """Announce a plan, and return its settings."""
         settings = {"n_basis": plan.time_basis.size} | plan.settings
         reach = "range_km" if plan.in_km else "decay"
+        size = f" x {plan.spectral_basis.size}" if plan.spectral_basis else ""
         sampling.announce(
-            f"NSD ({self.preset}) on {backend.name}: {settings['n_basis']} basis functions, "
-            f"knots: {settings['knots']}, {reach}: {settings[reach]:.3g}."
+            f"NSD ({self.preset}{subject}) on {plan.model.backend.name}: "
+            f"{settings['n_basis']}{size} basis functions, knots: {settings['knots']}, "
+            f"{reach}: {settings[reach]:.3g}."
         )
-        # The published precisions are quoted in papers. Auto's are a means to the maps.
-        budget = 1e10 if self.preset == "auto" else 4e10
-        result = run(make_sampler(plan, problem), sampling, budget)
+        return settings
 
-        fixed = 0.0 if plan.fixed_part is None else plan.fixed_part[monitored_pairs(problem)]
-        bases = [basis.to_dataset(name) for name, basis in plan.bases.items()]
-        stored = xr.merge([plan.stored, kept_draws(result, _DIMENSIONS), *bases]).assign_attrs(
-            time_basis=json.dumps(asdict(plan.time_basis)), in_km=int(plan.in_km)
+    def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
+        if problem.spectral and self.preset == "auto":
+            return self._estimate_components(problem, sampling, backend)
+        plan, points = self._plan(problem, backend), monitored_points(problem)
+        settings = self._describe(plan, sampling)
+        result = run(_sampler(plan, problem, points), sampling, _PRECISION_BUDGETS[self.preset])
+        fixed = 0.0 if plan.fixed_part is None else plan.fixed_part[points]
+        stored, units = _stored(plan, result.kept), (plan.scale, plan.covariate_scale)
+        estimate = sampled_estimate(problem, result, stored, settings, fixed, units)
+        return estimate._replace(notes=plan.notes)
+
+    def _estimate_components(
+        self, problem: Problem, sampling: Sampling, backend: Backend
+    ) -> Estimate:
+        reduction = Reduction.fit(problem, self.n_spectral_basis)
+        sites, dates, bands = monitored_points(problem)
+        plans, samplers, components = [], [], []
+        for k, own in enumerate(reduction.problems(problem)):
+            plans.append(plan := self._plan(own, backend))
+            subject = f", component {k + 1} of {len(reduction.blends)}"
+            components.append(self._describe(plan, sampling, subject))
+            samplers.append(_sampler(plan, own, (sites, dates)))
+        curves = reduction.at(problem.bands("response")[bands])[0]
+        scales, (shares, rest) = np.array([[plan.scale] for plan in plans]), reduction.band_noise()
+        sampler = ComponentSampler(samplers, scales * curves[1:], (scales**2 * shares, rest))
+        result = run(sampler, sampling, _PRECISION_BUDGETS[self.preset])
+
+        parts = [nest(_stored(plan, part_of(result.kept, k)), k) for k, plan in enumerate(plans)]
+        stored = xr.merge([reduction.to_dataset(), *parts], combine_attrs="no_conflicts")
+        scores = np.array([np.asarray(plan.fixed_part)[sites, dates] for plan in plans])
+        fixed = curves[0] + (curves[1:] * scores).sum(axis=0)
+        settings = {"n_spectral_basis": len(plans), "components": components}
+        estimate = sampled_estimate(problem, result, stored, settings, fixed, (1.0, 1.0))
+        return estimate._replace(notes=plans[0].notes)
+
+
+def _sampler(plan: Plan, problem: Problem, points: tuple[np.ndarray, ...]) -> NsdSampler:
+    sites, dates, *bands = points
+    design = plan.time_basis.evaluate(problem.response_days[dates])
+    if plan.spectral_basis:
+        design = tensor_rows(
+            design, plan.spectral_basis.evaluate(problem.bands("response")[bands[0]])
         )
-        units = (plan.scale, plan.covariate_scale)
-        return sampled_estimate(problem, result, stored, settings, fixed, units)._replace(
-            notes=plan.notes
-        )
+    return NsdSampler(plan.model, plan.variances, design, (sites, dates))
 
 
-def make_sampler(plan: Plan, problem: Problem) -> NsdSampler:
-    design = plan.time_basis.evaluate(problem.response_days)
-    return NsdSampler(plan.model, plan.variances, design, monitored_pairs(problem))
+def _stored(plan: Plan, kept: dict[str, np.ndarray]) -> xr.Dataset:
+    bases = [basis.to_dataset(name) for name, basis in plan.bases.items()]
+    attrs = {"time_basis": json.dumps(asdict(plan.time_basis)), "in_km": int(plan.in_km)}
+    if plan.spectral_basis:
+        attrs["spectral_basis"] = json.dumps(asdict(plan.spectral_basis))
+    return xr.merge([plan.stored, kept_draws(kept, _DIMENSIONS), *bases]).assign_attrs(attrs)

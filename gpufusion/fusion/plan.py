@@ -1,5 +1,6 @@
 """What a preset hands to the sampler."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 from gpufusion.backend import Backend
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis, curve_statistics
-from gpufusion.fusion.sampler.model import Field, Model, Series, make_series
+from gpufusion.fusion.sampler.model import Field, Model, Series, Spectra, make_series
 
 FIELDS = (Field("intercept", is_slope=False), Field("slope", is_slope=True))
 
@@ -19,7 +20,7 @@ class Plan:
     """A posterior ready to sample, and how to read its draws."""
 
     model: Model
-    variances: dict[str, float]  # a rough guess at each precision's inverse
+    variances: Mapping[str, float | np.ndarray]  # a rough guess at each precision's inverse
     time_basis: TimeBasis
     bases: dict[str, SpatialBasis]  # by field
     in_km: bool  # whether those take kilometres, or the input's own coordinates
@@ -29,13 +30,44 @@ class Plan:
     scale: float = 1.0  # the response's unit inside the sampler
     covariate_scale: float = 1.0
     notes: tuple[str, ...] = ()  # for the user, as warnings
+    spectral_basis: TimeBasis | None = None
 
 
 def observed_series(
     backend: Backend, basis: TimeBasis, days: np.ndarray, values: np.ndarray,
     count: np.ndarray | None = None, scatter: float = 0.0,
 ) -> Series:  # fmt: skip
-    """The statistics of ``values`` (n, T), each the mean of ``count`` observations."""
+    """The statistics of ``values`` (n, T), each the mean of ``count`` observations.
+
+    A count below one is the weight of one observation that is noisier than the rest.
+    """
     count = np.isfinite(values).astype(float) if count is None else count
     gram, score = curve_statistics(basis.evaluate(days), basis.bands, values, count)
-    return make_series(backend, gram, score, np.nansum(count * values**2) + scatter, count.sum())
+    squares = np.nansum(count * values**2) + scatter
+    return make_series(backend, gram, score, squares, np.ceil(count).sum())
+
+
+def band_statistics(
+    basis: TimeBasis, days: np.ndarray, values: np.ndarray, count: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each band's Gram matrix (W, m, B, n) and score (1, m, B, n), of ``values`` (n, T, B)."""
+    design = basis.evaluate(days)
+    by_band = [
+        curve_statistics(
+            design, basis.bands, values[..., b], count if count is None else count[..., b]
+        )
+        for b in range(values.shape[2])
+    ]
+    gram, score = (np.stack(parts, axis=2) for parts in zip(*by_band, strict=True))
+    return gram, score
+
+
+def observed_spectra(
+    backend: Backend, statistics: tuple[np.ndarray, np.ndarray], design: np.ndarray,
+    values: np.ndarray, count: np.ndarray | None = None, scatter: np.ndarray | float = 0.0,
+) -> Spectra:  # fmt: skip
+    """`band_statistics` of ``values`` (n, T, B) on the device, with the spectral ``design``."""
+    count = np.isfinite(values) if count is None else count
+    squares = np.nansum(count * values**2 + scatter, axis=(0, 1))
+    gram, score, squares, design = map(backend.to_device, (*statistics, squares, design))
+    return Spectra(gram, score, squares, tuple(count.sum(axis=(0, 1)).tolist()), design)

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion.backend import Array, Backend, CurveSystem
+from gpufusion.backend.base import by_chain
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
 from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION
@@ -77,12 +78,10 @@ class CurvePredictor(ABC):
     def condition(self, system: CurveSystem) -> tuple[Array, np.ndarray]:
         """Each draw's conditional mean (S, m, n), and the mean conditional covariance (W, m, n)."""
         some = slice(None, None, max(self.draws // _VARIANCE_DRAWS, 1))
-        thinned = system._replace(
-            score=system.score[some],
-            mean=system.mean[some],
-            precisions=system.precisions[:, some],
-            slope=None if system.slope is None else system.slope[some],
-        )
+        parts = {name: part for name, part in system._asdict().items() if part is not None}
+        thinned = CurveSystem(
+            **{k: (by_chain(v) if k.endswith("gram") else v)[some] for k, v in parts.items()}
+        )._replace(precisions=system.precisions[:, some])
         covariance = self.backend.curve_covariance(thinned).mean(axis=0)
         return self.backend.solve_curves(system).values[0], self.backend.to_host(covariance)
 
@@ -128,17 +127,24 @@ class PublishedPredictor(CurvePredictor):
             system = CurveSystem(gram, score, intercept, self.precisions(), slope, *covariate)
             curves, covariance = self.condition(system)
         else:
-            curves, covariance = self._krige(points, intercept, slope, *covariate)
+            p_x = 1 / self.mean_variance("covariate")
+            curves, covariance = self.krige(points, intercept, slope, covariate, p_x)
         spread = self.spread([self.squares(deviation) for _, deviation in self.deviations(curves)])
         variance = spread + self.curve_variance(covariance) + self.mean_variance("response")
         return self.mean_curve(curves), variance
 
-    def _krige(
-        self, points: np.ndarray, intercept: Array, slope: Array, gram: Array, score: Array
+    def krige(
+        self,
+        points: np.ndarray,
+        intercept: Array,
+        slope: Array,
+        covariate: tuple[Array, ...],
+        p_x: float,
     ) -> tuple[Array, np.ndarray]:
         """Where the response was never seen, d comes from the covariate alone."""
-        backend, m = self.backend, self.basis.size
-        precisions = [1 / self.mean_variance("covariate"), *[COVARIATE_PRIOR_PRECISION] * 3]
+        gram, score = covariate
+        backend, m = self.backend, gram.shape[1]
+        precisions = [p_x, *[COVARIATE_PRIOR_PRECISION] * 3]
         system = CurveSystem(
             gram, score, 0.0 * score, backend.to_device(np.array(precisions)[:, None])
         )

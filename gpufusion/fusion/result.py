@@ -3,12 +3,12 @@
 import copy
 import json
 import os
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from tqdm import tqdm
 
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend, get_backend
@@ -16,29 +16,29 @@ from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.auto.predict import AutoPredictor
 from gpufusion.fusion.downscaler.predict import DownscalerPredictor
 from gpufusion.fusion.frk.predict import FrkPredictor
-from gpufusion.fusion.maps import labelled_maps
 from gpufusion.fusion.predict import PublishedPredictor
+from gpufusion.fusion.spectra.auto import ComponentPredictor
+from gpufusion.fusion.spectra.published import TensorPredictor
 from gpufusion.io.atomic import check_output
-from gpufusion.io.store import STAMP, read_result, write_result
+from gpufusion.io.store import read_result, result_attrs, write_result
 from gpufusion.mcmc.diagnostics import monitored_rows, shortfalls
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
+from gpufusion.prepare.maps import Maps
 from gpufusion.prepare.points import Points, locate_points
 from gpufusion.prepare.problem import Places, Problem
+from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
 
 class Predictor(Protocol):
-    """A model's predictions on one set of days."""
+    """A model's predictions on one set of days and wavelengths."""
 
     chunk: int  # how many places it should be given at once
-
-    def __init__(
-        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
-    ) -> None: ...
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]: ...
 
 
-_PREDICTORS: dict[tuple[str, str], type[Predictor]] = {
+# By model and preset. Each takes a problem, the stored parts, days and a back end.
+_PREDICTORS: dict[tuple[str, str], Callable[..., Predictor]] = {
     ("nsd", "auto"): AutoPredictor,
     ("nsd", "published"): PublishedPredictor,
     ("downscaler", "auto"): DownscalerPredictor,
@@ -46,6 +46,25 @@ _PREDICTORS: dict[tuple[str, str], type[Predictor]] = {
     ("frk", "auto"): FrkPredictor,
     ("frk", "published"): FrkPredictor,
 }
+# These take wavelengths too.
+_SPECTRAL: dict[str, Callable[..., Predictor]] = {
+    "auto": ComponentPredictor,
+    "published": TensorPredictor,
+}
+
+
+def _moments(predictor: Predictor, places: Places) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance (n, T, ...) of a new observation, on the transformed scale."""
+    parts = [
+        group[first : first + predictor.chunk]
+        for group in (np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0))
+        for first in range(0, len(group), predictor.chunk)
+    ]
+    with single_threaded_blas():
+        found = [predictor.moments(places.take(part)) for part in parts]
+    order = np.argsort(np.concatenate(parts))
+    mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
+    return mean, variance
 
 
 class Fit:
@@ -91,21 +110,19 @@ class Fit:
         """Whether every monitored value passes R-hat, ESS and Geweke's test."""
         return not shortfalls(self._diagnostics[monitored_rows(self._diagnostics)])
 
+    def _predictor(
+        self, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
+    ) -> Predictor:
+        preset, given = self._settings["preset"], (self._problem, self._stored, days, backend)
+        with single_threaded_blas():
+            if wavelengths is not None:
+                return _SPECTRAL[preset](*given, wavelengths)
+            return _PREDICTORS[self._settings["model"], preset](*given)
+
     def _moments(
-        self, places: Places, days: np.ndarray, backend: Backend, progress: bool = False
+        self, places: Places, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance (n, T) of a new observation, on the transformed scale."""
-        mean, variance = np.empty((2, len(places.xy), len(days)))
-        bar = tqdm(total=len(mean), desc="Predicting", unit="place", disable=not progress)
-        with single_threaded_blas(), bar:
-            kind = _PREDICTORS[self._settings["model"], self._settings["preset"]]
-            predictor = kind(self._problem, self._stored, days, backend)
-            for group in (np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0)):
-                for first in range(0, len(group), predictor.chunk):
-                    part = group[first : first + predictor.chunk]
-                    mean[part], variance[part] = predictor.moments(places.take(part))
-                    bar.update(len(part))
-        return mean, variance
+        return _moments(self._predictor(days, wavelengths, backend), places)
 
     def _days(self, time: Dates | None) -> np.ndarray:
         problem = self._problem
@@ -119,11 +136,42 @@ class Fit:
             )
         return days
 
+    def _maps(
+        self,
+        time: Dates | None = None,
+        points: Points | None = None,
+        wavelengths: Wavelengths | None = None,
+        backend: str | None = None,
+        progress: bool = False,
+    ) -> Maps:
+        problem, days, bands = self._problem, self._days(time), self._problem.wavelengths
+        if wavelengths is not None:
+            bands = resolve_wavelengths(wavelengths, problem.wavelength_span)
+        places, layout, cell = problem.pixels, problem.layout, problem.pixel_cell
+        if points is not None:
+            places, layout = locate_points(problem, points)
+            cell = np.arange(len(places.xy))
+        predictor = self._predictor(days, bands, get_backend(backend or self._backend))
+        title = f"Fused {problem.response_attrs['name']}"
+        return Maps(
+            moments=lambda rows: _moments(predictor, places.take(rows)),
+            days=days,
+            wavelengths=bands,
+            layout=layout,
+            cell=cell,
+            geometry=problem.geometry,
+            transform=self._settings["transform"],
+            source=problem.response_attrs,
+            attrs=result_attrs(title, self._settings, self.converged),
+            progress=progress,
+        )
+
     def predict(
         self,
         time: Dates | None = None,
         *,
         points: Points | None = None,
+        wavelengths: Wavelengths | None = None,
         backend: str | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
@@ -134,6 +182,8 @@ class Fit:
                 ``at`` of the fit.
             points: A table or CSV file of ``lon`` and ``lat`` (or ``x`` and ``y``), with optional
                 ``station`` names. Every location of the covariate if unset.
+            wavelengths: For spectra, a list or ``"412:680:1"``, in nm and within the two sources'
+                bands. If unset, those of the fit.
             backend: As for ``fit``. If unset, the fit's own, or ``"auto"`` after `load`.
             progress: Show a progress bar on standard error.
 
@@ -142,29 +192,25 @@ class Fit:
             Under ``transform="log"``, ``estimate`` is a median and ``log_sd`` replaces ``sd``;
             the others are in the response's units.
         """
-        problem, days = self._problem, self._days(time)
-        places, layout, cell = problem.pixels, problem.layout, problem.pixel_cell
-        if points is not None:
-            places, layout = locate_points(problem, points)
-            cell = np.arange(len(places.xy))
-        maps = labelled_maps(
-            *self._moments(places, days, get_backend(backend or self._backend), progress),
-            days=days,
-            layout=layout,
-            cell=cell,
-            geometry=problem.geometry,
-            transform=self._settings["transform"],
-            source=problem.response_attrs,
+        return self._maps(time, points, wavelengths, backend, progress).load(
+            "Ask for fewer dates or places, or stream them to a file with save_predictions."
         )
-        return maps.assign_attrs(
-            STAMP,
-            title=f"Fused {problem.response_attrs['name']}",
-            settings=json.dumps(self._settings),
-            # NetCDF has no integer wider than 64 bits.
-            seed=seed if (seed := self._settings["seed"]) < 2**63 else str(seed),
-            backend=self._settings["backend"],
-            converged=int(self.converged),
-        )
+
+    def save_predictions(
+        self,
+        path: str | os.PathLike[str],
+        time: Dates | None = None,
+        *,
+        points: Points | None = None,
+        wavelengths: Wavelengths | None = None,
+        backend: str | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Write what `predict` would return as NetCDF, a tile at a time, however large it is."""
+        check_output(path, overwrite)
+        maps = self._maps(time, points, wavelengths, backend, progress)
+        write_result(path, maps, overwrite=overwrite)
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
@@ -183,7 +229,7 @@ class Fit:
             "model": self._stored,
             **self._problem.to_groups(),
         }
-        write_result(path, self.predict(progress=progress), groups, overwrite=overwrite)
+        write_result(path, self._maps(progress=progress), groups, overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

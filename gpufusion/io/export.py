@@ -27,7 +27,8 @@ def write_source(source: xr.DataArray, path: str | os.PathLike[str], overwrite: 
             .reset_index()
             .rename(columns={"location": "station", "time": "date"})
         )
-        write_table(rows[["station", "date", "lon", "lat", source.name]], path, overwrite)
+        names = ["station", "date", "lon", "lat", "wavelength", source.name]
+        write_table(rows[[name for name in names if name in rows]], path, overwrite)
         return
     with atomic_output(path, overwrite) as temporary:
         dataset = source.to_dataset().assign_attrs(Conventions="CF-1.8")

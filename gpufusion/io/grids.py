@@ -12,7 +12,7 @@ from scipy.io import netcdf_file
 
 from gpufusion._errors import InputError
 from gpufusion.io.crs import crs_coordinate
-from gpufusion.io.names import choose_variable, coordinate_roles, find_roles, has_role
+from gpufusion.io.names import choose_variable, coordinate_roles, find_roles, has_role, normalise
 from gpufusion.io.options import ReadOptions, option
 
 _STANDARD_NAMES = {
@@ -21,6 +21,7 @@ _STANDARD_NAMES = {
     "latitude": "lat",
     "projection_x_coordinate": "x",
     "projection_y_coordinate": "y",
+    "radiation_wavelength": "wavelength",
 }
 _AXIS_UNITS = {"degrees_east": "lon", "degrees_north": "lat"}
 _KEPT_ATTRS = ("units", "long_name", "valid_min", "valid_max", "valid_range")
@@ -204,6 +205,15 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     if not dated and (date := _coverage_date(dataset.attrs)) is not None:
         return dataset.assign_coords(time=date)
     return dataset
+
+
+def wavelength_axis(array: xr.DataArray, options: ReadOptions, label: str) -> xr.DataArray | None:
+    """The coordinate along which the array holds bands, unless ``where`` picks one of them."""
+    name = _roles(array, options, label).get("wavelength")
+    if name is None or array[name].ndim != 1 or array[name].size == 1:
+        return None
+    picked = {normalise(dim) for dim in options.where}
+    return None if normalise(array[name].dims[0]) in picked else array[name]
 
 
 def select_variable(dataset: xr.Dataset, options: ReadOptions, label: str) -> Hashable:

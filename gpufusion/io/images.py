@@ -1,7 +1,6 @@
 """Load gridded values, cut to the window first, and count what is left out."""
 
 import logging
-import os
 from collections import Counter
 from collections.abc import Hashable
 from pathlib import Path
@@ -11,20 +10,20 @@ import xarray as xr
 from tqdm import tqdm
 
 from gpufusion._errors import InputError
+from gpufusion.backend.memory import host_memory
+from gpufusion.io.bands import choose_bands, in_nanometres, within_span
 from gpufusion.io.fills import is_fill, is_invalid
-from gpufusion.io.grids import open_grid, select_variable, standardise, with_coordinates
+from gpufusion.io.grids import (
+    open_grid,
+    select_variable,
+    standardise,
+    wavelength_axis,
+    with_coordinates,
+)
 from gpufusion.io.names import choose_quality, find_name
 from gpufusion.io.options import ReadOptions
 
 log = logging.getLogger(__name__)
-
-
-def _most_values() -> float:
-    """Fusing holds about eight copies of a source, in double precision."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 64
-    except (AttributeError, ValueError):
-        return 2**27
 
 
 def _level(array: xr.DataArray, options: ReadOptions, label: str) -> xr.DataArray:
@@ -50,15 +49,16 @@ class ImageReader:
     """Reads the files of one source in turn."""
 
     def __init__(self, options: ReadOptions, files: int = 1) -> None:
-        self.options, self.files = options, files
+        self.options, self.files, self.bands = options, files, 1
         self.left_out: Counter[str] = Counter()
 
     def _load(self, dataset: xr.Dataset, name: Hashable, label: str) -> xr.DataArray:
         whole = standardise(_level(dataset[name], self.options, label), label, self.options)
         part = self.options.window.cut(whole)
-        if part.size * self.files > _most_values():
+        # Preparing a source holds a few copies of it, in double precision.
+        if (size := part.size * self.files * self.bands) > host_memory() / 40:
             raise InputError(
-                f"{label}: the source has about {part.size * self.files:.2g} values, too many for "
+                f"{label}: the source has about {size:.2g} values, too many for "
                 "this machine's memory. Cut it to the lake with --bbox or --lake-mask, or "
                 "shorten --period."
             )
@@ -74,7 +74,38 @@ class ImageReader:
     def read(self, dataset: xr.Dataset, label: str) -> xr.DataArray:
         """One dataset's values, unpacked, with NaN for all that is no value."""
         options, dataset = self.options, with_coordinates(dataset)
-        name = select_variable(dataset, options, label)
+        if named := choose_bands(list(dataset), options.variable, label):
+            name: Hashable = named.stem
+            wavelengths = np.array(list(named.names))
+            parts = [(dataset, band) for band in named.names.values()]
+        else:
+            name = select_variable(dataset, options, label)
+            axis = wavelength_axis(dataset[name], options, label)
+            if axis is None:
+                return self._read_band(dataset, name, label)
+            wavelengths = in_nanometres(axis.values, str(axis.attrs.get("units", "")), label)
+            if len(set(wavelengths)) < len(wavelengths):
+                raise InputError(f"{label}: a wavelength is repeated. Keep one band for each.")
+            parts = [(dataset.isel({axis.dims[0]: k}), name) for k in range(axis.size)]
+        # A file of one band may lie outside the span, which the source as a whole must not.
+        span = options.window.span if self.files == 1 or len(parts) > 1 else None
+        kept = np.flatnonzero(within_span(wavelengths, span, label))
+        kept = kept[np.argsort(wavelengths[kept])]
+        self.bands = len(kept)
+        bands = [self._read_band(*parts[k], label) for k in kept]
+        if any(band.shape != bands[0].shape for band in bands):
+            raise InputError(f"{label}: its bands lie on different grids. Read bands of one grid.")
+        first = bands[0]
+        return xr.DataArray(
+            np.stack([band.values for band in bands], axis=1),
+            {**first.coords, "wavelength": wavelengths[kept]},
+            ("time", "wavelength", *first.dims[1:]),
+            name,
+            {key: value for key, value in first.attrs.items() if key == "units"},
+        )
+
+    def _read_band(self, dataset: xr.Dataset, name: Hashable, label: str) -> xr.DataArray:
+        options = self.options
         array = self._load(dataset, name, label)
         values = array.values
         reasons = {
@@ -103,12 +134,30 @@ class ImageReader:
 
 def _same_places(first: xr.DataArray, other: xr.DataArray) -> bool:
     axes = [name for name in ("lon", "lat", "x", "y") if name in first.coords]
-    same_shape = (first.dims, first.shape[1:], first.name) == (
-        other.dims,
-        other.shape[1:],
-        other.name,
+    return (first.dims, first.name) == (other.dims, other.name) and all(
+        axis in other.coords
+        and first[axis].shape == other[axis].shape
+        and np.allclose(first[axis], other[axis], rtol=2e-7, atol=1e-6)
+        for axis in axes
     )
-    return same_shape and all(np.allclose(first[a], other[a], rtol=2e-7, atol=1e-6) for a in axes)
+
+
+def _join_bands(arrays: list[xr.DataArray], options: ReadOptions, label: str) -> xr.DataArray:
+    """Files whose bands differ, as when each holds one. A band that a date lacks is a gap."""
+    times, bands = (
+        np.unique(np.concatenate([a[dim] for a in arrays])) for dim in arrays[0].dims[:2]
+    )
+    first = arrays[0]
+    values = np.full((len(times), len(bands), *first.shape[2:]), np.nan, first.dtype)
+    taken = np.zeros(values.shape[:2], dtype=bool)
+    for array in arrays:
+        cells = np.ix_(times.searchsorted(array["time"]), bands.searchsorted(array["wavelength"]))
+        if taken[cells].any():
+            raise InputError(f"{label}: two files hold one band at one time. Remove one of them.")
+        values[cells], taken[cells] = array.values, True
+    coords = {**first.drop_vars(["time", "wavelength"]).coords, "time": times, "wavelength": bands}
+    joined = xr.DataArray(values, coords, first.dims, first.name, first.attrs)
+    return joined[:, within_span(bands, options.window.span, label)]
 
 
 def read_images(
@@ -129,5 +178,9 @@ def read_images(
     reader.report(label)
     if unused := sum(not len(array) for array in arrays):
         log.info("%s: %d of %d files lie outside the period.", label, unused, len(files))
+    if "wavelength" in arrays[0].dims:
+        sets = {tuple(array["wavelength"].values) for array in arrays}
+        if len(sets) > 1 or arrays[0].sizes["wavelength"] == 1:
+            return _join_bands(arrays, options, label)
     joined = xr.concat(arrays, "time", coords="minimal", compat="override", join="override")
     return joined if joined.indexes["time"].is_monotonic_increasing else joined.sortby("time")

@@ -41,7 +41,7 @@ class Lake:
         if self.geographic:
             xy = to_degrees(xy, data)
             xy[:, 0] = (xy[:, 0] - self.box[0] + 90) % 360 + self.box[0] - 90
-        return self.contains(xy).reshape(data.shape[1:])
+        return self.contains(xy).reshape(data.shape[-1 if "location" in data.dims else -2 :])
 
 
 def _from_outline(geojson: Mapping[str, Any], lake_id: int | None, label: str) -> Lake:

@@ -23,7 +23,7 @@ _SPELLINGS = {
     "x": ("x", "easting", "(utm|proj)_?x|x_(m|km|utm)"),
     "y": ("y", "northing", "(utm|proj)_?y|y_(m|km|utm)"),
     "station": ("station", "location", "site", "(station|location|site)_?(id|code|name)", "stn"),
-    "wavelength": ("wavelength",),
+    "wavelength": ("wavelength", "wavelength(s|_nm|_3d)"),
 }
 _QUALITY = r"(^|_)quality(_level)?$"
 # These describe a product's values, and are never taken for them unless named.
@@ -45,11 +45,11 @@ def find_name(names: Iterable[Hashable], wanted: str, kind: str, label: str) -> 
     matches: list[Hashable] = [name for name in names if name == wanted]
     matches = matches or [name for name in names if normalise(name) == normalise(wanted)]
     if len(matches) != 1:
-        raise InputError(f"{label}: there is no {kind} {wanted!r}. Choose from: {_listing(names)}.")
+        raise InputError(f"{label}: there is no {kind} {wanted!r}. Choose from: {listing(names)}.")
     return matches[0]
 
 
-def _listing(names: Sequence[Hashable]) -> str:
+def listing(names: Sequence[Hashable]) -> str:
     return ", ".join(map(str, names[:40])) + (", ..." if len(names) > 40 else "")
 
 
@@ -96,8 +96,8 @@ def choose_variable(candidates: Sequence[Hashable], wanted: str | None, label: s
     ] or candidates
     if len(likely) > 1:
         raise InputError(
-            f"{label}: several variables could be meant ({_listing(likely)}). Name one with "
-            f"{option('var')}."
+            f"{label}: several variables could be meant ({listing(likely)}). Name one with "
+            f"{option('var')}, or several bands with a pattern such as 'Rw*'."
         )
     return likely[0]
 

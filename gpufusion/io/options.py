@@ -16,6 +16,7 @@ ROLES = {
     "lat": "lat",
     "x": "x",
     "y": "y",
+    "wavelength": "wavelength",
 }
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 DECIMALS = ("point", "comma")

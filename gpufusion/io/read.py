@@ -16,11 +16,11 @@ from gpufusion._errors import InputError
 from gpufusion.io.grids import is_zarr
 from gpufusion.io.images import ImageReader, read_images
 from gpufusion.io.lake import Lake, Mask, read_lake
-from gpufusion.io.options import ReadOptions
+from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.sheets import read_sheet
 from gpufusion.io.tables import table_to_array, take_units_row
 from gpufusion.io.text import read_text_table
-from gpufusion.io.window import Box, Period, Window
+from gpufusion.io.window import Box, Period, Span, Window
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
     water = lake.water(array, label)
     if not water.any():
         raise InputError(f"{label}: none of its locations lies in the lake. Check --lake-mask.")
-    outside = np.isfinite(array.values).sum(axis=0)[~water].sum()
+    outside = np.isfinite(array.values)[..., ~water].sum()
     log.info(
         "%s: %d locations lie in the lake; left out %d value(s) around it.",
         label,
@@ -97,9 +97,22 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
         outside,
     )
     if "location" in array.dims:
-        return array[:, water]
+        return array[..., water]
     np.copyto(array.values, np.nan, where=~water)  # the values are this reader's own
     return array
+
+
+def _one_band_is_plain(array: xr.DataArray, window: Window, label: str) -> xr.DataArray:
+    if "wavelength" not in array.dims:
+        if window.span is not None:
+            raise InputError(
+                f"{label}: a wavelength span is set, but the source has no bands. Name them with "
+                f"a pattern such as 'Rw*' in {option('var')}, or leave the span out."
+            )
+        return array
+    if array.sizes["wavelength"] == 1:
+        return array.isel(wavelength=0, drop=True)
+    return array.assign_coords(wavelength=array["wavelength"].assign_attrs(units="nm"))
 
 
 def _own_name(array: xr.DataArray) -> Hashable:
@@ -145,6 +158,7 @@ def read_source(
             ("date", "--period") if not len(array) else ("location", "--bbox and --lake-mask")
         )
         raise InputError(f"{label}: no {what} is left to read. Check {remedy} against the data.")
+    array = _one_band_is_plain(array, options.window, label)
     array = array if lake is None else _inside(array, lake, label)
     return array.assign_attrs(source_file=file) if file else array
 
@@ -167,13 +181,15 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     crs: str | None = None,
+    wavelength_span: Span | None = None,
     progress: bool = False,
 ) -> xr.DataArray:
     """Read a long table or a grid. A grid is cut to the period and lake before it is loaded.
 
     Args:
         source: A file, a folder, a glob, or a pandas or xarray object.
-        variable: The column or variable to read, where there are several.
+        variable: The column or variable to read, where there are several. A pattern such as
+            ``"Rw*"``, or a comma list, reads bands whose names hold their wavelengths.
         period: The first and last date, as a pair or as ``"2016-05-01:2019"``. Either may be open.
         bbox: West, south, east and north: degrees, or a projected source's own coordinates.
         lake_mask: A gridded mask or a GeoJSON outline, as a file or an object.
@@ -181,7 +197,8 @@ def read(
         min_quality: Keep only values whose quality level is at least this.
         quality_variable: The variable of quality levels, if its name does not end in ``quality``
             or ``quality_level``.
-        columns: Names for the roles ``station``, ``date``, ``lon``, ``lat``, ``x`` and ``y``.
+        columns: Names for the roles ``station``, ``date``, ``lon``, ``lat``, ``x``, ``y`` and
+            ``wavelength``.
         where: Keep only rows with these values, or these levels of a grid's other dimensions.
         missing: Further numbers that mean no value.
         date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as ``01/02/2020``.
@@ -189,16 +206,17 @@ def read(
         encoding: Of a text file that is neither UTF nor Windows-1252.
         sheet: Of a workbook with several tables.
         crs: The map projection of ``x`` and ``y``, such as ``"EPSG:32632"``, if it is undeclared.
+        wavelength_span: The bands to keep, as a pair or as ``"400:700"``, in nm.
         progress: Show a progress bar over many files.
 
     Returns:
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
-        lon)`` or ``(time, y, x)`` for a grid.
+        lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``.
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
     """
-    window = Window.parse(period, bbox)
+    window = Window.parse(period, bbox, wavelength_span)
     options = ReadOptions(
         variable, columns or {}, where or {}, missing, date_order, decimal, encoding, sheet, crs,
         min_quality, quality_variable, window,

@@ -1,22 +1,64 @@
 """Result files: versioned CF NetCDF-4, in groups."""
 
+import json
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any, Protocol
 
+import netCDF4
+import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 
-FORMAT_VERSION = 1
+# Format 2 only adds to format 1, so reading that needs no migration.
+FORMAT_VERSION = 2
 
 STAMP = {
     "Conventions": "CF-1.8",
     "format_version": FORMAT_VERSION,
     "gpufusion_version": __version__,
 }
+
+
+# Values in one of a map's chunks on disk.
+_CHUNK = 2**17
+
+
+class Tiled(Protocol):
+    """Variables of one shape, too large to hold, that come in tiles over their last dimensions."""
+
+    @property
+    def frame(self) -> xr.Dataset: ...
+    @property
+    def variables(self) -> dict[str, dict[str, str]]: ...
+    @property
+    def sizes(self) -> dict[str, int]: ...
+    @property
+    def tile(self) -> tuple[int, ...]: ...
+    @property
+    def land(self) -> float: ...
+    @property
+    def dtype(self) -> type: ...
+
+    def tiles(self) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]: ...
+
+
+def result_attrs(title: str, settings: dict[str, Any], converged: bool) -> dict[str, Any]:
+    """The root attributes that every result has beside the `STAMP`."""
+    seed = settings["seed"]
+    return {
+        "title": title,
+        "settings": json.dumps(settings),
+        # NetCDF has no integer wider than 64 bits.
+        "seed": seed if seed < 2**63 else str(seed),
+        "backend": settings["backend"],
+        "converged": int(converged),
+    }
 
 
 def _encoding(dataset: xr.Dataset) -> dict[str, dict[str, object]]:
@@ -32,21 +74,44 @@ def _encoding(dataset: xr.Dataset) -> dict[str, dict[str, object]]:
     return encoding
 
 
+def _write_tiles(path: Path, maps: Tiled) -> None:
+    chunks = list(maps.tile)
+    for size in list(maps.sizes.values())[-len(chunks) - 1 :: -1]:
+        chunks.insert(0, min(max(_CHUNK // math.prod(chunks), 1), size))
+    with netCDF4.Dataset(path, "a") as file:
+        # xarray lists the coordinates here while no variable claims them.
+        linked = {"coordinates": file.coordinates} if "coordinates" in file.ncattrs() else {}
+        if linked:
+            file.delncattr("coordinates")
+        for name, attrs in maps.variables.items():
+            variable: Any = file.createVariable(
+                name, maps.dtype, tuple(maps.sizes), fill_value=np.nan, chunksizes=chunks,
+                zlib=maps.land > 1 / 3, complevel=1, chunk_cache=8 * _CHUNK,
+            )  # fmt: skip
+            variable.setncatts(attrs | linked)
+        for name, index, values in maps.tiles():
+            file[name][index] = values
+
+
+def write_groups(path: Path, groups: Mapping[str, xr.Dataset]) -> None:
+    """Write datasets by group name. The first makes the file."""
+    for k, (group, dataset) in enumerate(groups.items()):
+        dataset.drop_encoding().to_netcdf(
+            path, "a" if k else "w", group=group, engine="netcdf4", encoding=_encoding(dataset)
+        )
+
+
 def write_result(
     path: str | os.PathLike[str],
-    root: xr.Dataset,
+    maps: Tiled,
     groups: Mapping[str, xr.Dataset] | None = None,
     *,
     overwrite: bool,
 ) -> None:
-    """Write a stamped file atomically."""
-    datasets = {"/": root.assign_attrs(STAMP)} | {f"/{k}": v for k, v in (groups or {}).items()}
+    """Write a stamped file atomically, with ``maps`` at its root."""
     with atomic_output(path, overwrite) as temporary:
-        for group, dataset in datasets.items():
-            mode = "w" if group == "/" else "a"
-            dataset.drop_encoding().to_netcdf(  # type: ignore[call-overload]
-                temporary, mode=mode, group=group, engine="netcdf4", encoding=_encoding(dataset)
-            )
+        write_groups(temporary, {"/": maps.frame.assign_attrs(STAMP), **(groups or {})})
+        _write_tiles(temporary, maps)
 
 
 def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str, xr.Dataset]]:

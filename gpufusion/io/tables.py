@@ -1,6 +1,7 @@
 """Long tables to labelled (time, location) arrays."""
 
 import logging
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
+from gpufusion.io.bands import choose_bands, in_nanometres, within_span
 from gpufusion.io.cells import as_text, decimal_mark, holds_numbers, parse_numbers
 from gpufusion.io.crs import crs_coordinate
 from gpufusion.io.dates import parse_dates
@@ -90,6 +92,23 @@ def _usable_values(
     return values
 
 
+def _row_wavelengths(
+    table: pd.DataFrame, name: Hashable | None, options: ReadOptions, label: str
+) -> np.ndarray | None:
+    if name is None or (table[name].nunique() <= 1 and options.window.span is None):
+        return None
+    separator = table.attrs.get("separator", ",")
+    numbers = parse_numbers(
+        table[name], label, decimal_mark([table[name]], options.decimal, separator, label)
+    )
+    if (blank := np.isnan(numbers)).any():
+        raise InputError(
+            f"{label}: {blank.sum()} row(s) have no wavelength, first on line "
+            f"{table.index[blank][0]}. Fill it in, or remove them."
+        )
+    return in_nanometres(numbers, str(table.attrs.get("units", {}).get(name, "")), label)[None]
+
+
 def _means(values: np.ndarray, cell: np.ndarray, size: int, label: str) -> np.ndarray:
     # Summing in order of value makes the means independent of the order of the rows.
     order = np.argsort(values)
@@ -106,10 +125,6 @@ def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.
     table = _selected(take_units_row(table, options, label), options, label)
     roles, axes = find_columns(table, options, label)
     dates = parse_dates(_date_column(table, roles, label), label, options.date_order)
-    if "wavelength" in roles and table[roles["wavelength"]].nunique() > 1:
-        raise InputError(
-            f"{label}: the table holds several wavelengths. Keep one with {option('where')}."
-        )
     # Beside lon and lat, a column called x or y may well be the values.
     taken = [column for role, column in roles.items() if role in axes or role not in ("x", "y")]
     others = [column for column in table.columns if column not in taken]
@@ -118,10 +133,18 @@ def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.
         if options.variable
         else [c for c in others if not has_role(c) and holds_numbers(table[c])]
     )
-    name = choose_variable(numeric or others, options.variable, label)
-    columns = [table[column] for column in (name, *(roles[axis] for axis in axes))]
+    named = choose_bands(others, options.variable, label)
+    name = named.stem if named else choose_variable(numeric or others, options.variable, label)
+    names = list(named.names.values()) if named else [name]
+    columns = [table[column] for column in (*names, *(roles[axis] for axis in axes))]
     decimal = decimal_mark(columns, options.decimal, table.attrs.get("separator", ","), label)
-    values = _usable_values(table, name, options, decimal, label)
+    # Both are (columns of values, rows), or broadcast to that.
+    values = np.stack([_usable_values(table, column, options, decimal, label) for column in names])
+    wavelengths = (
+        np.array(list(named.names))[:, None]
+        if named
+        else _row_wavelengths(table, roles.get("wavelength"), options, label)
+    )
 
     places = read_places(table, options, decimal, label)
     positions = station_positions(places, label)
@@ -135,13 +158,20 @@ def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.
             f"on line {table.index[~usable][0]}."
         )
     days, seen = np.unique(dates[usable]), usable & ~np.isnan(values)
-    cell = np.searchsorted(days, dates[seen]) * len(positions) + station[seen]
-    units = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
+    step, leading = np.searchsorted(days, dates), {"time": days.astype("datetime64[ns]")}
+    if wavelengths is not None:
+        bands = np.unique(wavelengths)
+        bands = leading["wavelength"] = bands[within_span(bands, options.window.span, label)]
+        step = step * len(bands) + np.searchsorted(bands, wavelengths)
+        seen &= np.isin(wavelengths, bands)
+    cell = np.broadcast_to(step * len(positions) + station, seen.shape)[seen]
+    shape = (*map(len, leading.values()), len(positions))
+    units = str(table.attrs.get("units", {}).get(names[0], "")).strip("[]()")
     array = xr.DataArray(
-        _means(values[seen], cell, len(days) * len(positions), label).reshape(len(days), -1),
-        dims=("time", "location"),
+        _means(values[seen], cell, math.prod(shape), label).reshape(shape),
+        dims=(*leading, "location"),
         coords={
-            "time": days.astype("datetime64[ns]"),
+            **leading,
             "location": positions.index.to_numpy(dtype=str),
             **{axis: ("location", positions[axis].to_numpy()) for axis in axes},
         },

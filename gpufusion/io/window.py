@@ -1,4 +1,4 @@
-"""A period and a box, to cut a source to before its values are loaded."""
+"""A period, a box and a span of wavelengths, to cut a source to before its values are loaded."""
 
 import re
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ from gpufusion.io.crs import crs_of, from_degrees, positions, to_degrees
 
 Period: TypeAlias = str | Sequence[object]
 Box: TypeAlias = str | Sequence[float]
+Span: TypeAlias = str | Sequence[float | None]
 
 
 def _period(period: Period) -> tuple[np.datetime64, np.datetime64]:
@@ -53,6 +54,19 @@ def _box(box: Box) -> tuple[float, float, float, float]:
     return west, south, east, north
 
 
+def _span(span: Span) -> tuple[float, float]:
+    try:
+        first, last = span.split(":") if isinstance(span, str) else span
+        low, high = float(first or 0.0), float(last or np.inf)
+        if not low <= high:
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Cannot use the wavelength span {span!r}. Write it LOW:HIGH in nm, as in 400:700."
+        ) from None
+    return low, high
+
+
 def _runs(chosen: np.ndarray) -> list[slice]:
     """Each run of true values. Files are read far faster by slices than by lists of indices."""
     edges = np.flatnonzero(np.diff(chosen, prepend=False, append=False))
@@ -66,10 +80,15 @@ class Window:
     days: tuple[np.datetime64, np.datetime64] | None = None
     box: tuple[float, float, float, float] | None = None
     margin: int = 0  # grid cells kept beyond the box
+    span: tuple[float, float] | None = None  # of wavelengths, in nm
 
     @classmethod
-    def parse(cls, period: Period | None, box: Box | None) -> "Window":
-        return cls(None if period is None else _period(period), None if box is None else _box(box))
+    def parse(cls, period: Period | None, box: Box | None, span: Span | None = None) -> "Window":
+        return cls(
+            None if period is None else _period(period),
+            None if box is None else _box(box),
+            span=None if span is None else _span(span),
+        )
 
     def holds_dates(self, times: np.ndarray) -> np.ndarray:
         days = times.astype("datetime64[D]")

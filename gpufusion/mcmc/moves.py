@@ -49,3 +49,21 @@ def lattice_draw(
     logs = log_density((xp.arange(_LATTICE_POINTS) - offset) * spacing[:, None])
     mass = xp.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
     return ((mass < pick * mass[:, -1:]).sum(axis=1) - offset[:, 0]) * spacing
+
+
+def newton_spread(xp: Any, step: Array) -> Array:
+    """For the proposal ``x + step P^-1 g + spread P^-1/2 z`` on a Gaussian with gradient g at x.
+
+    If P were the Gaussian's precision it would always be accepted, and at a step of one it
+    would be an independent draw. Shorter steps make up for a P that is only near it.
+    """
+    return xp.sqrt(step * (2.0 - step))
+
+
+def newton_log_ratio(step: Array, gain: Array, old: Array, new: Array) -> Array:
+    """That proposal's log acceptance ratio.
+
+    ``gain`` is the move times the sum of the gradients at its two ends, and ``old`` and ``new``
+    are ``g'P^-1 g`` there.
+    """
+    return (old - new - gain) * step / (4.0 - 2.0 * step)

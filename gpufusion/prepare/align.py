@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,6 +14,7 @@ from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import Source, group_means
+from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
 log = logging.getLogger(__name__)
 
@@ -151,11 +153,35 @@ def _stand_ins(
     return np.where((pixel_site < 0) & np.isfinite(gap), site, pixel_site)
 
 
+def _spectral_fields(
+    response: Source, covariate: Source, wavelengths: Wavelengths | None
+) -> dict[str, Any]:
+    """What a `Problem` holds about bands."""
+    own, other = response.wavelengths, covariate.wavelengths
+    if (own is None) != (other is None):
+        plain, spectral = (response, covariate) if own is None else (covariate, response)
+        raise InputError(
+            f"{spectral.label} holds spectra, and {plain.label} one variable. Read bands from "
+            f"both with a pattern such as 'Rw*' in {option('var')}, or keep one band with "
+            f"{option('where')}."
+        )
+    span = None
+    if own is not None and other is not None:
+        span = (float(min(own[0], other[0])), float(max(own[-1], other[-1])))
+    return {
+        "response_wavelengths": own,
+        "covariate_wavelengths": other,
+        "wavelengths": own if wavelengths is None else resolve_wavelengths(wavelengths, span),
+        "wavelength_span": span,
+    }
+
+
 def align(
     response: Source,
     covariate: Source,
     *,
     at: Dates | None = None,
+    wavelengths: Wavelengths | None = None,
     max_distance_km: float | None = None,
     xy_units: str | None = None,
 ) -> Problem:
@@ -164,6 +190,7 @@ def align(
     The default limit is two pixel widths. Stations at one place are pooled into one site. A
     response grid that is no coarser than the covariate's is averaged onto it.
     """
+    spectral = _spectral_fields(response, covariate, wavelengths)
     days, start, stop = _fitted_days(response, covariate, at)
     geometry, xy = _common_geometry(response, covariate, xy_units)
     pixel_size = _pixel_size_km(covariate, geometry, covariate.xy)
@@ -240,5 +267,6 @@ def align(
         response_gridded=response.gridded,
         response_attrs=response.attrs,
         covariate_attrs=covariate.attrs,
+        **spectral,
     )
     return problem.without(np.zeros(mean.shape, dtype=bool))

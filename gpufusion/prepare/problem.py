@@ -13,6 +13,7 @@ import xarray as xr
 
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.source import any_band
 
 _DIMENSIONS = {
     "response": ("site", "response_time"),
@@ -27,6 +28,11 @@ _DIMENSIONS = {
     "pixel_cell": ("pixel",),
 }
 _DAYS = {"response_days": "response_time", "covariate_days": "covariate_time", "days": "fit_time"}
+_BANDS = {
+    "response_wavelengths": "response_wavelength",
+    "covariate_wavelengths": "covariate_wavelength",
+    "wavelengths": "fit_wavelength",
+}
 
 
 class Places(NamedTuple):
@@ -42,7 +48,10 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """Values are transformed but keep their units, with NaN in the gaps."""
+    """Values are transformed but keep their units, with NaN in the gaps.
+
+    For spectra, the response, its counts and scatter, and the covariate have a last axis of bands.
+    """
 
     response: np.ndarray  # (sites, response days): the mean of `count` observations
     count: np.ndarray
@@ -65,6 +74,33 @@ class Problem:
     response_gridded: bool
     response_attrs: dict[str, str]
     covariate_attrs: dict[str, str]
+    response_wavelengths: np.ndarray | None = None  # in nm
+    covariate_wavelengths: np.ndarray | None = None
+    wavelengths: np.ndarray | None = None  # where to predict by default
+    wavelength_span: tuple[float, float] | None = None  # the fitted range
+
+    @property
+    def spectral(self) -> bool:
+        return self.response_wavelengths is not None
+
+    def bands(self, role: str) -> np.ndarray:
+        """The wavelengths of the ``response`` or the ``covariate`` of a spectral problem."""
+        return np.asarray(getattr(self, f"{role}_wavelengths"))
+
+    def with_values(
+        self, response: np.ndarray, count: np.ndarray, covariate: np.ndarray
+    ) -> "Problem":
+        """A problem of one variable at these places and dates, less the covariate's empty dates."""
+        seen = np.isfinite(covariate).any(axis=0)
+        return replace(
+            self,
+            response=response,
+            count=count,
+            scatter=np.zeros(count.shape),
+            covariate=covariate[:, seen],
+            covariate_days=self.covariate_days[seen],
+            **dict.fromkeys([*_BANDS, "wavelength_span"]),  # type: ignore[arg-type]
+        )
 
     @property
     def geometry(self) -> Geometry:
@@ -81,14 +117,15 @@ class Problem:
         return Places(xy, np.arange(len(xy)), self.pixel_site)
 
     def response_at(self, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The response and its counts (n, T) for these sites; none where ``site`` is -1."""
-        return self.response[site], self.count[site] * (site[:, None] >= 0)
+        """The response and its counts (n, T, ...) for these sites; none where ``site`` is -1."""
+        return self.response[site], (self.count[site].T * (site >= 0)).T
 
     def without(self, hidden: np.ndarray) -> "Problem":
-        """The problem as if the ``hidden`` (sites, days) responses had never been seen."""
+        """The problem as if the ``hidden`` responses had never been seen."""
         kept = (self.count > 0) & ~hidden
-        sites, days = kept.any(axis=1), kept.any(axis=0)
-        block = np.ix_(sites, days)
+        sites, days = any_band(kept).any(axis=1), any_band(kept).any(axis=0)
+        bands = [kept.any(axis=(0, 1))] if self.spectral else []
+        block = np.ix_(sites, days, *bands)
         renumbered = np.append(np.where(sites, np.cumsum(sites) - 1, -1), -1)
         return replace(
             self,
@@ -96,6 +133,7 @@ class Problem:
             count=(self.count * kept)[block],
             scatter=(self.scatter * kept)[block],
             response_days=self.response_days[days],
+            response_wavelengths=self.bands("response")[bands[0]] if bands else None,
             site_xy=self.site_xy[sites],
             site_name=self.site_name[sites],
             site_pixel=self.site_pixel[sites],
@@ -103,15 +141,22 @@ class Problem:
         )
 
     def to_groups(self) -> dict[str, xr.Dataset]:
-        stored = {*_DIMENSIONS, *_DAYS, "layout"}
+        stored = {*_DIMENSIONS, *_DAYS, *_BANDS, "layout"}
         details = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in stored}
-        arrays = {name: (dims, getattr(self, name)) for name, dims in _DIMENSIONS.items()}
+        values = {name: getattr(self, name) for name in _DIMENSIONS}
         # These two are nearly always whole and zero, and compress to nothing once marked as gaps.
         for name, usual in (("count", np.isfinite(self.response)), ("scatter", 0.0)):
-            values = getattr(self, name)
-            arrays[name] = (_DIMENSIONS[name], np.where(values == usual, np.nan, values))
-        times = {dim: to_times(getattr(self, name)) for name, dim in _DAYS.items()}
-        inputs = xr.Dataset(arrays, times, {"details": json.dumps(details)})
+            values[name] = np.where(values[name] == usual, np.nan, values[name])
+        arrays = {
+            name: (
+                (*dims, dims[-1].replace("time", "wavelength"))[: values[name].ndim],
+                values[name],
+            )
+            for name, dims in _DIMENSIONS.items()
+        }
+        coords = {dim: to_times(getattr(self, name)) for name, dim in _DAYS.items()}
+        coords |= {dim: getattr(self, name) for name, dim in _BANDS.items() if self.spectral}
+        inputs = xr.Dataset(arrays, coords, {"details": json.dumps(details)})
         return {"inputs": inputs, "layout": self.layout}
 
     @classmethod
@@ -122,4 +167,5 @@ class Problem:
         parts["count"] = inputs["count"].fillna(inputs["response"].notnull()).values
         parts["scatter"] = np.nan_to_num(parts["scatter"])
         parts |= {name: to_days(inputs[dim].values) for name, dim in _DAYS.items()}
+        parts |= {name: inputs[dim].values for name, dim in _BANDS.items() if dim in inputs}
         return cls(**parts, layout=groups["layout"], **json.loads(inputs.attrs["details"]))

@@ -43,7 +43,7 @@ def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
     Land is what never has a value. The grid's own edge is not a shore.
     """
     array, label = _grid(source, pixels, 0, "trim")
-    water = array.notnull().any("time").values
+    water = array.notnull().any(array.dims[:-2]).values
     kept = binary_erosion(water, np.ones((3, 3)), pixels, border_value=1) if pixels else water
     if not kept.any():
         raise InputError(f"{label}: trimming {pixels} shore pixel(s) leaves no water. Trim fewer.")
@@ -59,13 +59,13 @@ def coarsen(source: Data, pixels: int) -> xr.DataArray:
     Blocks at the far edges may be partly empty, so no value is lost.
     """
     array, label = _grid(source, pixels, 1, "coarsen")
-    space = array.dims[1:]
+    space = array.dims[-2:]
     means = array.drop_vars(space).coarsen(dict.fromkeys(space, pixels), boundary="pad").mean()
     for dim in space:
         axis = array[dim].values.astype(float)
         step = (axis[-1] - axis[0]) / max(len(axis) - 1, 1)
         means.coords[dim] = (dim, axis[::pixels] + step * (pixels - 1) / 2, array[dim].attrs)
-    log.info("%s: coarsened %d x %d cells to %d x %d.", label, *array.shape[1:], *means.shape[1:])
+    log.info("%s: coarsened %d x %d cells to %d x %d.", label, *array.shape[-2:], *means.shape[-2:])
     return means.assign_attrs(array.attrs)
 
 

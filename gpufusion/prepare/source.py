@@ -1,22 +1,23 @@
 """One source as a checked, transformed (location, day) matrix."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from gpufusion._errors import InputError
+from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import positions
-from gpufusion.io.options import ReadOptions
+from gpufusion.io.options import ReadOptions, warn
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import check_degrees
 
 log = logging.getLogger(__name__)
 
-TRANSFORMS = ("none", "log")
+TRANSFORMS = ("none", "log", "area")
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,13 @@ class Source:
     """Locations are sorted by position, so nothing later depends on the input's order."""
 
     label: str
-    values: np.ndarray  # (n, T), NaN in the gaps
+    values: np.ndarray  # (n, T), or (n, T, bands) for spectra; NaN in the gaps
     days: np.ndarray  # (T,), ascending
     xy: np.ndarray  # (n, 2)
     cell: np.ndarray  # (n,): each location's flat position in the layout
     layout: xr.Dataset  # the spatial coordinates as they came
     attrs: dict[str, str]  # name, and units where known
+    wavelengths: np.ndarray | None = None  # (bands,), ascending, in nm
 
     @property
     def gridded(self) -> bool:
@@ -41,7 +43,24 @@ class Source:
 
     @property
     def seen(self) -> np.ndarray:
-        return np.isfinite(self.values)
+        """Where any band has a value, (n, T)."""
+        return any_band(np.isfinite(self.values))
+
+    def without_empty_bands(self) -> "Source":
+        if self.wavelengths is None:
+            return self
+        count = np.isfinite(self.values).sum(axis=(0, 1))
+        if (kept := count > 1).all():
+            return self
+        if kept.sum() < 2:
+            raise InputError(
+                f"{self.label}: fewer than two bands have values. Read one band as a variable."
+            )
+        warn(
+            f"{self.label}: left out the band(s) at {describe_bands(self.wavelengths[~kept])}, "
+            f"which have {count[~kept].sum()} value(s) in all."
+        )
+        return replace(self, values=self.values[:, :, kept], wavelengths=self.wavelengths[kept])
 
     @property
     def names(self) -> np.ndarray:
@@ -57,11 +76,17 @@ class Source:
         return int(days[0]), int(days[-1])
 
 
+def any_band(mask: np.ndarray) -> np.ndarray:
+    """A mask (n, T) or (n, T, bands), as (n, T)."""
+    return mask if mask.ndim == 2 else np.asarray(mask.any(axis=2))
+
+
 def group_means(values: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and counts (groups, T) of the finite ``values`` (n, T), by each row's ``group``."""
+    """Means and counts (groups, ...) of the finite ``values`` (n, ...), by each row's ``group``."""
     members = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-    count = members @ np.isfinite(values).astype(float)
-    total = members @ np.nan_to_num(values)
+    flat, shape = values.reshape(len(values), -1), (-1, *values.shape[1:])
+    count = (members @ np.isfinite(flat).astype(float)).reshape(shape)
+    total = (members @ np.nan_to_num(flat)).reshape(shape)
     return np.where(count > 0, total / np.maximum(count, 1), np.nan), count
 
 
@@ -76,7 +101,8 @@ def _transformed(values: np.ndarray, transform: str, label: str, option: str) ->
             f"{label}: the source is constant (every value is {low:g}), so it says nothing about "
             "time or place. Check the variable."
         )
-    if transform == "none":
+    # `area_transform` comes later, as it needs both sources.
+    if transform != "log":
         return values
     if low <= 0:
         raise InputError(
@@ -91,12 +117,12 @@ def make_source(data: Data, role: str, transform: str) -> Source:
     """Read, check and transform the ``response`` or the ``covariate``."""
     array = read_source(data, ReadOptions(), f"the {role}")
     label = str(array.attrs.get("source_file", f"the {role}"))
-    layout = array.coords.to_dataset().drop_vars("time")
+    layout = array.coords.to_dataset().drop_vars(["time", "wavelength"], errors="ignore")
     xy = positions(layout)
     option = "--transform" if role == "response" else "--covariate-transform"
-    values = _transformed(
-        array.values.reshape(-1, len(xy)).astype(float, copy=False), transform, label, option
-    )
+    bands = array["wavelength"].values if "wavelength" in array.dims else None
+    values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
+    values = _transformed(values.astype(float, copy=False), transform, label, option)
     if "lon" in layout.coords:
         check_degrees(xy, label)
 
@@ -109,13 +135,15 @@ def make_source(data: Data, role: str, transform: str) -> Source:
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
-    source = Source(label, values.T[cell], days, xy[cell], cell, layout, attrs)
+    values = np.moveaxis(values, -1, 0)[cell]
+    source = Source(label, values, days, xy[cell], cell, layout, attrs, bands).without_empty_bands()
     log.info(
-        "Read %s: %d values of %s at %d locations, %s.",
+        "Read %s: %d values of %s at %d locations, %s%s.",
         label,
-        source.seen.sum(),
+        np.isfinite(source.values).sum(),
         attrs["name"],
         source.seen.any(axis=1).sum(),
         describe_span(*source.span),
+        "" if source.wavelengths is None else f", in bands at {describe_bands(source.wavelengths)}",
     )
     return source

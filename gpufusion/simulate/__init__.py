@@ -7,12 +7,13 @@ import numpy as np
 
 from gpufusion._errors import InputError
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.simulate import lakes, thesis
+from gpufusion.simulate import lakes, sensors, thesis
 from gpufusion.simulate.fields import Simulation
 
 DESIGNS: dict[str, Callable[[np.random.Generator], Simulation]] = {
     "lake": lakes.chlorophyll,
     "reflectance": lakes.reflectance,
+    "spectra": sensors.modis_olci,
     **{f"thesis-{k}": partial(thesis.scenario, design) for k, design in thesis.SCENARIOS.items()},
 }
 
@@ -22,8 +23,9 @@ def simulate(design: str = "lake", *, seed: int = 0) -> Simulation:
 
     Args:
         design: ``"lake"`` has ten stations and a cloudy, biased satellite grid of chlorophyll.
-            ``"reflectance"`` has two monthly grids with values near 0.02. ``"thesis-1"`` to
-            ``"thesis-9"`` are the scenarios of Zou (2025), Table 5.5, and ``"thesis-625"`` is
+            ``"reflectance"`` has two monthly grids with values near 0.02. ``"spectra"`` has
+            OLCI and MODIS, with different bands and dates. ``"thesis-1"`` to ``"thesis-9"``
+            are the scenarios of Zou (2025), Table 5.5, and ``"thesis-625"`` is
             its larger study.
         seed: Fixes the data.
     """

@@ -45,20 +45,20 @@ class Grid:
         return np.column_stack([self.lon[columns], self.lat[rows]])
 
     def label(
-        self, values: np.ndarray, time: pd.DatetimeIndex, name: str, units: str
-    ) -> xr.DataArray:
-        """``values`` (T, n) as a (time, lat, lon) array with NaN on land."""
-        full = np.full((len(time), *self.water.shape), np.nan)
-        full[:, self.water] = values
+        self, values: np.ndarray, time: pd.DatetimeIndex, name: str, units: str,
+        bands: np.ndarray | None = None,
+    ) -> xr.DataArray:  # fmt: skip
+        """``values`` (T, n), or (T, bands, n), as a grid with NaN on land."""
+        full = np.full((*values.shape[:-1], *self.water.shape), np.nan)
+        full[..., self.water] = values
+        coords: dict[str, object] = {"time": time.as_unit("ns")}
+        if bands is not None:
+            coords["wavelength"] = ("wavelength", bands, {"units": "nm"})
         degrees = Geometry("degrees")
-        coords = {axis: (axis, getattr(self, axis), degrees.attrs(axis)) for axis in ("lat", "lon")}
-        return xr.DataArray(
-            full,
-            {"time": time.as_unit("ns"), **coords},
-            ("time", "lat", "lon"),
-            name,
-            {"units": units},
-        )
+        coords |= {
+            axis: (axis, getattr(self, axis), degrees.attrs(axis)) for axis in ("lat", "lon")
+        }
+        return xr.DataArray(full, coords, tuple(coords), name, {"units": units})
 
 
 def months(count: int) -> pd.DatetimeIndex:

@@ -71,3 +71,28 @@ BASELINES: dict[str, Callable[[Problem, Places, np.ndarray], np.ndarray]] = {
     "inverse distance": inverse_distance,
     "time interpolation": time_interpolation,
 }
+
+
+def _at_wavelength(values: np.ndarray, bands: np.ndarray, wavelength: float) -> np.ndarray:
+    """Spectra (n, T, B) as (n, T), linear between each one's nearest bands with values."""
+    rows = values.reshape(-1, len(bands))
+    # Bands can lie less than 1 nm apart, and the interpolation counts in whole units.
+    found = interpolate_rows(rows, 1e3 * bands, np.array([1e3 * wavelength]))
+    return found.reshape(values.shape[:2])
+
+
+def predict_baseline(
+    name: str, problem: Problem, places: Places, days: np.ndarray, wavelengths: np.ndarray | None
+) -> np.ndarray:
+    """(n, T), or (n, T, L) for spectra, where each source is first taken to each wavelength."""
+    if wavelengths is None:
+        return BASELINES[name](problem, places, days)
+    found = []
+    for wavelength in wavelengths:
+        response, covariate = (
+            _at_wavelength(getattr(problem, role), problem.bands(role), wavelength)
+            for role in ("response", "covariate")
+        )
+        band = problem.with_values(response, np.isfinite(response) * 1.0, covariate)
+        found.append(BASELINES[name](band, places, days))
+    return np.stack(found, axis=2)

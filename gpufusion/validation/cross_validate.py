@@ -68,18 +68,30 @@ def _run(tasks: list[tuple[Any, ...]], client: Client | None) -> Iterator[FoldRe
     return (future.result() for future in futures)
 
 
-def _row(method: FusionModel | str, results: list[FoldResult], varied: list[str]) -> dict[str, Any]:
+def _rows(
+    method: FusionModel | str, results: list[FoldResult], varied: list[str]
+) -> list[dict[str, Any]]:
+    """The method's row, and for spectra one more for each band."""
     observed, mean = (np.concatenate([result[k] for result in results]) for k in (0, 1))
     sd = None if isinstance(method, str) else np.concatenate([result[2] for result in results])
-    return {
-        "method": method if isinstance(method, str) else method.name,
-        **score(observed, mean, sd),
-        "seconds": sum(result.seconds for result in results),
-        "n": len(observed),
-        "converged": all(result.converged for result in results),
-        **{name: getattr(method, name, None) for name in varied},
-        "command": "" if isinstance(method, str) else f"gpufusion fuse {method._options()}",
-    }
+    groups: list[tuple[dict[str, float], Any]] = [({}, slice(None))]
+    if results[0].wavelength is not None:
+        bands = np.concatenate([np.asarray(result.wavelength) for result in results])
+        groups = [({"wavelength": np.nan}, slice(None))]
+        groups += [({"wavelength": band}, bands == band) for band in np.unique(bands)]
+    return [
+        {
+            "method": method if isinstance(method, str) else method.name,
+            **band,
+            **score(observed[part], mean[part], None if sd is None else sd[part]),
+            "seconds": sum(result.seconds for result in results),
+            "n": len(observed[part]),
+            "converged": all(result.converged for result in results),
+            **{name: getattr(method, name, None) for name in varied},
+            "command": "" if isinstance(method, str) else f"gpufusion fuse {method._options()}",
+        }
+        for band, part in groups
+    ]
 
 
 def _pass_on_warnings(method: FusionModel, results: list[FoldResult]) -> None:
@@ -119,8 +131,8 @@ def cross_validate(
         response: As for ``fit``. Only the response is ever held out.
         covariate: As for ``fit``.
         scheme: ``"spatial"`` holds out random sites, ``"temporal"`` random dates, ``"blocked"``
-            compact groups of sites, and ``"station"`` each site in turn.
-        folds: How many folds, except under ``"station"``.
+            compact groups of sites, ``"station"`` each site in turn, and ``"band"`` each band.
+        folds: How many folds, except under ``"station"`` and ``"band"``.
         grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
         chains: As for ``fit``, like ``seed``, ``backend`` and ``progress``.
         warmup: Sweeps discarded per chain and fold, 200 if unset.
@@ -131,7 +143,8 @@ def cross_validate(
         A row per method, best first: ``method``, ``rmspe``, ``bias``, ``coverage`` and ``width``
         of the 95% interval, ``crps``, ``seconds``, ``n``, ``converged``, the settings that
         vary, and the ``command`` that fits it, less the files. Scores are on the transformed
-        scale. ``attrs["best"]`` is the model with the least RMSPE, ready to ``fit``.
+        scale. ``attrs["best"]`` is the model with the least RMSPE, ready to ``fit``. For
+        spectra, these rows have no ``wavelength``, and are followed by the same for each band.
     """
     checks.one_of("scheme", scheme, SCHEMES)
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
@@ -139,6 +152,8 @@ def cross_validate(
     if client is None:
         backend = get_backend(backend).name
     problem = models[0]._align(response, covariate)
+    for one in models:
+        one._check_bands(problem)
     splits = make_folds(problem, scheme, folds, sampling.seed)
 
     methods = [*models, *BASELINES]
@@ -149,11 +164,14 @@ def cross_validate(
     rows, varied = [], _varied(models)
     for k, method in enumerate(methods):
         results = done[k * len(splits) : (k + 1) * len(splits)]
-        rows.append(_row(method, results, varied))  # type: ignore[arg-type]
+        rows.extend(_rows(method, results, varied))  # type: ignore[arg-type]
         if isinstance(method, FusionModel):
             _pass_on_warnings(method, results)
     table = pd.DataFrame(rows)
-    best = models[int(table["rmspe"][: len(models)].argmin())]
-    table = table.sort_values("rmspe", kind="stable", ignore_index=True)
+    overall = table["rmspe"][:: len(rows) // len(methods)]
+    best, order = models[int(overall[: len(models)].argmin())], ["rmspe"]
+    if problem.spectral:
+        order.insert(0, "wavelength")
+    table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)
     table.attrs["best"] = best
     return table

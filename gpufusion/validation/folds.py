@@ -7,18 +7,20 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.prepare.problem import Problem
 
-SCHEMES = ("spatial", "temporal", "blocked", "station")
+SCHEMES = ("spatial", "temporal", "blocked", "station", "band")
 
 
 class Fold(NamedTuple):
-    """The responses at these sites on these dates are hidden. Both are boolean masks."""
+    """The responses at these sites, dates and (for spectra) bands are hidden. All are masks."""
 
     sites: np.ndarray
     dates: np.ndarray
+    bands: np.ndarray | None = None
 
     @property
     def hidden(self) -> np.ndarray:
-        return np.outer(self.sites, self.dates)
+        cells = np.outer(self.sites, self.dates)
+        return cells if self.bands is None else cells[:, :, None] & self.bands
 
 
 def _blocks(points: np.ndarray, count: int) -> np.ndarray:
@@ -39,7 +41,15 @@ def _blocks(points: np.ndarray, count: int) -> np.ndarray:
 
 def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fold]:
     """Folds that hide every response once. There are fewer than ``count`` if the data are few."""
-    sites, dates = problem.response.shape
+    sites, dates = problem.response.shape[:2]
+    all_sites, all_dates, *every = (np.ones(size, dtype=bool) for size in problem.response.shape)
+    if scheme == "band":
+        if not every or len(every[0]) < 3:
+            raise InputError(
+                "--scheme band needs a response with three or more bands. Read them with a "
+                "pattern such as --response-var 'Rw*', or use another scheme."
+            )
+        return [Fold(all_sites, all_dates, band) for band in np.diag(every[0])]
     unit, size = ("date", dates) if scheme == "temporal" else ("site", sites)
     if size < 2:
         other = "spatial" if scheme == "temporal" else "temporal"
@@ -54,5 +64,5 @@ def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fol
     else:
         group = np.random.default_rng(seed).permutation(size) % count
     if scheme == "temporal":
-        return [Fold(np.ones(sites, dtype=bool), group == k) for k in range(count)]
-    return [Fold(group == k, np.ones(dates, dtype=bool)) for k in range(count)]
+        return [Fold(all_sites, group == k, *every) for k in range(count)]
+    return [Fold(group == k, all_dates, *every) for k in range(count)]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import norm
 
-from gpufusion.fusion.maps import Z95
+from gpufusion.prepare.maps import Z95
 
 
 def score(observed: np.ndarray, mean: np.ndarray, sd: np.ndarray | None) -> dict[str, float]:

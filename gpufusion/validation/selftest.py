@@ -1,10 +1,13 @@
 """Compare a back end with NumPy, draw by draw."""
 
 import copy
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
+from gpufusion._errors import DataWarning
 from gpufusion.backend import Array, Backend, get_backend
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.downscaler.model import Downscaler
@@ -21,6 +24,8 @@ CASES: dict[str, FusionModel] = {
     "NSD-GPP, published": NSD(preset="published", n_basis=7, knots=1),
     "full NSD, published, Fourier": NSD(preset="published", basis="fourier", knots="all"),
     "NSD, auto": NSD(n_basis=7),
+    "spectra, published": NSD(preset="published", n_basis=4, knots=2),
+    "spectra, auto": NSD(n_basis=5, n_spectral_basis=2),
     "downscaler": Downscaler(range_km=20),
     "FRK": FRK(n_basis=5),
 }
@@ -65,12 +70,19 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     twin = copy.copy(backend)
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
     lake = simulate("lake")
-    response, covariate = lake.response[:12], lake.covariate[:34]
+    plain = lake.response[:12], lake.covariate[:34]
+    # Any smooth function of the values will do for bands.
+    bands = xr.DataArray([400.0, 480, 560, 640], dims="wavelength")
+    powers = (bands / 640).assign_coords(wavelength=bands)
+    spectra = plain[0] ** powers[:3], plain[1][:, 8:16] ** powers[1:]
     for name, model in CASES.items():
-        problem, results = model._align(response, covariate), []
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            problem, results = model._align(*(spectra if "spectra" in name else plain)), []
         for side in (get_backend("numpy"), twin):
             fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
-            results.append(fit._moments(problem.pixels, problem.days[::5], side))
+            results.append(
+                fit._moments(problem.pixels, problem.days[::5], problem.wavelengths, side)
+            )
         (mean, variance), (other_mean, other_variance) = results
         errors = [
             np.abs(other_mean - mean) / np.sqrt(variance),

@@ -13,7 +13,8 @@ from gpufusion.fusion.base import FusionModel
 from gpufusion.mcmc.diagnostics import ROUGH_LIMITS, monitored_rows, shortfalls
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.problem import Problem
-from gpufusion.validation.baselines import BASELINES
+from gpufusion.prepare.source import any_band
+from gpufusion.validation.baselines import predict_baseline
 from gpufusion.validation.folds import Fold
 
 
@@ -26,6 +27,7 @@ class FoldResult(NamedTuple):
     seconds: float
     converged: bool = True
     notes: tuple[str, ...] = ()
+    wavelength: np.ndarray | None = None
 
 
 def run_fold(
@@ -43,25 +45,30 @@ def run_fold(
     start, training = time.perf_counter(), problem.without(fold.hidden)
     if np.nanmin(training.response) == np.nanmax(training.response):
         raise InputError("A fold leaves only equal responses to fit. Use more folds or more data.")
-    kept = (problem.count * ~fold.hidden).any(axis=1)
+    kept = any_band((problem.count > 0) & ~fold.hidden).any(axis=1)
     places = problem.sites._replace(site=np.where(kept, np.cumsum(kept) - 1, -1)).take(fold.sites)
     days, observed = (
         problem.response_days[fold.dates],
         problem.response[np.ix_(fold.sites, fold.dates)],
     )
+    bands = None
+    if fold.bands is not None:
+        bands, observed = problem.bands("response")[fold.bands], observed[:, :, fold.bands]
     seen = np.isfinite(observed)
+    wavelength = None if bands is None else bands[np.nonzero(seen)[2]]
     if isinstance(method, str):
         with single_threaded_blas():
-            mean = BASELINES[method](training, places, days)
-        return FoldResult(observed[seen], mean[seen], None, time.perf_counter() - start)
+            mean = predict_baseline(method, training, places, days, bands)
+        seconds = time.perf_counter() - start
+        return FoldResult(observed[seen], mean[seen], None, seconds, wavelength=wavelength)
 
     device = get_backend(backend)
     seed = int(np.random.SeedSequence([sampling.seed, index]).generate_state(1)[0])
     fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
-    mean, variance = fit._moments(places, days, device)
+    mean, variance = fit._moments(places, days, bands, device)
     table = fit.diagnostics
     converged = not shortfalls(table[monitored_rows(table)], *ROUGH_LIMITS)
     seconds = time.perf_counter() - start
     return FoldResult(
-        observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes
+        observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes, wavelength
     )

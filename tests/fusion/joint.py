@@ -141,8 +141,13 @@ class Joint:
     def score(self, state):
         return self.design.T @ (self.count * (self.y - self.dated(state)))
 
-    def statistics(self, state):
-        """Light-tailed functions of parameters and data, (chains,) each."""
+    def check(self, model, state):
+        """What a state holds twice over must still agree."""
+        np.testing.assert_allclose(state.curve, self.curve(state), atol=1e-7)
+        np.testing.assert_allclose(state.score, self.score(state), atol=1e-7)
+
+    def terms(self, state):
+        """Each normal term of the model, and the precisions of those that have one."""
         p = state.precisions
         residual = (self.y - self.design @ state.curve - self.dated(state)) * np.sqrt(self.count)
         terms = {"response": residual, "coefficient": state.scatter}
@@ -155,7 +160,11 @@ class Joint:
         else:
             left = (self.x - self.covariate_design @ state.covariate) * self.covariate_count
             terms |= {"covariate": left, "covariate coefficients": state.covariate / 10}
+        return terms, p
 
+    def statistics(self, state):
+        """Light-tailed functions of parameters and data, (chains,) each."""
+        terms, p = self.terms(state)
         found = {f"log {name} precision": np.log(value) for name, value in p.items()}
         found |= {f"log {name} precision, squared": np.log(v) ** 2 for name, v in p.items()}
         standard = {}
@@ -185,8 +194,7 @@ class Joint:
             before = self.statistics(state)
             for turn, step in itertools.product(range(4), steps):
                 state = step(model, state._replace(turn=turn), stream, 0.0)
-            np.testing.assert_allclose(state.curve, self.curve(state), atol=1e-7)
-            np.testing.assert_allclose(state.score, self.score(state), atol=1e-7)
+            self.check(model, state)
             for name, after in self.statistics(state).items():
                 moved.setdefault(name, []).append(after - before[name])
         changes = {name: np.concatenate(parts) for name, parts in moved.items()}

@@ -47,7 +47,7 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
         np.log(root["upper"] / root["estimate"]), 1.96 * root["log_sd"], rtol=1e-4
     )
     assert (root.attrs["format_version"], root.attrs["seed"], root.attrs["backend"]) == (
-        1,
+        2,
         4,
         "numpy",
     )

@@ -5,12 +5,15 @@ import sys
 
 import pytest
 
+from gpufusion.fusion.sampler import curves
 from gpufusion.fusion.sampler.chain import steps
 from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept
 from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
 from gpufusion.fusion.sampler.patterns import draw_pattern
+from gpufusion.fusion.sampler.spectra import draw_band_precisions, draw_intercept
 from tests.fusion.joint import Joint
+from tests.fusion.joint_spectra import SpectralJoint
 
 # Some 2,000 scores are looked at in all. A correct sampler passes this with probability 0.99.
 LIMIT = 4.6
@@ -27,7 +30,13 @@ CASES = {
     },
     "auto, few knots": {"shared": True, "sites": 7, "ranks": (2, 1)},
     "auto, all knots": {"shared": True, "sites": 3, "ranks": (3, 2)},
+    "spectra": {"spectral": True, "sites": 3, "ranks": (2, 1)},
 }
+
+
+def make_joint(case):
+    settings = dict(CASES[case])
+    return (SpectralJoint if settings.pop("spectral", False) else Joint)(**settings)
 
 
 def worst(scores):
@@ -37,7 +46,7 @@ def worst(scores):
 
 @pytest.mark.parametrize("case", CASES)
 def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
-    joint = Joint(**CASES[case])
+    joint = make_joint(case)
     sweep = steps(joint.data(joint.parameters())[0])
     for chosen in [*[(step,) for step in sweep], sweep]:
         score, statistic = worst(joint.z_scores(chosen, rounds=2))
@@ -45,7 +54,7 @@ def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
 
 
 def test_the_cases_reach_both_forms_of_the_regression():
-    forms = {Joint(**case).model.regression._kernels is None for case in CASES.values()}
+    forms = {make_joint(case).model.regression._kernels is None for case in CASES}
     assert forms == {True, False}
 
 
@@ -69,19 +78,26 @@ PLANTED = {
     ),
     draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
     exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
+    draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
+    draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
 }
 
 
 def test_every_update_has_a_planted_error():
-    assert set(PLANTED) == set(steps(Joint(**CASES["auto, few knots"]).model))
+    every = {step for case in CASES for step in steps(make_joint(case).model)}
+    assert set(PLANTED) == every | {draw_band_precisions}
 
 
 @pytest.mark.parametrize("step", PLANTED, ids=lambda step: step.__name__)
-def test_a_planted_error_is_caught(step):
+def test_a_planted_error_is_caught(step, monkeypatch):
     case, right, wrong = PLANTED[step]
     source = inspect.getsource(sys.modules[step.__module__])
     assert right in source
     namespace = {"__name__": step.__module__}
     exec(source.replace(right, wrong), namespace)
-    score, _ = worst(Joint(**CASES[case]).z_scores((namespace[step.__name__],), rounds=2))
+    planted = namespace[step.__name__]
+    if step is draw_band_precisions:
+        monkeypatch.setattr(curves, step.__name__, planted)
+        planted = draw_precisions
+    score, _ = worst(make_joint(case).z_scores((planted,), rounds=2))
     assert score > LIMIT

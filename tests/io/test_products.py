@@ -176,7 +176,7 @@ def test_one_lake_from_global_files(cci, caplog, capsys):
 
 
 def test_a_source_too_large_for_memory_is_refused_before_loading(cci, monkeypatch):
-    monkeypatch.setattr("gpufusion.io.images._most_values", lambda: 1e7)
+    monkeypatch.setenv("GPUFUSION_MEMORY_GIB", "0.4")
     with pytest.raises(gf.InputError, match=r"too many.*--bbox or --lake-mask"):
         gf.read(cci / "daily")
 

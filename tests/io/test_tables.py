@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import gpufusion as gf
 from gpufusion.io.export import write_table
+from gpufusion.io.fills import is_fill
 
 CLEAN = """station,date,lon,lat,chla
 A,2020-05-31,10.5,45.25,1.5
@@ -145,7 +146,9 @@ def test_station_names_stay_as_written(read):
 
 rows = st.lists(
     st.tuples(
-        st.integers(0, 3), st.integers(0, 5), st.floats(-1e6, 1e6).map(lambda x: round(x, 6))
+        st.integers(0, 3),
+        st.integers(0, 5),
+        st.floats(-1e6, 1e6).map(lambda x: round(x, 6)).filter(lambda x: not is_fill(np.array(x))),
     ),
     min_size=1,
 )

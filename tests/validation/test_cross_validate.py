@@ -15,7 +15,7 @@ from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.folds import SCHEMES, make_folds
 from gpufusion.validation.scores import score
 from gpufusion.validation.tasks import run_fold
-from tests.helpers import PUBLISHED, network
+from tests.helpers import PUBLISHED, network, spectral_network
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
 QUICK = {"warmup": 20, "draws": 20, "folds": 3}
@@ -23,7 +23,7 @@ QUICK = {"warmup": 20, "draws": 20, "folds": 3}
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_folds_hide_every_response_once(scheme):
-    problem = gf.NSD()._align(*network(stations=23))
+    problem = gf.NSD()._align(*(spectral_network if scheme == "band" else network)(stations=23))
     folds = make_folds(problem, scheme, 5, seed=0)
     assert len(folds) == (23 if scheme == "station" else 5)
     assert (sum(fold.hidden.astype(int) for fold in folds) == 1).all()

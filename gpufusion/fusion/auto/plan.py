@@ -39,6 +39,8 @@ _KNOT_COUNTS = (25, 50, 100)
 _SLOPE_RANK = 12
 # Stricter than usual, since skewed data make the Gaussian p-value too small.
 _CLEAR_RELATION = 1e-3
+# The least weight of a value that the pilot uses.
+RELIABLE = 0.4
 # Values in the per-date eigenvectors.
 _MOST_ROTATION_VALUES = 20_000_000
 
@@ -115,7 +117,9 @@ def _fit_response_pilot(
 
 
 def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
-    centre, scale = float(np.nanmean(problem.response)), float(np.nanstd(problem.response))
+    # The pilot gives every value one noise, so it is spared those of low weight.
+    reliable = np.where(problem.count >= RELIABLE, problem.response, np.nan)
+    centre, scale = float(np.nanmean(reliable)), float(np.nanstd(reliable))
     values, days = (problem.response - centre) / scale, problem.response_days
     in_km = spec._in_km(by_default=True)
     sites = coordinates(problem, problem.site_xy, in_km)
@@ -125,7 +129,8 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
     # Set-up stays on the host, so that every back end samples the very same posterior.
     curves = covariate.pixel_curves(get_backend("numpy"), problem.covariate[problem.site_pixel])
     parts = [*covariate.lake_parts(days), *covariate.pixel_parts(curves, days)]
-    pilot = _fit_response_pilot(spec, problem, values, sites, parts, _swing(covariate, days))
+    reliable = (reliable - centre) / scale
+    pilot = _fit_response_pilot(spec, problem, reliable, sites, parts, _swing(covariate, days))
     p, p_value = pilot.parameters, pilot.p_value
     unrelated = (
         f"The covariate ({problem.covariate_attrs['name']}) shows no clear relation to the "

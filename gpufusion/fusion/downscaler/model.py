@@ -14,7 +14,7 @@ from gpufusion.fusion.base import (
     Estimate,
     FusionModel,
     kept_draws,
-    monitored_pairs,
+    monitored_points,
     sampled_estimate,
 )
 from gpufusion.fusion.downscaler.predict import Line, period_covariate
@@ -26,6 +26,7 @@ from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.geometry import diameter
 from gpufusion.prepare.periods import period_means, period_of, period_starts
 from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.wavelengths import Wavelengths
 
 # The effective ranges that the search tries, as multiples of the network's extent.
 RANGE_GRID = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
@@ -83,9 +84,15 @@ class Downscaler(SpatialSettings, FusionModel):
         self._check_spatial()
         period_starts(self.aggregate, 0, 0)
 
-    def _align(self, response: Data, covariate: Data, at: Dates | None = None) -> Problem:
+    def _align(
+        self,
+        response: Data,
+        covariate: Data,
+        at: Dates | None = None,
+        wavelengths: Wavelengths | None = None,
+    ) -> Problem:
         """By default predict once a period: on the covariate's date if it has one only."""
-        problem = super()._align(response, covariate, at)
+        problem = super()._align(response, covariate, at, wavelengths)
         if at is not None:
             return problem
         starts = period_starts(self.aggregate, problem.start, problem.stop)
@@ -113,7 +120,7 @@ class Downscaler(SpatialSettings, FusionModel):
         count = self.knots or ("all" if len(sites) <= _FEW_SITES else _KNOTS)
         knots = sites if isinstance(count, str) else covering_knots(sites, count)
         rates = np.array([self.prior_rate] * 3 if self.prior_rate else _RATES[self.preset])
-        site, date = monitored_pairs(problem)
+        site, date = monitored_points(problem)
         monitored = site, np.searchsorted(periods, period_of(starts, problem.response_days[date]))
 
         def build(decay: float) -> tuple[DownscalerSampler, dict[str, SpatialBasis]]:
@@ -132,7 +139,9 @@ class Downscaler(SpatialSettings, FusionModel):
         sampler, bases = build(decay)
         result = run(sampler, sampling)
 
-        draws = kept_draws(result, {name: ("sampled_period", f"{name}_function") for name in bases})
+        draws = kept_draws(
+            result.kept, {name: ("sampled_period", f"{name}_function") for name in bases}
+        )
         stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
         stored = stored.assign_coords(period_start=starts, sampled_period=periods)
         stored.attrs = {"line": json.dumps(line._asdict()), "in_km": int(in_km)}

@@ -9,7 +9,7 @@ from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.time import YEAR, TimeBasis
 from gpufusion.fusion import checks
-from gpufusion.fusion.base import Estimate, FusionModel, monitored_pairs, sampled_estimate
+from gpufusion.fusion.base import Estimate, FusionModel, monitored_points, sampled_estimate
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.frk.em import MixedModel, Products
 from gpufusion.mcmc.diagnostics import MONITORED, summarise
@@ -128,7 +128,7 @@ class FRK(FusionModel):
         found, history, settled = model.fit(np.full(basis.groups.max() + 2, np.nanvar(y) / 4))
         root = model.root(found.variances)
 
-        sites, dates = monitored_pairs(problem)
+        sites, dates = monitored_points(problem)
         tensor = (space.T[sites, :, None] * time[dates, None, :]).reshape(len(sites), -1)
         design = np.column_stack([tensor, line[:, sites, dates].T])
         spread = np.linalg.qr(root @ design.T, mode="r")

@@ -1,6 +1,6 @@
 """The sweep, its start, and what is recorded of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -8,9 +8,10 @@ from gpufusion.backend import Array, Backend, Random
 from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept, response_score
 from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
-from gpufusion.fusion.sampler.model import Model, Size, State
+from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, weigh
 from gpufusion.fusion.sampler.patterns import draw_pattern
 from gpufusion.fusion.sampler.regression import project
+from gpufusion.fusion.sampler.spectra import BLOCK, draw_intercept
 from gpufusion.mcmc.diagnostics import MONITORED
 
 Step = Callable[[Model, State, Random, float], State]
@@ -24,7 +25,8 @@ _OVERHEAD = 2e6
 
 def steps(model: Model) -> tuple[Step, ...]:
     shared = () if model.shared is None else (draw_dates, draw_pattern, exchange_intercept)
-    return (*shared, draw_curves, draw_fields, rescale_field, draw_precisions)
+    block = () if model.block is None else (draw_intercept,)
+    return (*shared, draw_curves, *block, draw_fields, rescale_field, draw_precisions)
 
 
 class NsdSampler:
@@ -32,20 +34,20 @@ class NsdSampler:
 
     Args:
         variances: A rough guess at the inverse of each precision.
-        design: The basis on the response's dates, (T, m).
+        design: The basis at each monitored value, (points, m).
         monitored: The site and the date of each monitored value, as indices (points,).
     """
 
     def __init__(
         self,
         model: Model,
-        variances: dict[str, float],
+        variances: Mapping[str, float | np.ndarray],
         design: np.ndarray,
         monitored: tuple[np.ndarray, np.ndarray],
     ) -> None:
         self.model, self._variances, self._steps = model, variances, steps(model)
         self._sites, self._dates = map(self.backend.to_device, monitored)
-        self._design = self.backend.to_device(design[monitored[1]].T)
+        self._design = self.backend.to_device(design.T)
         self._basis = model.regression.bases[0].take(self._sites, axis=1).T
 
     @property
@@ -54,7 +56,7 @@ class NsdSampler:
 
     @property
     def work(self) -> float:
-        bands, m, n = self.model.response.gram.shape
+        bands, m, n = self.model.shape
         work = _OVERHEAD + m * (self.model.regression.work + n * (600 + 10 * bands**2))
         if shared := self.model.shared:
             dates, r, _ = shared.rotation.shape
@@ -65,9 +67,10 @@ class NsdSampler:
 
     def start(self, rng: Random, chains: int) -> State:
         model, xp = self.model, self.model.xp
-        shape = (chains, *model.response.gram.shape[1:])
+        shape = (chains, *model.shape[1:])
         precisions = {
-            name: xp.exp(_DISPERSION * rng.normal((chains,))) / variance
+            name: xp.exp(_DISPERSION * rng.normal((chains, *np.shape(variance))))
+            / self.backend.to_device(np.atleast_1d(variance))
             for name, variance in self._variances.items()
         }
 
@@ -90,6 +93,10 @@ class NsdSampler:
         curve = values[0] + values[1] * covariate + scatter
         score = model.response.score
         state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
+        if isinstance(model.response, Spectra):
+            sources = {name: getattr(model, name) for name in ("response", "covariate")}
+            weighted = {k: weigh(self.backend, v, precisions[k]) for k, v in sources.items()}
+            return state._replace(weighted=weighted, tuning=tuning | {BLOCK: xp.ones((chains,))})
         if (shared := model.shared) is None:
             return state
         dates, r, _ = shared.rotation.shape

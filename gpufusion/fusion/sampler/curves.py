@@ -1,20 +1,26 @@
 """Steps for each site's curves and for the precisions."""
 
 from gpufusion.backend import Array, CurveSystem, Random
-from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION, Model, Series, State
+from gpufusion.fusion.sampler.model import (
+    COVARIATE_PRIOR_PRECISION,
+    Model,
+    Series,
+    Spectra,
+    State,
+    likelihood,
+)
+from gpufusion.fusion.sampler.spectra import draw_band_precisions
 from gpufusion.mcmc.moves import choose, inner, metropolis
 
 
 def _system(model: Model, state: State) -> CurveSystem:
-    xp, given = model.xp, state.precisions
-    precisions = xp.full((4, len(state.curve)), COVARIATE_PRIOR_PRECISION)
-    precisions[0], precisions[1] = given["response"], given["coefficient"]
-    gram = model.response.gram
+    precisions = model.xp.full((4, len(state.curve)), COVARIATE_PRIOR_PRECISION)
+    gram, score, precisions[0] = likelihood(model, state, "response")
+    precisions[1] = state.precisions["coefficient"]
     if not model.paired:
-        return CurveSystem(gram, state.score, state.curve - state.scatter, precisions)
-    precisions[2] = given["covariate"]
-    pair = (state.values[1] + 1.0, model.covariate.gram, model.covariate.score)
-    return CurveSystem(gram, state.score, state.values[0], precisions, *pair)
+        return CurveSystem(gram, score, state.curve - state.scatter, precisions)
+    *pair, precisions[2] = likelihood(model, state, "covariate")
+    return CurveSystem(gram, score, state.values[0], precisions, state.values[1] + 1.0, *pair)
 
 
 def _step_precision(
@@ -74,14 +80,16 @@ def draw_precisions(model: Model, state: State, rng: Random, adapt: float) -> St
     terms = {field.name: w for field, w in zip(model.fields, state.weights, strict=True)}
     terms["coefficient"] = state.scatter
     totals = {name: (v.size / len(v), inner(v, v)) for name, v in terms.items()}
+    drawn = {name: model.draw_precision(rng, name, *total) for name, total in totals.items()}
+    state = state._replace(precisions=state.precisions | drawn)
     # The two sources' precisions mix fast and are dear, so they take turns. With shared terms
     # the response's is drawn along with those instead.
-    if model.shared is None and state.turn % 2 == 0:
-        series = model.response
-        totals["response"] = (series.observations, _residual_squares(model, series, state.curve))
-    elif model.paired:
-        series = model.covariate
-        squares = _residual_squares(model, series, state.covariate)
-        totals["covariate"] = (series.observations, squares)
-    drawn = {name: model.draw_precision(rng, name, *total) for name, total in totals.items()}
-    return state._replace(precisions=state.precisions | drawn)
+    if model.shared is not None:
+        return state
+    name, curve = ("covariate", state.covariate) if state.turn % 2 else ("response", state.curve)
+    series = getattr(model, name)
+    if isinstance(series, Spectra):
+        return draw_band_precisions(model, state, rng, name, curve)
+    squares = _residual_squares(model, series, curve)
+    precision = model.draw_precision(rng, name, series.observations, squares)
+    return state._replace(precisions=state.precisions | {name: precision})

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from gpufusion.backend import Array, Random
 from gpufusion.backend.base import TINY, FieldSystem
-from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, rows_of, with_item
+from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, likelihood, rows_of, with_item
 from gpufusion.fusion.sampler.regression import project
 from gpufusion.mcmc.moves import inner, lattice_draw
 
@@ -25,9 +25,11 @@ def _system(model: Model, state: State) -> FieldSystem:
     multipliers = model.xp.empty(state.values.shape)
     for f, field in enumerate(model.fields):
         multipliers[f] = state.covariate if field.is_slope else 1.0
-    precisions = rows_of(model, state, ("response", "coefficient"))
+    precisions = model.xp.empty((2, len(state.curve)))
+    gram, score, precisions[0] = likelihood(model, state, "response")
+    precisions[1] = state.precisions["coefficient"]
     moving = (state.curve.copy(), state.scatter.copy(), state.values.copy())
-    return FieldSystem(model.response.gram, state.score, *moving, multipliers, precisions)
+    return FieldSystem(gram, score, *moving, multipliers, precisions)
 
 
 def _moved(state: State, system: FieldSystem, weights: Sequence[Array]) -> State:
@@ -43,7 +45,7 @@ def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     """
     backend, regression, system = model.backend, model.regression, _system(model, state)
     precision = rows_of(model, state, [field.name for field in model.fields])
-    weights, step = [model.xp.empty(old.shape) for old in state.weights], len(system.gram)
+    weights, step = [model.xp.empty(old.shape) for old in state.weights], model.shape[0]
     for first in range(step):
         scale, target = backend.field_targets(system, first, step)
         fresh, _ = regression.draw(rng, scale, target, precision, _RELAXED_SPREAD)

@@ -24,6 +24,35 @@ class Series(NamedTuple):
     observations: float
 
 
+class Spectra(NamedTuple):
+    """The same for B bands, each with its own precision, on m x q tensor-product functions.
+
+    A site's Gram matrix is a precision-weighted sum of Kronecker products. These are its factors.
+    """
+
+    gram: Array  # (W, m, B, n): over time
+    score: Array  # (1, m, B, n)
+    sum_squares: Array  # (B,)
+    observations: Any  # B built-in numbers
+    design: Array  # (B, q): the spectral functions at each band
+
+
+class Likelihood(NamedTuple):
+    """One source's log-likelihood, ``precision (score'c - c'gram c / 2)``."""
+
+    gram: Array
+    score: Array
+    precision: Array  # (C,)
+
+
+class InterceptBlock(NamedTuple):
+    """The intercept's K = m x r leading weights, in axes that the response nearly separates."""
+
+    basis: Array  # (r, n)
+    rotation: Array  # (K, K): the axes, in columns
+    information: Array  # (1, 1, B, K): from each band, along each axis
+
+
 class Field(NamedTuple):
     """A spatial field on each basis function. It multiplies the covariate if it is a slope."""
 
@@ -74,18 +103,19 @@ class Shared(NamedTuple):
 class Model:
     """The posterior to sample.
 
-    ``covariate`` is a `Series` where its coefficients are unknown and the slope is centred on
-    one, as published. Otherwise it holds fixed coefficients (1, m, n), and the slope is centred
-    on zero.
+    ``covariate`` is a `Series` or `Spectra` where its coefficients are unknown and the slope is
+    centred on one, as published. Otherwise it holds fixed coefficients (1, m, n), and the slope is
+    centred on zero.
     """
 
     backend: Backend
-    response: Series
-    covariate: Series | Array
+    response: Series | Spectra
+    covariate: Series | Spectra | Array
     fields: tuple[Field, ...]  # the intercept first
     regression: FieldRegression
     rates: dict[str, float]
     shared: Shared | None = None
+    block: InterceptBlock | None = None  # for spectra
 
     @property
     def xp(self) -> Any:
@@ -93,7 +123,14 @@ class Model:
 
     @property
     def paired(self) -> bool:
-        return isinstance(self.covariate, Series)
+        return isinstance(self.covariate, Series | Spectra)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The bandwidth, the number of basis functions and the number of sites."""
+        bands, m, *_, n = self.response.gram.shape
+        q = self.response.design.shape[1] if isinstance(self.response, Spectra) else 1
+        return bands * q, m * q, n
 
     def draw_precision(self, rng: Random, name: str, count: float, squares: Array) -> Array:
         """A precision (C,) given ``count`` normal terms whose squares sum to ``squares``."""
@@ -121,13 +158,14 @@ class State(NamedTuple):
     covariate: Array  # (C or 1, m, n): d
     weights: tuple[Array, ...]  # (C, m, r) per field
     values: Array  # (F, C, m, n): each field's weights @ basis
-    precisions: dict[str, Array]  # (C,) each
+    precisions: dict[str, Array]  # (C,) each, or (C, B) for a source's bands
     score: Array  # (C or 1, m, n): of the response less the lake-wide and daily terms
     tuning: dict[str, Array]  # step sizes and the like, fixed after warm-up
     turn: int = 0  # sweeps so far: moves that need not happen every time take turns by it
     lake: Array = None  # (C, T)
     daily: Array = None  # (C, T, r)
     sizes: tuple[Size, ...] = ()
+    weighted: dict[str, Likelihood] | None = None  # each source's spectra, under `precisions`
 
 
 def make_series(
@@ -136,6 +174,24 @@ def make_series(
     return Series(
         backend.to_device(gram), backend.to_device(score), float(sum_squares), float(count)
     )
+
+
+def weigh(backend: Backend, spectra: Spectra, precision: Array) -> Likelihood:
+    """Sum the bands under their precisions (C, B)."""
+    weighted = precision[:, :, None] * spectra.design
+    gram = backend.tensor_gram(spectra.gram, weighted[:, :, :, None] * spectra.design[:, None])
+    score = weighted.transpose(0, 2, 1)[:, None] @ spectra.score
+    chains = len(precision)
+    return Likelihood(gram, score.reshape(chains, -1, gram.shape[3]), backend.xp.ones((chains,)))
+
+
+def likelihood(model: Model, state: State, source: str) -> Likelihood:
+    """Of the ``response`` or the ``covariate``."""
+    if state.weighted is not None:
+        return state.weighted[source]
+    series = getattr(model, source)
+    score = state.score if source == "response" else series.score
+    return Likelihood(series.gram, score, state.precisions[source])
 
 
 def with_item(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:

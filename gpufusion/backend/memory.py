@@ -1,0 +1,51 @@
+"""How much host memory this process may use, and refusing what would not fit."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from gpufusion._errors import InputError
+
+GIB = 2**30
+_VARIABLE = "GPUFUSION_MEMORY_GIB"
+
+
+def _group_limits() -> list[float]:
+    """The limits of this process's control groups, by which containers and SLURM share memory."""
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers not in ("", "memory"):
+                continue
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (own := Path(group.lstrip("/")), *own.parents):
+                with suppress(OSError, ValueError):
+                    limits.append(
+                        float(Path("/sys/fs/cgroup", controllers, folder, name).read_bytes())
+                    )
+    return limits
+
+
+def host_memory() -> float:
+    """In bytes: GPUFUSION_MEMORY_GIB if it is set, or else the machine's or the job's limit."""
+    if given := os.environ.get(_VARIABLE):
+        with suppress(ValueError):
+            if float(given) > 0:
+                return float(given) * GIB
+        raise InputError(f"{_VARIABLE} cannot be {given!r}. Use a positive number, or unset it.")
+    return min([float(psutil.virtual_memory().total), *_group_limits()])
+
+
+def require_memory(
+    size: float, subject: str, remedy: str, limit: float | None = None, place: str = "memory"
+) -> None:
+    """Refuse work that needs ``size`` bytes, if that is over ``limit`` or the host's memory."""
+    limit = host_memory() if limit is None else limit
+    if size > limit:
+        raise InputError(
+            f"{subject} needs about {size / GIB:.3g} GiB of {place}, and there are "
+            f"{limit / GIB:.3g}. {remedy}"
+        )

@@ -1,0 +1,104 @@
+"""The steps that only spectra need."""
+
+import numpy as np
+
+from gpufusion.backend import Array, Backend, CurveSystem, Random
+from gpufusion.fusion.sampler.model import InterceptBlock, Model, State, weigh, with_item
+from gpufusion.fusion.sampler.regression import project
+from gpufusion.mcmc.moves import inner, metropolis, newton_log_ratio, newton_spread, per_chain
+
+BLOCK = "intercept block"
+# The block's axes come from one dense eigendecomposition, of at most this size.
+_MOST_AXES = 1000
+# A step beyond one over-relaxes.
+_LONGEST_STEP = 1.3
+
+
+def draw_band_precisions(model: Model, state: State, rng: Random, name: str, curve: Array) -> State:
+    """Draw the precision of each of one source's bands, given its coefficients (C, m q, n)."""
+    xp, spectra, chains = model.xp, getattr(model, name), len(curve)
+    width, m, bands, n = spectra.gram.shape
+    # Each band's curves are those of one more set of sites.
+    curves = (spectra.design @ curve.reshape(chains, m, -1, n)).reshape(chains, m, -1)
+    score = spectra.score.reshape(-1, m, bands * n)
+    residual = model.backend.band_residual(spectra.gram.reshape(width, m, -1), score, curves)
+    explained = xp.einsum("cjl,cjl->cl", curves, residual + score).reshape(chains, bands, n)
+    squares = xp.maximum(spectra.sum_squares - explained.sum(axis=2), 0.0)
+    drawn = [
+        model.draw_precision(rng, name, count, squares[:, band])
+        for band, count in enumerate(spectra.observations)
+    ]
+    precision = xp.stack(drawn, axis=1)
+    assert state.weighted is not None
+    return state._replace(
+        precisions=state.precisions | {name: precision},
+        weighted=state.weighted | {name: weigh(model.backend, spectra, precision)},
+    )
+
+
+def make_block(backend: Backend, gram: np.ndarray, basis: np.ndarray) -> InterceptBlock:
+    """From the response's factors over time (W, m, B, n) and the intercept's basis (r, n)."""
+    width, m, bands, _ = gram.shape
+    basis = basis[: max(_MOST_AXES // m, 1)]
+    r = len(basis)
+
+    def information(weights: np.ndarray) -> np.ndarray:
+        dense = np.zeros((m, r, m, r))
+        for k, j in np.ndindex(width, m):
+            if j >= k:
+                dense[j, :, j - k] = dense[j - k, :, j] = (basis * weights[k, j]) @ basis.T
+        return dense.reshape(m * r, m * r)
+
+    rotation = np.linalg.eigh(information(gram.sum(axis=2)))[1]
+    along = [(rotation * (information(gram[:, :, b]) @ rotation)).sum(axis=0) for b in range(bands)]
+    arrays = basis, rotation, np.maximum(along, 0.0)[None, None]
+    return InterceptBlock(*map(backend.to_device, arrays))
+
+
+def draw_intercept(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Move the intercept on all basis functions at once, with c following it.
+
+    Tensor-product functions overlap so much that one at a time they barely move. The proposal is
+    the exact conditional if the bands share their gaps, and a Metropolis test covers the rest.
+    """
+    assert model.block is not None and state.weighted is not None
+    backend, xp, (basis, rotation, information) = model.backend, model.xp, model.block
+    name, design = model.fields[0].name, model.response.design  # type: ignore[union-attr]
+    (chains, size, _), r, q = state.curve.shape, len(basis), design.shape[1]
+    gram, score, _ = state.weighted["response"]
+    products = state.precisions["response"][:, :, None, None] * design[:, :, None] * design[:, None]
+    precisions = xp.ones((4, chains))
+    precisions[1] = state.precisions[name]
+    zeros = xp.zeros((chains, q, len(rotation)))
+    system = CurveSystem(backend.tensor_gram(information, products), zeros, zeros, precisions)
+
+    def gradient(curve: Array, weights: Array) -> Array:
+        """Of the log density along the block's axes, (C, q, K)."""
+        total = project(backend.band_residual(gram, score, curve), basis.T)
+        total -= per_chain(state.precisions[name], weights) * weights
+        by_band = total.reshape(chains, -1, q, r).transpose(0, 2, 1, 3)
+        return project(by_band.reshape(chains, q, -1), rotation)
+
+    step, weights = state.tuning[BLOCK], state.weights[0].copy()
+    before = gradient(state.curve, weights[:, :, :r])
+    noise = per_chain(newton_spread(xp, step), zeros) * rng.normal((1, *zeros.shape))
+    forward = backend.solve_curves(system._replace(score=per_chain(step, before) * before), noise)
+    move = project(forward.values[0], rotation.T).reshape(chains, q, -1, r)
+    move = move.transpose(0, 2, 1, 3).reshape(chains, size, r)
+    change = project(move, basis)
+    after = gradient(state.curve + change, weights[:, :, :r] + move)
+    log_ratio = newton_log_ratio(
+        step,
+        inner(forward.values[0], before + after),
+        forward.explained.sum(axis=1) / (step * step),
+        backend.solve_curves(system._replace(score=after)).explained.sum(axis=1),
+    )
+    accepted, step = metropolis(xp, rng, log_ratio, step, adapt)
+    change *= per_chain(accepted, change)
+    weights[:, :, :r] += per_chain(accepted, move) * move
+    return state._replace(
+        curve=state.curve + change,
+        weights=with_item(state.weights, 0, weights),
+        values=xp.concatenate([state.values[:1] + change, state.values[1:]]),
+        tuning=state.tuning | {BLOCK: xp.minimum(step, _LONGEST_STEP)},
+    )

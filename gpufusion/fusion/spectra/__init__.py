@@ -1,0 +1,1 @@
+"""NSD over time and wavelength."""

@@ -1,0 +1,130 @@
+"""The ``auto`` preset for spectra: the one sampler on each component, side by side."""
+
+from collections.abc import Sequence
+from typing import TypeVar
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Array, Backend, Random
+from gpufusion.fusion.auto.predict import AutoPredictor
+from gpufusion.fusion.sampler.chain import NsdSampler
+from gpufusion.fusion.sampler.model import State
+from gpufusion.fusion.spectra.reduction import Reduction
+from gpufusion.mcmc.diagnostics import MONITORED
+from gpufusion.prepare.problem import Places, Problem
+
+Value = TypeVar("Value")
+
+# Beyond the outer bands the noise's variance follows its trend, but only upward and this far.
+_MOST_GROWTH = 4.0
+
+
+def _prefix(component: int) -> str:
+    return f"component{component + 1}_"
+
+
+def part_of(named: dict[str, Value], component: int) -> dict[str, Value]:
+    """One component's entries, under their own names."""
+    prefix = _prefix(component)
+    return {k.removeprefix(prefix): v for k, v in named.items() if k.startswith(prefix)}
+
+
+def nest(dataset: xr.Dataset, component: int) -> xr.Dataset:
+    """One component's stored parts, under names that let all share a dataset."""
+    prefix = _prefix(component)
+    nested = dataset.rename(
+        {name: f"{prefix}{name}" for name in (*dataset.variables, *dataset.dims)}
+    )
+    nested.attrs = {prefix + name: value for name, value in dataset.attrs.items()}
+    return nested
+
+
+def _unnest(stored: xr.Dataset, component: int) -> xr.Dataset:
+    own = stored[list(part_of({str(name): name for name in stored}, component).values())]
+    names = part_of({str(name): name for name in (*own.variables, *own.dims)}, component)
+    own = own.rename({nested: name for name, nested in names.items()})
+    own.attrs = part_of(stored.attrs, component)
+    return own
+
+
+class ComponentSampler:
+    """A `Sampler` of independent components, which monitors the spectra that they add up to.
+
+    Args:
+        loadings: Each sampler's monitored values to the response's, (K, points).
+        noise: Each one's noise variance to each band's (K, B), and the bands' own (B,).
+    """
+
+    def __init__(
+        self,
+        parts: Sequence[NsdSampler],
+        loadings: np.ndarray,
+        noise: tuple[np.ndarray, np.ndarray],
+    ) -> None:
+        self._parts = parts
+        self._loadings, *self._noise = map(self.backend.to_device, (loadings, *noise))
+
+    @property
+    def backend(self) -> Backend:
+        return self._parts[0].backend
+
+    @property
+    def work(self) -> float:
+        # Each component gets the draws that it would get alone.
+        return max(part.work for part in self._parts)
+
+    def start(self, rng: Random, chains: int) -> tuple[State, ...]:
+        return tuple(part.start(rng, chains) for part in self._parts)
+
+    def sweep(self, state: tuple[State, ...], rng: Random, adapt: float) -> tuple[State, ...]:
+        return tuple(p.sweep(own, rng, adapt) for p, own in zip(self._parts, state, strict=True))
+
+    def trace(self, state: tuple[State, ...]) -> dict[str, Array]:
+        fused, variance = 0.0, self._noise[1]
+        for k, (part, own) in enumerate(zip(self._parts, state, strict=True)):
+            fused = fused + self._loadings[k] * part.trace(own)[MONITORED]
+            variance = variance + self._noise[0][k] / own.precisions["response"][:, None]
+        return {"response_precision": 1 / variance, MONITORED: fused}
+
+    def snapshot(self, state: tuple[State, ...]) -> dict[str, Array]:
+        return {
+            _prefix(k) + name: values
+            for k, (part, own) in enumerate(zip(self._parts, state, strict=True))
+            for name, values in part.snapshot(own).items()
+        }
+
+
+def _noise_between(bands: np.ndarray, variance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Linear in the variance, which errs on the wide side of linear in the precision."""
+    found = np.interp(wanted, bands, variance)
+    for outer, inner in ((0, 1), (-1, -2)) if len(bands) > 1 else ():
+        beyond = np.maximum((wanted - bands[outer]) / (bands[outer] - bands[inner]), 0.0)
+        growth = max(np.log(variance[outer] / variance[inner]), 0.0) * beyond
+        found *= np.exp(np.minimum(growth, np.log(_MOST_GROWTH)))
+    return found
+
+
+class ComponentPredictor:
+    def __init__(
+        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend,
+        wavelengths: np.ndarray,
+    ) -> None:  # fmt: skip
+        reduction = Reduction.from_dataset(stored)
+        self.parts = [
+            AutoPredictor(own, _unnest(stored, k), days, backend)
+            for k, own in enumerate(reduction.problems(problem))
+        ]
+        self.chunk = min(part.chunk for part in self.parts)
+        self.curves, self.doubts = reduction.at(wavelengths)
+        self.noises = np.array([p.terms.scale**2 * p.mean_variance("response") for p in self.parts])
+        shares, rest = reduction.band_noise()
+        bands = problem.bands("response")
+        self.noise = _noise_between(bands, self.noises @ shares + rest, wavelengths)
+
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = np.stack([part.moments(places) for part in self.parts], axis=-1)
+        variance -= self.noises
+        doubt = self.doubts[0] + (mean**2 + variance) @ self.doubts[1:]
+        spread = variance @ self.curves[1:] ** 2
+        return self.curves[0] + mean @ self.curves[1:], spread + doubt + self.noise

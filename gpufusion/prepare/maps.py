@@ -1,0 +1,141 @@
+"""Predictive moments to labelled CF maps, a tile at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+from tqdm import tqdm
+
+from gpufusion.backend.memory import require_memory
+from gpufusion.io.store import STAMP
+from gpufusion.prepare.dates import to_times
+from gpufusion.prepare.geometry import Geometry
+
+Z95 = float(ndtri(0.975))
+
+# Values of one variable in a tile.
+_TILE = 2**21
+
+
+@dataclass(frozen=True, kw_only=True)
+class Maps:
+    """Maps that are computed as they are read or written. A `Tiled` for `write_result`.
+
+    ``moments`` takes indices (n,) of places, and gives their mean and variance on the transformed
+    scale: (n, T), or (n, T, L) with ``wavelengths``. Place i lies at flat position ``cell[i]``.
+    """
+
+    moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    days: np.ndarray
+    wavelengths: np.ndarray | None = None
+    layout: xr.Dataset
+    cell: np.ndarray
+    geometry: Geometry
+    transform: str
+    source: dict[str, str]  # name and units
+    attrs: dict[str, Any] = field(default_factory=dict)
+    dtype: type = np.float64
+    progress: bool = False
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        space = ("location",) if "location" in self.layout.dims else self.geometry.axes[::-1]
+        bands = {} if self.wavelengths is None else {"wavelength": len(self.wavelengths)}
+        return {"time": len(self.days), **bands, **{dim: self.layout.sizes[dim] for dim in space}}
+
+    @property
+    def _space(self) -> list[int]:
+        return [size for dim, size in self.sizes.items() if dim not in ("time", "wavelength")]
+
+    @property
+    def tile(self) -> tuple[int, ...]:
+        """A tile's extent in space: whole rows if one fits. It holds every date and wavelength."""
+        *rows, columns = self._space
+        cells = max(_TILE * math.prod(self._space) // math.prod(self.sizes.values()), 1)
+        return (*(min(max(cells // columns, 1), size) for size in rows), min(cells, columns))
+
+    @property
+    def land(self) -> float:
+        """The share of cells that stay empty."""
+        return 1 - len(self.cell) / math.prod(self._space)
+
+    @property
+    def frame(self) -> xr.Dataset:
+        """The coordinates and attributes."""
+        frame = xr.Dataset(coords=self.layout.copy(deep=True).coords, attrs=STAMP | self.attrs)
+        frame.coords["time"] = ("time", to_times(self.days), {"standard_name": "time", "axis": "T"})
+        if self.wavelengths is not None:
+            attrs = {"standard_name": "radiation_wavelength", "units": "nm"}
+            frame.coords["wavelength"] = ("wavelength", self.wavelengths, attrs)
+        for axis in self.geometry.axes:
+            frame[axis].attrs = self.geometry.attrs(axis)
+        return frame
+
+    @property
+    def variables(self) -> dict[str, dict[str, str]]:
+        """Each variable's attributes."""
+        name, logged = self.source["name"], self.transform == "log"
+        titles = {
+            "estimate": f"predictive {'median' if logged else 'mean'} of {name}",
+            "log_sd"
+            if logged
+            else "sd": f"predictive standard deviation of {'log ' * logged}{name}",
+            "lower": f"lower end of the 95% predictive interval of {name}",
+            "upper": f"upper end of the 95% predictive interval of {name}",
+        }
+        common = {"units": self.source["units"]} if self.source["units"] else {}
+        common |= {"grid_mapping": "crs"} if "crs" in self.layout.coords else {}
+        return {
+            key: {"long_name": title} | common | ({"units": "1"} if key == "log_sd" else {})
+            for key, title in titles.items()
+        }
+
+    def _values(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
+        back, sd = np.exp if self.transform == "log" else np.asarray, np.sqrt(variance)
+        with np.errstate(over="ignore"):
+            values = back(mean), sd, back(mean - Z95 * sd), back(mean + Z95 * sd)
+            return [part.astype(self.dtype, copy=False) for part in values]
+
+    def tiles(self) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]:
+        """A variable's name, an index into it, and its values there. Land alone is skipped."""
+        space, tile = self._space, self.tile
+        place = np.full(space, -1)
+        place.flat[self.cell] = np.arange(len(self.cell))
+        bar = tqdm(total=len(self.cell), desc="Predicting", unit="place", disable=not self.progress)
+        with bar:
+            for corner in np.ndindex(
+                *(-(-size // step) for size, step in zip(space, tile, strict=True))
+            ):
+                window = tuple(
+                    slice(k * step, (k + 1) * step) for k, step in zip(corner, tile, strict=True)
+                )
+                water = place[window] >= 0
+                if not water.any():
+                    continue
+                # In the places' own order, so that rounding does not follow the axes' direction.
+                rows, order = np.unique(place[window][water], return_inverse=True)
+                results = self._values(*self.moments(rows))
+                for name, values in zip(self.variables, results, strict=True):
+                    block: np.ndarray = np.full(
+                        (*values.shape[1:], *water.shape), np.nan, self.dtype
+                    )
+                    block[..., water] = np.moveaxis(values[order], 0, -1)
+                    yield name, (..., *window), block
+                bar.update(water.sum())
+
+    def load(self, remedy: str) -> xr.Dataset:
+        """The whole dataset. ``remedy`` is what to do instead if it does not fit in memory."""
+        shape = tuple(self.sizes.values())
+        size = len(self.variables) * math.prod(shape) * np.dtype(self.dtype).itemsize
+        require_memory(size, "Holding these maps", remedy)
+        arrays: dict[str, np.ndarray] = {
+            name: np.full(shape, np.nan, self.dtype) for name in self.variables
+        }
+        for name, index, values in self.tiles():
+            arrays[name][index] = values
+        dims = tuple(self.sizes)
+        return self.frame.assign({k: (dims, arrays[k], v) for k, v in self.variables.items()})
