@@ -20,7 +20,7 @@ from benchmarks.measure import CORES, median_ess
 from gpufusion.mcmc import loop
 
 
-def timed_fit(model: gf.NSD, *sources: object, backend: str) -> tuple[gf.Fit, float, float]:
+def timed_fit(model: gf.NSD, *sources: object, **options: object) -> tuple[gf.Fit, float, float]:
     """The default fit, its seconds, and the part of them spent drawing after warm-up."""
     drawing, draw_until = [], loop._Chains.draw_until
 
@@ -31,7 +31,7 @@ def timed_fit(model: gf.NSD, *sources: object, backend: str) -> tuple[gf.Fit, fl
 
     with mock.patch.object(loop._Chains, "draw_until", timed):
         start = time.perf_counter()
-        fit = model.fit(*sources, backend=backend)
+        fit = model.fit(*sources, **options)
     return fit, time.perf_counter() - start, sum(drawing)
 
 

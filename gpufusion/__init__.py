@@ -8,6 +8,7 @@ from types import ModuleType
 
 from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
 from gpufusion._version import __version__
+from gpufusion.cluster.batch import batch
 from gpufusion.fusion.downscaler.model import Downscaler
 from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
@@ -29,6 +30,7 @@ __all__ = [
     "FitError",
     "InputError",
     "__version__",
+    "batch",
     "coarsen",
     "cross_validate",
     "demo",

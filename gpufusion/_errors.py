@@ -1,5 +1,10 @@
 """The exceptions and warnings that users can catch."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 
 class InputError(ValueError):
     """The data or settings cannot be used. The message gives the cause and the remedy."""
@@ -15,3 +20,25 @@ class ConvergenceWarning(UserWarning):
 
 class DataWarning(UserWarning):
     """The run went on, but something about the data deserves a look."""
+
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+
+
+def warn(message: str, category: type[UserWarning] = DataWarning) -> None:
+    """Warn, on behalf of the caller's caller."""
+    if (messages := _collected.get()) is None:
+        warnings.warn(message, category, stacklevel=3)
+    else:
+        messages.append(message)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather this thread's `warn` messages. The standard library's way is not safe in threads."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

@@ -14,7 +14,7 @@ LAYERS = (
     ("backend",),
     ("io", "prepare", "bases", "mcmc"),
     ("fusion", "simulate"),
-    ("validation",),
+    ("validation", "cluster"),
     ("cli", "report"),
 )
 

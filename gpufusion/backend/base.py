@@ -8,6 +8,7 @@ Where chains differ in it, as they do for spectra, it has a leading axis C. Ever
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, Protocol
 
@@ -198,7 +199,19 @@ class Backend(ABC):
 
     @abstractmethod
     def inverse_cholesky(self, matrix: Array) -> Array:
-        """``L^-1`` for one positive definite ``matrix = L L'``, (k, k)."""
+        """``L^-1`` for each positive definite ``matrix = L L'``, (..., k, k)."""
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """``function`` of each item. They must be independent, as they may run side by side."""
+        return [function(item) for item in items]
+
+    def blocks(self, n: int, width: int) -> list[slice]:
+        """Runs of n locations to `map` over, for work on ``width`` values at each."""
+        return [slice(0, n)]
+
+    def device_memory(self) -> float | None:
+        """In bytes, or ``None`` if the arrays live on the host."""
+        return None
 
 
 class _BlasLimit:

@@ -2,12 +2,13 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numba
 import numpy as np
-from scipy.linalg import lapack
 
 from gpufusion.backend import cpu_banded, cpu_dense, cpu_fields
 from gpufusion.backend.base import (
@@ -26,6 +27,8 @@ from gpufusion.backend.simd import LANES
 _PARALLEL_WORK = 200_000
 # Element-wise kernels need this many times more, as their data then cross between the cores.
 _STREAMING = 10
+# About what a core's own cache holds.
+_CACHED_VALUES = 2**17
 
 # Held while the thread pool is in use: numba's portable pool aborts on concurrent launches.
 _pool = threading.Lock()
@@ -38,6 +41,17 @@ if hasattr(os, "register_at_fork"):
 def thread_count() -> int:
     """Every core, unless NUMBA_NUM_THREADS or ``numba.set_num_threads`` says fewer."""
     return int(numba.get_num_threads())
+
+
+@contextmanager
+def limited_threads(most: int) -> Iterator[None]:
+    """Give this thread's kernels at most so many cores."""
+    before = thread_count()
+    numba.set_num_threads(min(most, before))
+    try:
+        yield
+    finally:
+        numba.set_num_threads(before)
 
 
 def _launch(
@@ -180,5 +194,20 @@ class CpuBackend(Backend):
         return solution, evidence
 
     def inverse_cholesky(self, matrix: Array) -> Array:
-        lower, failed = lapack.dpotrf(matrix, lower=True)
-        return np.full(matrix.shape, np.nan) if failed else lapack.dtrtri(lower, lower=True)[0]
+        inverse = np.array(matrix.reshape(-1, *matrix.shape[-2:]), order="C")
+        work = inverse.size * inverse.shape[1] / 3 * (len(inverse) > 1)
+        _launch(cpu_dense.inverse_cholesky, cpu_dense.inverse_cholesky_parallel, work, inverse)
+        return inverse.reshape(matrix.shape)
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        workers = min(thread_count(), len(items)) if len(items) > 1 else 1
+        if workers < 2:
+            return super().map(function, items)
+        with ThreadPoolExecutor(workers, initializer=numba.set_num_threads, initargs=(1,)) as pool:
+            return list(pool.map(function, items))
+
+    def blocks(self, n: int, width: int) -> list[slice]:
+        if n * width <= 8 * _CACHED_VALUES:
+            return super().blocks(n, width)
+        step = max(_CACHED_VALUES // width, 128)
+        return [slice(first, first + step) for first in range(0, n, step)]

@@ -7,15 +7,33 @@ Paired systems interleave their unknowns as d_0, c_0, d_1, c_1, ..., which keeps
 Row ``r`` of a tile's Cholesky factor holds ``1 / L[r, r]``, then ``L[r, r - 1]``, and so on.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import prange
 from numpy import ndarray
 
 from gpufusion.backend.jit import kernel, launcher
-from gpufusion.backend.simd import LANES, borrow, load, splat, sqrt, store, subtract_product
+from gpufusion.backend.simd import (
+    LANES,
+    borrow,
+    load,
+    prefetch,
+    splat,
+    sqrt,
+    store,
+    subtract_product,
+)
 
 # Pivots multiplied together before one logarithm is taken: few enough never to overflow.
 _PIVOTS_PER_LOG = 10
+
+
+@kernel
+def _fetch(array: ndarray, at: int) -> Any:
+    """`load`, asking for the next tile's too. The hardware cannot follow so many rows at once."""
+    prefetch(array, at + 2 * LANES - 1)
+    return load(array, at)
 
 
 @kernel
@@ -37,22 +55,22 @@ def _factorise(
         base = row * width * LANES
         for k in range(width):
             store(factor, base + k * LANES, zero)
-        pull = p_c * load(mean, own + at)
+        pull = p_c * _fetch(mean, own + at)
         if row % series == series - 1:
             for k in range(bands):
-                entry = load(gram, own_gram + k * m * n + at)
+                entry = _fetch(gram, own_gram + k * m * n + at)
                 store(factor, base + k * series * LANES, p_y * entry)
             if series == 2:
                 store(factor, base + LANES, zero - p_c * load(slope, own + at))
             pivot = load(factor, base) + p_c
-            linear = p_y * load(score, own_score + at) + pull
+            linear = p_y * _fetch(score, own_score + at) + pull
         else:
             for k in range(bands):
-                entry = load(covariate_gram, own_gram + k * m * n + at)
+                entry = _fetch(covariate_gram, own_gram + k * m * n + at)
                 store(factor, base + 2 * k * LANES, p_x * entry)
-            beta = load(slope, own + at)
+            beta = _fetch(slope, own + at)
             pivot = load(factor, base) + p_c * beta * beta + p_d
-            linear = p_x * load(covariate_score, own_score + at) - beta * pull
+            linear = p_x * _fetch(covariate_score, own_score + at) - beta * pull
         reach = min(row, width - 1)
         for k in range(reach, 0, -1):
             above = (row - k) * width * LANES
@@ -109,7 +127,7 @@ def solve_curves(
             value = load(forward, row * LANES)
             squares = squares + value * value
             if noise.size:
-                value = value + load(noise, at)
+                value = value + _fetch(noise, at)
             for k in range(min(rows - 1 - row, width - 1), 0, -1):
                 value = subtract_product(
                     value,
@@ -121,6 +139,7 @@ def solve_curves(
             store(forward, row * LANES, value)
             # Overlapping tiles write the same numbers here, so their order does not matter.
             store(values, at, value)
+            prefetch(values, at + 2 * LANES - 1)
             product = product * inverse
             if row % _PIVOTS_PER_LOG == 0:
                 store(sums, 0, product)

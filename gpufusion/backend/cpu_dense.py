@@ -9,7 +9,7 @@ from numba import prange
 from numpy import ndarray
 
 from gpufusion.backend.jit import kernel, launcher
-from gpufusion.backend.lapack import cholesky
+from gpufusion.backend.lapack import cholesky, invert_upper
 from gpufusion.backend.simd import LANES, add_product, borrow, lane_sum, load, splat, store
 
 # Locations per update of a Gram matrix, so that their design rows stay in the first-level cache.
@@ -177,3 +177,22 @@ def solve_kernels_parallel(
 ) -> None:
     for worker in prange(workers):
         solve_kernels(np.intp(worker), workers, operands, solution, evidence)
+
+
+@kernel
+def inverse_cholesky(worker: int, workers: int, matrices: ndarray) -> None:
+    """See `Backend.inverse_cholesky`. In place."""
+    size = matrices.shape[1]
+    for task in range(worker, matrices.shape[0], workers):
+        matrix = matrices[task]
+        cholesky(matrix, size)
+        invert_upper(matrix)
+        for i in range(size):
+            for k in range(i + 1, size):
+                matrix[k, i], matrix[i, k] = matrix[i, k], 0.0
+
+
+@launcher
+def inverse_cholesky_parallel(workers: int, matrices: ndarray) -> None:
+    for worker in prange(workers):
+        inverse_cholesky(np.intp(worker), workers, matrices)

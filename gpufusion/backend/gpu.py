@@ -98,10 +98,16 @@ class GpuBackend(Backend):
         module = self.xp.RawModule(code=kernel_source())
         self._kernels = {name: module.get_function(name) for name in KERNELS}
 
+    def _properties(self) -> dict[str, Any]:
+        runtime = self.xp.cuda.runtime
+        return runtime.getDeviceProperties(runtime.getDevice())
+
+    def device_memory(self) -> float:
+        return float(self._properties()["totalGlobalMem"])
+
     def describe(self) -> str:
         """The current device's name and memory."""
-        runtime = self.xp.cuda.runtime
-        device = runtime.getDeviceProperties(runtime.getDevice())
+        device = self._properties()
         return f"{device['name'].decode()}, {device['totalGlobalMem'] / 2**30:.0f} GiB"
 
     def to_device(self, values: np.ndarray) -> Array:
@@ -243,4 +249,5 @@ class GpuBackend(Backend):
 
     def inverse_cholesky(self, matrix: Array) -> Array:
         lower = self.xp.linalg.cholesky(matrix)
-        return self._solve_triangular(lower, self.xp.eye(len(matrix)), lower=True)
+        unit = self.xp.zeros(matrix.shape) + self.xp.eye(matrix.shape[-1])
+        return self._solve_triangular(lower, unit, lower=True)

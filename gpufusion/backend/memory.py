@@ -1,4 +1,4 @@
-"""How much host memory this process may use, and refusing what would not fit."""
+"""The host's memory and cores that this process may use, and refusing what would not fit."""
 
 import os
 from contextlib import suppress
@@ -37,6 +37,10 @@ def host_memory() -> float:
                 return float(given) * GIB
         raise InputError(f"{_VARIABLE} cannot be {given!r}. Use a positive number, or unset it.")
     return min([float(psutil.virtual_memory().total), *_group_limits()])
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def require_memory(

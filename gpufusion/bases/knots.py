@@ -1,4 +1,4 @@
-"""Where to put the knots of a predictive process."""
+"""Where to put the knots of a predictive process, and how to group points in space."""
 
 import math
 
@@ -49,3 +49,19 @@ def covering_knots(points: np.ndarray, count: int) -> np.ndarray:
         sums = np.stack([np.bincount(nearest, axis, count) for axis in points.T], axis=1)
         centres[members > 0] = sums[members > 0] / members[members > 0, None]
     return points[np.unique(KDTree(points).query(centres)[1])]
+
+
+def compact_groups(points: np.ndarray, count: int) -> np.ndarray:
+    """Each point's group (n,). They are of near-equal size, from cuts across the longest axis."""
+    if count == 1:
+        return np.zeros(len(points), dtype=int)
+    centred = points - points.mean(axis=0)
+    order = np.argsort(centred @ np.linalg.svd(centred, full_matrices=False)[2][0], kind="stable")
+    first = count // 2
+    near, far = np.split(order, [len(points) * first // count])
+    group = np.empty(len(points), dtype=int)
+    group[near], group[far] = (
+        compact_groups(points[near], first),
+        first + compact_groups(points[far], count - first),
+    )
+    return group

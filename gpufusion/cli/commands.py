@@ -7,12 +7,17 @@ from typing import Any
 import click
 import numpy as np
 
-from gpufusion._errors import InputError
+from gpufusion._errors import FitError, InputError
 from gpufusion._version import __version__
-from gpufusion.cli import options, sources
+from gpufusion.cli import options
+from gpufusion.cli.sources import source_options
+from gpufusion.cluster.batch import SUMMARY, batch
+from gpufusion.cluster.jobs import MODELS, Job, model_settings, refuse_strays
 from gpufusion.fusion.result import load
-from gpufusion.io.atomic import check_output
+from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
+from gpufusion.mcmc.checkpoint import discard
+from gpufusion.prepare.recipe import PAIR, Recipe
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
 from gpufusion.simulate import DESIGNS, simulate
@@ -36,7 +41,12 @@ def commands() -> None:
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
 @options.wavelengths("the response's bands")
 @options.sampling_options("from the problem's size", "until converged")
-@options.combined(*sources.OPTIONS)
+@click.option(
+    "--checkpoint", type=Path, metavar="FILE",
+    help="Save the chains here, and resume from it after a kill. Deleted on success.",
+)  # fmt: skip
+@click.option("--checkpoint-seconds", default=60.0, show_default=True, help="Between saves.")
+@source_options(PAIR)
 def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
     """Fuse two sources into gap-free maps with intervals.
 
@@ -44,11 +54,13 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
     xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob.
     """
     options.check_new_output(output, overwrite, given["response"], given["covariate"])
-    settings = options.take(given, *DATA_SETTINGS, *options.TUNABLE)
-    name = settings.pop("model", "nsd")
-    options.check_applies([name], settings)
-    model, data = options.MODELS[name](**settings), sources.read_sources(given)
-    model.fit(*data, **given).save(output, overwrite=overwrite, progress=given["progress"])
+    checkpoint, progress = given["checkpoint"], given.pop("progress")
+    if checkpoint and checkpoint.resolve() == output.resolve():
+        raise InputError(f"{output}: the checkpoint needs a file of its own. Choose another name.")
+    Job.from_settings(given).fit(progress).save(output, overwrite=overwrite, progress=progress)
+    if checkpoint:
+        discard(checkpoint)
+        remove_leftovers(output)
     log.info("Wrote %s.", output)
 
 
@@ -82,7 +94,8 @@ def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **g
     "--folds", default=5, show_default=True, help="How many, except for --scheme station and band."
 )
 @options.sampling_options("200", "300, or more if needed")
-@options.combined(*sources.OPTIONS)
+@options.cluster
+@source_options(PAIR)
 def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     """Cross-validate and tune, beside simple baselines.
 
@@ -91,13 +104,39 @@ def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     options.check_new_output(output, overwrite, given["response"], given["covariate"])
     fixed, grid = options.take(given, *DATA_SETTINGS), options.take(given, *options.TUNABLE)
     names = grid.pop("model", ["nsd"])
-    options.check_applies(names, grid)
-    models = [options.MODELS[name](**fixed) for name in names]
-    table = cross_validate(models, *sources.read_sources(given), grid=grid, **given)
+    refuse_strays(grid.keys() - set().union(*map(model_settings, names)), ",".join(names))
+    models, recipe = [MODELS[name](**fixed) for name in names], Recipe.take(given, PAIR)
+    options.local_by_default(given)
+    table = cross_validate(models, *recipe.read(given["progress"]), grid=grid, **given)
     write_table(table, output, overwrite)
     shown = table.drop(columns=["n", "command"]).fillna(np.nan)
     click.echo(shown.to_string(index=False, na_rep="", float_format="{:.3g}".format), err=True)
     log.info("Wrote %s. Best settings for fuse: %s", output, table.attrs["best"]._options())
+
+
+@commands.command("batch")
+@click.argument("manifest", metavar="LAKES.toml")
+@options.output("DIR", "The folder for each lake's result, and summary.csv.")
+@options.cluster
+@options.backend
+@options.progress
+def batch_command(manifest: str, output: Path, **given: Any) -> None:
+    """Run many lakes on Dask. A rerun does only what is missing or changed.
+
+    LAKES.toml has [defaults] and a [lakes.NAME] table for each lake. Their keys are the arguments
+    and options of fuse, as in response = "erie.csv" and n_basis = 25.
+    """
+    table = batch(manifest, output, **given)
+    counts = ", ".join(
+        f"{count} {status}" for status, count in table["status"].value_counts().items()
+    )
+    log.info(
+        "Wrote %s: %s; %d not converged.", output / SUMMARY, counts, (~table["converged"]).sum()
+    )
+    if len(failed := table["lake"][table["status"] == "failed"]):
+        raise FitError(
+            f"{len(failed)} lake(s) failed, first {failed.iloc[0]}. The summary gives the causes."
+        )
 
 
 @commands.command("simulate")

@@ -1,7 +1,6 @@
 """Options that commands share, and their way to a model."""
 
 from collections.abc import Callable
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +10,14 @@ from gpufusion._errors import InputError
 from gpufusion.backend import BACKENDS
 from gpufusion.bases.space import CORRELATIONS
 from gpufusion.bases.time import BASES
-from gpufusion.fusion.base import PRESETS, FusionModel
-from gpufusion.fusion.downscaler.model import Downscaler
-from gpufusion.fusion.frk.model import FRK
-from gpufusion.fusion.nsd import NSD
+from gpufusion.cluster.connect import Cluster
+from gpufusion.cluster.jobs import FUSION_MODELS
+from gpufusion.fusion.base import PRESETS
 from gpufusion.io.atomic import check_output
 from gpufusion.prepare.geometry import KM_PER_UNIT
 from gpufusion.prepare.source import TRANSFORMS
 
 Decorator = Callable[[Any], Any]
-
-MODELS: dict[str, type[FusionModel]] = {model.name: model for model in (NSD, Downscaler, FRK)}
 
 
 class _Knots(click.ParamType):
@@ -52,7 +48,7 @@ class _Listed(click.ParamType):
 
 # `cv` takes a list for each of these.
 _TUNABLE: tuple[tuple[str, click.ParamType, str], ...] = (
-    ("--model", click.Choice(list(MODELS)), "The model.  [default: nsd]"),
+    ("--model", click.Choice(list(FUSION_MODELS)), "The model.  [default: nsd]"),
     (
         "--preset",
         click.Choice(PRESETS),
@@ -142,6 +138,29 @@ backend = click.option(
 progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
 
 
+cluster = combined(
+    click.option(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="Local processes; 0 runs in this one.  [default: one a core]",
+    ),
+    click.option("--threads", default=1, show_default=True, help="Cores for each task."),
+    click.option(
+        "--gpus", is_flag=True, help="Run every task on a GPU, with a local worker for each."
+    ),
+    click.option(
+        "--scheduler", metavar="ADDRESS|FILE", help="Use this running Dask cluster instead."
+    ),
+)
+
+
+def local_by_default(given: dict[str, Any]) -> None:
+    """A command, unlike a function in someone's script, can safely start processes."""
+    if given["workers"] is None and given["scheduler"] is None and not given["gpus"]:
+        given["workers"] = Cluster(threads=given["threads"]).usual_workers(given["backend"])
+
+
 def sampling_options(warmup: str, draws: str) -> Decorator:
     return combined(
         click.option("--chains", default=4, show_default=True, help="Independent chains."),
@@ -158,14 +177,6 @@ def sampling_options(warmup: str, draws: str) -> Decorator:
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove these options, and return those of them that are set."""
     return {name: value for name in names if (value := options.pop(name)) is not None}
-
-
-def check_applies(names: list[str], settings: dict[str, Any]) -> None:
-    """Refuse a setting that none of the named models has."""
-    known = {field.name for name in names for field in fields(MODELS[name])}
-    if strays := sorted(settings.keys() - known):
-        flag = "--" + strays[0].replace("_", "-")
-        raise InputError(f"{flag} does not apply to --model {','.join(names)}. Leave it out.")
 
 
 def check_new_output(path: Path, overwrite: bool, *inputs: str | None) -> None:

@@ -1,23 +1,24 @@
 """What every fusion model shares: reading, aligning and sampling options, and `fit`."""
 
 import logging
-import warnings
+import os
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
+from gpufusion._errors import ConvergenceWarning, InputError, warn
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.fusion import checks
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data
 from gpufusion.mcmc import diagnostics
+from gpufusion.mcmc.checkpoint import Checkpoint
 from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
 from gpufusion.prepare.area import area_transform
 from gpufusion.prepare.dates import Dates, to_times
@@ -115,10 +116,9 @@ def kept_draws(kept: dict[str, np.ndarray], dimensions: dict[str, tuple[str, ...
 
 
 @dataclass(frozen=True, kw_only=True)
-class FusionModel(ABC):
+class FusionModel(checks.Description, ABC):
     """A frozen description of a model. `fit` returns a new object."""
 
-    name: ClassVar[str]
     _takes_spectra: ClassVar[bool] = False
 
     transform: str = "none"
@@ -133,12 +133,6 @@ class FusionModel(ABC):
         checks.one_of("preset", self.preset, PRESETS)
         checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
         checks.require_positive(self, "max_distance_km")
-
-    def _options(self) -> str:
-        """The model and its settings that differ from the defaults, as command-line options."""
-        changed = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
-        options = {"model": self.name} | changed
-        return " ".join(f"--{name.replace('_', '-')} {value}" for name, value in options.items())
 
     @abstractmethod
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate: ...
@@ -194,6 +188,8 @@ class FusionModel(ABC):
         seed: int = 0,
         backend: str = "auto",
         progress: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_seconds: float = 60.0,
     ) -> Fit:
         """Fit the model.
 
@@ -211,6 +207,9 @@ class FusionModel(ABC):
             seed: With the back end, fixes the result.
             backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if there is one.
             progress: Show a progress bar on standard error.
+            checkpoint: A file to save the chains in. If it exists, the fit goes on from it, and
+                gives what an unbroken one would. One from other inputs or settings is refused.
+            checkpoint_seconds: The least time between saves.
 
         Raises:
             InputError: The data or settings cannot be used, or a requested GPU is missing.
@@ -224,11 +223,23 @@ class FusionModel(ABC):
             make_sampling(chains, warmup, draws, seed, progress),
             get_backend(backend),
         )
-        fit, notes = self._fit(self._align(response, covariate, at, wavelengths), sampling, device)
+        checks.positive("checkpoint_seconds", checkpoint_seconds)
+        problem = self._align(response, covariate, at, wavelengths)
+        if checkpoint is not None:
+            lengths = {
+                name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")
+            }
+            identity = (
+                self._changed() | lengths | {"backend": device.name, "inputs": problem.digest()}
+            )
+            sampling = replace(
+                sampling, checkpoint=Checkpoint(checkpoint, checkpoint_seconds, identity)
+            )
+        fit, notes = self._fit(problem, sampling, device)
         for note in notes:
-            warnings.warn(note, DataWarning, stacklevel=2)
+            warn(note)
         table, settings = fit.diagnostics, fit.settings
         log.info("Diagnostics of the %s.", diagnostics.describe(table))
         if text := diagnostics.warning_text(table, settings["warmup"], settings["draws"]):
-            warnings.warn(text, ConvergenceWarning, stacklevel=2)
+            warn(text, ConvergenceWarning)
         return fit

@@ -1,7 +1,7 @@
 """Nonparametric statistical downscaling."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,8 +10,7 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.spectrum import tensor_rows
-from gpufusion.bases.time import BASES, YEAR
-from gpufusion.fusion import checks
+from gpufusion.bases.time import BASES, YEAR, TimeBasis
 from gpufusion.fusion.auto.plan import auto_plan
 from gpufusion.fusion.base import (
     Estimate,
@@ -20,13 +19,15 @@ from gpufusion.fusion.base import (
     monitored_points,
     sampled_estimate,
 )
+from gpufusion.fusion.memory import Sizes, check_memory
 from gpufusion.fusion.plan import Plan
-from gpufusion.fusion.published import published_plan
+from gpufusion.fusion.published import published_plan, published_sizes
 from gpufusion.fusion.sampler.chain import NsdSampler
 from gpufusion.fusion.spatial import SpatialSettings
 from gpufusion.fusion.spectra.auto import ComponentSampler, nest, part_of
 from gpufusion.fusion.spectra.reduction import Reduction
 from gpufusion.mcmc.loop import Sampling, run
+from gpufusion.prepare import checks
 from gpufusion.prepare.problem import Problem
 
 # The published precisions are quoted in papers. Auto's are a means to the maps.
@@ -107,9 +108,22 @@ class NSD(SpatialSettings, FusionModel):
                 "the bands with a pattern such as --response-var 'Rw*'."
             )
 
-    def _plan(self, problem: Problem, backend: Backend) -> Plan:
+    def _plan(self, problem: Problem, chains: int, backend: Backend, copies: int = 1) -> Plan:
+        def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
+            knots = len(problem.site_xy) if isinstance(knots, str) else knots
+            sizes = Sizes(
+                chains, q * basis.size, q * basis.bands, knots, self.preset == "auto", copies
+            )
+            check_memory(problem, sizes, backend)
+
         self._check_knots(len(problem.site_xy))
-        return (auto_plan if self.preset == "auto" else published_plan)(self, problem, backend)
+        basis, q, knots = published_sizes(self, problem)
+        if self.preset == "published":
+            check(basis, knots, q)
+            return published_plan(self, problem, backend)
+        # The least that the pilot could choose, so as not to run it in vain.
+        check(replace(basis, size=self.n_basis or 4), knots)
+        return auto_plan(self, problem, backend, check)
 
     def _describe(self, plan: Plan, sampling: Sampling, subject: str = "") -> dict[str, Any]:
         """Announce a plan, and return its settings."""
@@ -126,7 +140,7 @@ class NSD(SpatialSettings, FusionModel):
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         if problem.spectral and self.preset == "auto":
             return self._estimate_components(problem, sampling, backend)
-        plan, points = self._plan(problem, backend), monitored_points(problem)
+        plan, points = self._plan(problem, sampling.chains, backend), monitored_points(problem)
         settings = self._describe(plan, sampling)
         result = run(_sampler(plan, problem, points), sampling, _PRECISION_BUDGETS[self.preset])
         fixed = 0.0 if plan.fixed_part is None else plan.fixed_part[points]
@@ -141,7 +155,7 @@ class NSD(SpatialSettings, FusionModel):
         sites, dates, bands = monitored_points(problem)
         plans, samplers, components = [], [], []
         for k, own in enumerate(reduction.problems(problem)):
-            plans.append(plan := self._plan(own, backend))
+            plans.append(plan := self._plan(own, sampling.chains, backend, len(reduction.blends)))
             subject = f", component {k + 1} of {len(reduction.blends)}"
             components.append(self._describe(plan, sampling, subject))
             samplers.append(_sampler(plan, own, (sites, dates)))

@@ -17,8 +17,8 @@ from gpufusion.backend.base import by_chain
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
 from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION
-from gpufusion.fusion.sampler.regression import project
 from gpufusion.fusion.spatial import coordinates
+from gpufusion.mcmc.moves import project
 from gpufusion.prepare.problem import Places, Problem
 
 # Dates evaluated at once. Each run of them touches only a few B-splines.

@@ -27,6 +27,13 @@ _KNOTS, _PRIOR_RATE, _SPECTRAL_FUNCTIONS = 25, 0.01, 4
 _RANGES = 4.0
 
 
+def published_sizes(spec: "NSD", problem: Problem) -> tuple[TimeBasis, int, int | str]:
+    """The basis over time, the number of functions over wavelength, and the knots."""
+    count = spec.knots or ("all" if len(problem.site_xy) <= _KNOTS else _KNOTS)
+    spectral = (spec.n_spectral_basis or _SPECTRAL_FUNCTIONS) if problem.spectral else 1
+    return _time_basis(spec, problem), spectral, count
+
+
 def _time_basis(spec: "NSD", problem: Problem) -> TimeBasis:
     # Two B-splines a year follow one annual peak: ten for the thesis's 39 months.
     usual = max(round(2 * (problem.stop - problem.start) / YEAR + 3.5), 5)
@@ -35,11 +42,10 @@ def _time_basis(spec: "NSD", problem: Problem) -> TimeBasis:
 
 
 def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
-    time_basis, n = _time_basis(spec, problem), len(problem.site_xy)
+    time_basis, size, count = published_sizes(spec, problem)
     in_km = spec._in_km(by_default=False)
     extent = diameter(coordinates(problem, problem.pixel_xy, in_km)) or 1.0
     decay = spec._given_decay() or range_factor(spec.correlation) / (_RANGES * extent)
-    count = spec.knots or ("all" if n <= _KNOTS else _KNOTS)
     knots = problem.site_xy if isinstance(count, str) else regular_knots(problem.site_xy, count)
     knots, sites = (coordinates(problem, xy, in_km) for xy in (knots, problem.site_xy))
     bases = {
@@ -68,7 +74,7 @@ def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
             observed_series(backend, time_basis, *x),
         )
     else:
-        size = settings["n_spectral_basis"] = spec.n_spectral_basis or _SPECTRAL_FUNCTIONS
+        settings["n_spectral_basis"] = size
         spectral, own = (
             spectral_basis(size, problem.wavelength_span),
             band_statistics(time_basis, *y),
@@ -81,7 +87,7 @@ def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
         block = make_block(backend, own[0], at_sites[0])
         for role, design in zip(("response", "covariate"), designs, strict=True):
             guesses[role] = np.full(len(design), guesses[role])
-    regression, rates = FieldRegression(backend, at_sites), dict.fromkeys(guesses, rate)
+    regression, rates = FieldRegression(backend, at_sites, sites), dict.fromkeys(guesses, rate)
     model = Model(backend, sources[0], sources[1], FIELDS, regression, rates, block=block)
     variances = {name: guess + rate / 10 for name, guess in guesses.items()}
     return Plan(model, variances, time_basis, bases, in_km, settings, spectral_basis=spectral)

@@ -4,6 +4,7 @@ import copy
 import json
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -53,7 +54,9 @@ _SPECTRAL: dict[str, Callable[..., Predictor]] = {
 }
 
 
-def _moments(predictor: Predictor, places: Places) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    predictor: Predictor, places: Places, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance (n, T, ...) of a new observation, on the transformed scale."""
     parts = [
         group[first : first + predictor.chunk]
@@ -61,7 +64,7 @@ def _moments(predictor: Predictor, places: Places) -> tuple[np.ndarray, np.ndarr
         for first in range(0, len(group), predictor.chunk)
     ]
     with single_threaded_blas():
-        found = [predictor.moments(places.take(part)) for part in parts]
+        found = backend.map(predictor.moments, [places.take(part) for part in parts])
     order = np.argsort(np.concatenate(parts))
     mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
     return mean, variance
@@ -122,7 +125,7 @@ class Fit:
     def _moments(
         self, places: Places, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
     ) -> tuple[np.ndarray, np.ndarray]:
-        return _moments(self._predictor(days, wavelengths, backend), places)
+        return _moments(self._predictor(days, wavelengths, backend), places, backend)
 
     def _days(self, time: Dates | None) -> np.ndarray:
         problem = self._problem
@@ -151,10 +154,11 @@ class Fit:
         if points is not None:
             places, layout = locate_points(problem, points)
             cell = np.arange(len(places.xy))
-        predictor = self._predictor(days, bands, get_backend(backend or self._backend))
+        device = get_backend(backend or self._backend)
+        predictor = self._predictor(days, bands, device)
         title = f"Fused {problem.response_attrs['name']}"
         return Maps(
-            moments=lambda rows: _moments(predictor, places.take(rows)),
+            moments=lambda rows: _moments(predictor, places.take(rows), device),
             days=days,
             wavelengths=bands,
             layout=layout,
@@ -216,6 +220,11 @@ class Fit:
         self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
     ) -> None:
         """Write the default predictions, the posterior and all that `predict` needs, as NetCDF."""
+        self._write(path, overwrite, progress, {})
+
+    def _write(
+        self, path: str | os.PathLike[str], overwrite: bool, progress: bool, attrs: dict[str, str]
+    ) -> None:
         check_output(path, overwrite)
         groups = {
             "posterior": self._posterior,
@@ -229,12 +238,15 @@ class Fit:
             "model": self._stored,
             **self._problem.to_groups(),
         }
-        write_result(path, self._maps(progress=progress), groups, overwrite=overwrite)
+        maps = self._maps(progress=progress)
+        write_result(path, replace(maps, attrs=maps.attrs | attrs), groups, overwrite=overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a fit written by `Fit.save` or ``gpufusion fuse``."""
     attrs, groups = read_result(path)
+    if "checkpoint" in groups:
+        raise InputError(f"{path}: this is a checkpoint. Resume the fit from it, to get a result.")
     if missing := {"model", "inputs", "layout", "posterior", "diagnostics"} - groups.keys():
         raise InputError(
             f"{path}: holds predictions but no fit (the group {min(missing)!r} is missing). Give "

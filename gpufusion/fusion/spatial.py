@@ -7,7 +7,7 @@ import numpy as np
 
 from gpufusion._errors import InputError
 from gpufusion.bases.space import CORRELATIONS, range_factor
-from gpufusion.fusion import checks
+from gpufusion.prepare import checks
 from gpufusion.prepare.problem import Problem
 
 _MOST_KNOTS = 5000

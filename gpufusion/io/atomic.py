@@ -1,5 +1,6 @@
 """Outputs appear whole or not at all."""
 
+import hashlib
 import os
 import uuid
 from collections.abc import Iterator
@@ -25,12 +26,22 @@ def check_output(path: str | os.PathLike[str], overwrite: bool) -> Path:
     return path
 
 
+def _prefix(path: Path) -> str:
+    return f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete the hidden, unfinished files of writers to ``path`` that were killed."""
+    for leftover in path.expanduser().parent.glob(f"{_prefix(path)}*.part"):
+        leftover.unlink(missing_ok=True)
+
+
 @contextmanager
 def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
     path = check_output(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".{uuid.uuid4().hex}.part")
+    temporary = path.with_name(f"{_prefix(path)}{uuid.uuid4().hex}.part")
     try:
         yield temporary
         with temporary.open("rb+") as file:

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpufusion._errors import InputError
-from gpufusion.io.options import option, warn
+from gpufusion._errors import InputError, warn
+from gpufusion.io.options import option
 
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
 

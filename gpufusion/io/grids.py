@@ -1,5 +1,6 @@
 """NetCDF, Zarr and xarray objects to arrays with standard names, without loading their values."""
 
+import threading
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -27,6 +28,9 @@ _AXIS_UNITS = {"degrees_east": "lon", "degrees_north": "lat"}
 _KEPT_ATTRS = ("units", "long_name", "valid_min", "valid_max", "valid_range")
 _NO_OPTIONS = ReadOptions()
 
+# The NetCDF library is not safe in threads, and a Dask worker may have several.
+NETCDF_LOCK = threading.RLock()
+
 
 def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
@@ -37,11 +41,11 @@ def open_grid(path: Path) -> Iterator[xr.Dataset]:
     """Open lazily. A failure to read, now or inside the block, names the file."""
     kind, engine = ("Zarr", "zarr") if is_zarr(path) else ("NetCDF", "netcdf4")
     try:
-        with warnings.catch_warnings():
+        with NETCDF_LOCK, warnings.catch_warnings():
             # On metadata that is untidy or unconsolidated, and that does not change the values.
             warnings.simplefilter("ignore", RuntimeWarning)
             dataset = xr.open_dataset(path, engine=engine, decode_timedelta=False, cache=False)
-        with dataset:
+        with NETCDF_LOCK, dataset:
             _check_length(path)
             yield dataset
     except InputError:

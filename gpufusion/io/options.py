@@ -1,11 +1,10 @@
 """How to read a source, checked once."""
 
 import codecs
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from gpufusion._errors import DataWarning, InputError
+from gpufusion._errors import InputError
 from gpufusion.io.window import Window
 
 ROLES = {
@@ -26,10 +25,6 @@ def option(name: str) -> str:
     """A per-source option, as a message names it."""
     flag, keyword = name.replace("_", "-"), "variable" if name == "var" else name
     return f"--response-{flag} or --covariate-{flag} ({keyword}= in Python)"
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io.cells import as_text, parse_numbers
 from gpufusion.io.fills import is_fill
 from gpufusion.io.names import coordinate_roles, find_roles
-from gpufusion.io.options import ReadOptions, option, warn
+from gpufusion.io.options import ReadOptions, option
 
 log = logging.getLogger(__name__)
 

@@ -14,6 +14,7 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
+from gpufusion.io.grids import NETCDF_LOCK
 
 # Format 2 only adds to format 1, so reading that needs no migration.
 FORMAT_VERSION = 2
@@ -74,31 +75,44 @@ def _encoding(dataset: xr.Dataset) -> dict[str, dict[str, object]]:
     return encoding
 
 
-def _write_tiles(path: Path, maps: Tiled) -> None:
+def _add_variables(file: netCDF4.Dataset, maps: Tiled) -> None:
     chunks = list(maps.tile)
     for size in list(maps.sizes.values())[-len(chunks) - 1 :: -1]:
         chunks.insert(0, min(max(_CHUNK // math.prod(chunks), 1), size))
-    with netCDF4.Dataset(path, "a") as file:
-        # xarray lists the coordinates here while no variable claims them.
-        linked = {"coordinates": file.coordinates} if "coordinates" in file.ncattrs() else {}
-        if linked:
-            file.delncattr("coordinates")
-        for name, attrs in maps.variables.items():
-            variable: Any = file.createVariable(
-                name, maps.dtype, tuple(maps.sizes), fill_value=np.nan, chunksizes=chunks,
-                zlib=maps.land > 1 / 3, complevel=1, chunk_cache=8 * _CHUNK,
-            )  # fmt: skip
-            variable.setncatts(attrs | linked)
+    # xarray lists the coordinates here while no variable claims them.
+    linked = {"coordinates": file.coordinates} if "coordinates" in file.ncattrs() else {}
+    if linked:
+        file.delncattr("coordinates")
+    for name, attrs in maps.variables.items():
+        # Only land compresses; digits that are all significant just cost time.
+        variable: Any = file.createVariable(
+            name, maps.dtype, tuple(maps.sizes), fill_value=np.nan, chunksizes=chunks,
+            zlib=maps.land > 1 / 3, complevel=1, chunk_cache=8 * _CHUNK,
+        )  # fmt: skip
+        variable.setncatts(attrs | linked)
+
+
+def _write_tiles(path: Path, maps: Tiled) -> None:
+    with NETCDF_LOCK:
+        file = netCDF4.Dataset(path, "a")
+    try:
+        with NETCDF_LOCK:
+            _add_variables(file, maps)
         for name, index, values in maps.tiles():
-            file[name][index] = values
+            with NETCDF_LOCK:
+                file[name][index] = values
+    finally:
+        with NETCDF_LOCK:
+            file.close()
 
 
 def write_groups(path: Path, groups: Mapping[str, xr.Dataset]) -> None:
     """Write datasets by group name. The first makes the file."""
-    for k, (group, dataset) in enumerate(groups.items()):
-        dataset.drop_encoding().to_netcdf(
-            path, "a" if k else "w", group=group, engine="netcdf4", encoding=_encoding(dataset)
-        )
+    with NETCDF_LOCK:
+        for k, (group, dataset) in enumerate(groups.items()):
+            dataset.drop_encoding().to_netcdf(
+                path, "a" if k else "w", group=group, engine="netcdf4", encoding=_encoding(dataset)
+            )
 
 
 def write_result(
@@ -120,6 +134,7 @@ def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[s
     if not path.is_file():
         raise InputError(f"{path}: no such file. Give a result written by `gpufusion fuse`.")
     groups: dict[str, xr.Dataset] = {}
+    NETCDF_LOCK.acquire()
     try:
         groups = xr.open_groups(path, engine="netcdf4", decode_timedelta=False)
         attrs = dict(groups["/"].attrs)
@@ -139,3 +154,4 @@ def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[s
     finally:
         for group in groups.values():
             group.close()
+        NETCDF_LOCK.release()

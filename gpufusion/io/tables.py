@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import choose_bands, in_nanometres, within_span
 from gpufusion.io.cells import as_text, decimal_mark, holds_numbers, parse_numbers
 from gpufusion.io.crs import crs_coordinate
 from gpufusion.io.dates import parse_dates
 from gpufusion.io.fills import is_fill
 from gpufusion.io.names import choose_quality, choose_variable, find_name, has_role, normalise
-from gpufusion.io.options import ReadOptions, option, warn
+from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.stations import find_columns, read_places, station_positions
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io import seabass
 from gpufusion.io.names import find_roles, normalise
-from gpufusion.io.options import ReadOptions, option, warn
+from gpufusion.io.options import ReadOptions, option
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from gpufusion._errors import FitError
 from gpufusion.backend import Array, Backend, Random
+from gpufusion.mcmc.checkpoint import Checkpoint, map_leaves
 from gpufusion.mcmc.diagnostics import (
     MAX_RHAT,
     MIN_ESS,
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 # Sweeps between visits to the host. Each block has its own random stream.
 BLOCK = 50
 
+_COUNTERS = ("warmup", "total", "restarts", "blocks", "warmed", "draws", "stride")
 _MOST_DRAWS = 16_000
 _MOST_KEPT, _FEWEST_KEPT, _KEPT_VALUES = 1000, 200, 10_000_000
 
@@ -46,6 +48,9 @@ class Sampler(Protocol):
     def sweep(self, state: Any, rng: Random, adapt: float) -> Any:
         """The next state. ``adapt`` is the rate of tuning, zero after warm-up."""
 
+    def review(self, state: Any) -> Any:
+        """The state to draw from once warm-up is over. This alone may wait for the device."""
+
     def trace(self, state: Any) -> dict[str, Array]:
         """What is recorded at every draw: precisions (C,) and ``monitored`` (C, points)."""
 
@@ -63,6 +68,7 @@ class Sampling:
     seed: int = 0
     progress: bool = False
     rough: bool = False  # for one fit among many: shorter, with wider limits, and quiet
+    checkpoint: Checkpoint | None = None
 
     def announce(self, message: str) -> None:
         log.log(logging.DEBUG if self.rough else logging.INFO, message)
@@ -82,8 +88,13 @@ class _Chains:
 
     sampler: Sampler
     seed: int
+    checkpoint: Checkpoint | None
+    warmup: int  # sweeps discarded, those of restarts included
+    total: int  # the draws aimed for
+    restarts: int  # still allowed
     state: Any = None
     blocks: int = 0
+    warmed: int = 0
     draws: int = 0
     stride: int = 1
     traces: list[dict[str, np.ndarray]] = field(default_factory=list)
@@ -106,12 +117,55 @@ class _Chains:
             )
         return fetched
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs."""
+        arrays = {name: np.array(getattr(self, name)) for name in _COUNTERS}
+        to_host = self.sampler.backend.to_host
+        map_leaves(
+            lambda k, v: arrays.setdefault(
+                k, np.array(int(v)) if isinstance(v, int) else to_host(v)
+            ),
+            self.state,
+        )
+        for name, join in (("traces", np.concatenate), ("snapshots", np.stack)):
+            records = getattr(self, name)
+            arrays |= {f"{name}.{k}": join([r[k] for r in records]) for k in (records or [()])[0]}
+        return arrays
+
+    def restore(self, arrays: dict[str, np.ndarray]) -> None:
+        for name in _COUNTERS:
+            setattr(self, name, int(arrays[name]))
+        put = self.sampler.backend.to_device
+        self.state = map_leaves(
+            lambda k, v: type(v)(arrays[k]) if isinstance(v, int) else put(arrays[k]), self.state
+        )
+        traces, snapshots = (
+            {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+            for prefix in ("traces.", "snapshots.")
+        )
+        self.traces = [traces] if traces else []
+        rows = zip(*snapshots.values(), strict=True)
+        self.snapshots = [dict(zip(snapshots, row, strict=True)) for row in rows]
+
+    def end_block(self) -> None:
+        # Rounding can depend on an array's layout, which a checkpoint does not keep.
+        xp = self.sampler.backend.xp
+        self.state = map_leaves(
+            lambda _, v: v if isinstance(v, int) else xp.ascontiguousarray(v), self.state
+        )
+        if self.checkpoint is not None and self.checkpoint.due:
+            self.checkpoint.save(self.arrays())
+
     def warm_up(self, sweeps: int, bar: tqdm) -> None:
-        for first in range(0, sweeps, BLOCK):
+        for first in range(self.warmed, sweeps, BLOCK):
             rng, last = self.stream(), min(first + BLOCK, sweeps)
             for sweep in range(first, last):
                 self.state = self.sampler.sweep(self.state, rng, (sweep + 2) ** -0.5)
             self.fetch([self.sampler.trace(self.state)])
+            self.warmed = last
+            if last == sweeps:
+                self.state = self.sampler.review(self.state)
+            self.end_block()
             bar.update(last - first)
 
     def draw_until(self, total: int, keep: int, bar: tqdm) -> None:
@@ -131,10 +185,12 @@ class _Chains:
                     self.snapshots.append({name: v[k].copy() for name, v in fetched.items()})
             if len(self.snapshots) >= 2 * keep:
                 self.snapshots, self.stride = self.snapshots[1::2], 2 * self.stride
+            self.end_block()
             bar.update(len(traces))
 
     def forget(self) -> None:
         """Count every draw so far as warm-up."""
+        self.restarts, self.warmup = self.restarts - 1, self.warmup + self.draws
         self.draws, self.traces, self.snapshots = 0, [], []
 
     def trace(self) -> dict[str, np.ndarray]:
@@ -172,17 +228,25 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
     for_monitored = sampling.draws or _affordable(sampler.work, 2e11, 5 * planned, _MOST_DRAWS)
     restarts = 2 if sampling.warmup is None else 0
 
-    chains = _Chains(sampler, sampling.seed)
+    checkpoint = sampling.checkpoint
+    chains = _Chains(sampler, sampling.seed, checkpoint, warmup, total, restarts)
     chains.state = sampler.start(chains.stream(), sampling.chains)
     size = sum(values.size for values in sampler.snapshot(chains.state).values()) / sampling.chains
     keep = math.ceil(np.clip(_KEPT_VALUES / size, _FEWEST_KEPT, _MOST_KEPT) / sampling.chains)
     chains.stride = max(total // keep, 1)
+    if checkpoint is not None:
+        origin = sampler.backend.to_host(sampler.trace(chains.state)[MONITORED])
+        if saved := checkpoint.take(origin):
+            chains.restore(saved)
+        del saved
+    done = chains.warmed + chains.warmup - warmup + chains.draws
     with tqdm(
-        total=warmup + total, desc="Sampling", unit="sweep", disable=not sampling.progress
-    ) as bar:
+        desc="Sampling", total=chains.warmup + chains.total, initial=done, unit="sweep",
+        disable=not sampling.progress,
+    ) as bar:  # fmt: skip
         chains.warm_up(warmup, bar)
         while True:
-            chains.draw_until(total, keep, bar)
+            chains.draw_until(total := chains.total, keep, bar)
             trace = chains.trace()
             precisions = {name: values for name, values in trace.items() if name != MONITORED}
             if total >= for_precisions or not shortfalls(summarise(precisions)):
@@ -195,12 +259,15 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
                 if (
                     total >= for_monitored
                     or not shortfalls(fused, *limits)
-                    or (hopeless and not restarts)
+                    or (hopeless and not chains.restarts)
                 ):
-                    return Run(trace, chains.kept(keep), table, warmup, total)
-                if restarts and shortfalls(fused, rhat=limits[0] + 0.04, ess=0.0):
+                    break
+                if chains.restarts and shortfalls(fused, rhat=limits[0] + 0.04, ess=0.0):
                     # A chain that arrived late would spoil a far longer run than a fresh one.
-                    restarts, warmup = restarts - 1, warmup + total
                     chains.forget()
-            total = min(math.ceil(1.5 * total / BLOCK) * BLOCK, for_monitored)
-            bar.total = warmup + total
+            chains.total = min(math.ceil(1.5 * total / BLOCK) * BLOCK, for_monitored)
+            bar.total = chains.warmup + chains.total
+    if checkpoint is not None:
+        # Prediction is still to come, and may be the part that is killed.
+        checkpoint.save(chains.arrays())
+    return Run(trace, chains.kept(keep), table, chains.warmup, total)

@@ -18,20 +18,25 @@ def inner(left: Array, right: Array) -> Array:
     return (left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1)).reshape(-1)
 
 
+def project(values: Array, matrix: Array) -> Array:
+    """``values @ matrix`` for (..., a) and (a, b), as one large product and not many small."""
+    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
+
+
 def choose(xp: Any, accepted: Array, proposed: Array, current: Array) -> Array:
     return xp.where(per_chain(accepted, proposed), proposed, current)
 
 
 def metropolis(
-    xp: Any, rng: Random, log_ratio: Array, step: Array, adapt: float
+    xp: Any, rng: Random, log_ratio: Array, step: Array, adapt: float, aim: float = 0.4
 ) -> tuple[Array, Array]:
-    """Accept or reject, and while ``adapt`` > 0 steer a random walk's ``step`` (C,).
+    """Accept or reject, and while ``adapt`` > 0 steer ``step`` toward the acceptance ``aim``.
 
     A ratio that is NaN is a rejection.
     """
     accepted = xp.log(rng.uniform(log_ratio.shape)) < log_ratio
     if adapt:
-        step = step * xp.exp(adapt * (accepted - 0.4))
+        step = step * xp.exp(adapt * (accepted - aim))
     return accepted, step
 
 

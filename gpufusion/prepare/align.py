@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io.crs import crs_of, from_degrees, metres_per_unit, to_degrees
-from gpufusion.io.options import option, warn
+from gpufusion.io.options import option
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
 from gpufusion.prepare.problem import Problem

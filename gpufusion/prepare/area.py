@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpufusion._errors import InputError
-from gpufusion.io.options import warn
+from gpufusion._errors import InputError, warn
 from gpufusion.prepare.source import Source
 from gpufusion.prepare.spectra import Normal
 from gpufusion.prepare.wavelengths import linear_weights

@@ -4,6 +4,7 @@ A *pixel* is a location of the covariate, gridded or not. A *site* is a place wh
 was seen. A site keeps its own coordinates and takes its covariate from the nearest pixel.
 """
 
+import hashlib
 import json
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
@@ -33,6 +34,11 @@ _BANDS = {
     "covariate_wavelengths": "covariate_wavelength",
     "wavelengths": "fit_wavelength",
 }
+_FITTED = (
+    "response", "count", "scatter", "response_days", "response_wavelengths", "site_xy",
+    "site_pixel", "covariate", "covariate_days", "covariate_wavelengths", "pixel_xy",
+    "start", "stop",
+)  # fmt: skip
 
 
 class Places(NamedTuple):
@@ -139,6 +145,15 @@ class Problem:
             site_pixel=self.site_pixel[sites],
             pixel_site=renumbered[self.pixel_site],
         )
+
+    def digest(self) -> str:
+        """Of all that a fit depends on, which leaves out where it will predict."""
+        digest = hashlib.sha256(self.xy_units.encode())
+        for values in (np.asarray(getattr(self, name), dtype=float) for name in _FITTED):
+            # NaN has many bit patterns.
+            digest.update(f"{values.shape}".encode())
+            digest.update(np.ascontiguousarray(np.nan_to_num(values, nan=np.inf), "<f8").data)
+        return digest.hexdigest()
 
     def to_groups(self) -> dict[str, xr.Dataset]:
         stored = {*_DIMENSIONS, *_DAYS, *_BANDS, "layout"}

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import positions
-from gpufusion.io.options import ReadOptions, warn
+from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import check_degrees

@@ -1,20 +1,22 @@
 """Score models and baselines on the same folds."""
 
 import itertools
+import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
-from gpufusion.backend import get_backend
-from gpufusion.fusion import checks
+from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.io.read import Data
+from gpufusion.prepare import checks
 from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.folds import SCHEMES, make_folds
 from gpufusion.validation.scores import score
@@ -22,12 +24,6 @@ from gpufusion.validation.tasks import FoldResult, run_fold
 
 # These decide what the data are, so models that differ in them cannot share a table.
 DATA_SETTINGS = ("transform", "covariate_transform", "max_distance_km", "xy_units")
-
-
-class Client(Protocol):
-    """A ``dask.distributed.Client``, or a ``concurrent.futures`` executor."""
-
-    def submit(self, function: Any, /, *arguments: Any) -> Any: ...
 
 
 def _candidates(
@@ -59,13 +55,6 @@ def _varied(models: list[FusionModel]) -> list[str]:
         for field in fields(model):
             values.setdefault(field.name, set()).add(getattr(model, field.name))
     return [name for name, distinct in values.items() if len(distinct) > 1]
-
-
-def _run(tasks: list[tuple[Any, ...]], client: Client | None) -> Iterator[FoldResult]:
-    if client is None:
-        return itertools.starmap(run_fold, tasks)
-    futures = [client.submit(run_fold, *task) for task in tasks]
-    return (future.result() for future in futures)
 
 
 def _rows(
@@ -122,7 +111,11 @@ def cross_validate(
     seed: int = 0,
     backend: str = "auto",
     progress: bool = False,
-    client: Client | None = None,
+    client: Any = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    threads: int = 1,
+    gpus: bool = False,
 ) -> pd.DataFrame:
     """Score models on held-out responses, beside four simple baselines.
 
@@ -138,6 +131,8 @@ def cross_validate(
         warmup: Sweeps discarded per chain and fold, 200 if unset.
         draws: Draws per chain and fold. If unset, 300 or as many as give R-hat 1.05 and ESS 100.
         client: A Dask client or other executor to run the folds on. The scores are the same.
+        scheduler: As for `batch`, like ``workers``, ``threads`` and ``gpus``. With none of them,
+            the folds run in this process.
 
     Returns:
         A row per method, best first: ``method``, ``rmspe``, ``bias``, ``coverage`` and ``width``
@@ -149,18 +144,23 @@ def cross_validate(
     checks.one_of("scheme", scheme, SCHEMES)
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
-    if client is None:
-        backend = get_backend(backend).name
+    cluster = choose_cluster(client, scheduler, workers, threads, gpus)
+    backend = cluster.backend(backend)
     problem = models[0]._align(response, covariate)
     for one in models:
         one._check_bands(problem)
     splits = make_folds(problem, scheme, folds, sampling.seed)
 
     methods = [*models, *BASELINES]
-    tasks = [
-        (m, problem, fold, k, sampling, backend) for m in methods for k, fold in enumerate(splits)
-    ]
-    done = list(tqdm(_run(tasks, client), "Folds", len(tasks), unit="fold", disable=not progress))
+    with cluster.connect(len(models) * len(splits), backend) as connected:
+        shared = share(connected, problem)
+        tasks = [
+            (m, shared, fold, k, sampling, backend)
+            for m in methods
+            for k, fold in enumerate(splits)
+        ]
+        outcomes = run_tasks(connected, run_fold, tasks, threads)
+        done = gather(tqdm(outcomes, "Folds", len(tasks), unit="fold", disable=not progress))
     rows, varied = [], _varied(models)
     for k, method in enumerate(methods):
         results = done[k * len(splits) : (k + 1) * len(splits)]

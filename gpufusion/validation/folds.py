@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufusion._errors import InputError
+from gpufusion.bases.knots import compact_groups
 from gpufusion.prepare.problem import Problem
 
 SCHEMES = ("spatial", "temporal", "blocked", "station", "band")
@@ -21,22 +22,6 @@ class Fold(NamedTuple):
     def hidden(self) -> np.ndarray:
         cells = np.outer(self.sites, self.dates)
         return cells if self.bands is None else cells[:, :, None] & self.bands
-
-
-def _blocks(points: np.ndarray, count: int) -> np.ndarray:
-    """Compact groups of near-equal size, by cutting across the longest axis again and again."""
-    if count == 1:
-        return np.zeros(len(points), dtype=int)
-    centred = points - points.mean(axis=0)
-    order = np.argsort(centred @ np.linalg.svd(centred, full_matrices=False)[2][0], kind="stable")
-    first = count // 2
-    near, far = np.split(order, [len(points) * first // count])
-    group = np.empty(len(points), dtype=int)
-    group[near], group[far] = (
-        _blocks(points[near], first),
-        first + _blocks(points[far], count - first),
-    )
-    return group
 
 
 def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fold]:
@@ -58,7 +43,7 @@ def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fol
         )
     count = size if scheme == "station" else min(count, size)
     if scheme == "blocked":
-        group = _blocks(problem.geometry.to_km(problem.site_xy), count)
+        group = compact_groups(problem.geometry.to_km(problem.site_xy), count)
     elif scheme == "station":
         group = np.arange(size)
     else:

@@ -1,13 +1,12 @@
 """Compare a back end with NumPy, draw by draw."""
 
 import copy
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
 
-from gpufusion._errors import DataWarning
+from gpufusion._errors import collected_warnings
 from gpufusion.backend import Array, Backend, get_backend
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.downscaler.model import Downscaler
@@ -15,19 +14,48 @@ from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.simulate import simulate
+from gpufusion.simulate.fields import months
 
 # In predictive standard deviations. The stored draws are single precision.
 TOLERANCE = 1e-4
 
-# Between them they launch every kernel, in both forms of the fields' regression.
-CASES: dict[str, FusionModel] = {
-    "NSD-GPP, published": NSD(preset="published", n_basis=7, knots=1),
-    "full NSD, published, Fourier": NSD(preset="published", basis="fourier", knots="all"),
-    "NSD, auto": NSD(n_basis=7),
-    "spectra, published": NSD(preset="published", n_basis=4, knots=2),
-    "spectra, auto": NSD(n_basis=5, n_spectral_basis=2),
-    "downscaler": Downscaler(range_km=20),
-    "FRK": FRK(n_basis=5),
+Sources = tuple[xr.DataArray, xr.DataArray]
+
+
+def _stations() -> Sources:
+    lake = simulate("lake")
+    return lake.response[:12], lake.covariate[:34]
+
+
+def _spectra() -> Sources:
+    """Any smooth function of the values will do for bands."""
+    (response, covariate), bands = (
+        _stations(),
+        xr.DataArray([400.0, 480, 560, 640], dims="wavelength"),
+    )
+    powers = (bands / 640).assign_coords(wavelength=bands)
+    return response ** powers[:3], covariate[:, 8:16] ** powers[1:]
+
+
+def _many_sites() -> Sources:
+    coords = {"time": months(5), "lat": np.arange(30) / 100, "lon": np.arange(35) / 100}
+    x, noise = np.random.default_rng(0).standard_normal((2, 5, 30, 35))
+    return xr.DataArray(x + noise, coords), xr.DataArray(x, coords)
+
+
+# Between them they launch every kernel, in every form of the fields' regression.
+CASES: dict[str, tuple[FusionModel, Callable[[], Sources]]] = {
+    "NSD-GPP, published": (NSD(preset="published", n_basis=7, knots=1), _stations),
+    "full NSD, published, Fourier": (
+        NSD(preset="published", basis="fourier", knots="all"),
+        _stations,
+    ),
+    "NSD, auto": (NSD(n_basis=7), _stations),
+    "NSD, many sites": (NSD(preset="published", n_basis=4, knots=49), _many_sites),
+    "spectra, published": (NSD(preset="published", n_basis=4, knots=2), _spectra),
+    "spectra, auto": (NSD(n_basis=5, n_spectral_basis=2), _spectra),
+    "downscaler": (Downscaler(range_km=20), _stations),
+    "FRK": (FRK(n_basis=5), _stations),
 }
 
 
@@ -69,15 +97,9 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     yield "random streams", _stream_error(backend), 5.0
     twin = copy.copy(backend)
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
-    lake = simulate("lake")
-    plain = lake.response[:12], lake.covariate[:34]
-    # Any smooth function of the values will do for bands.
-    bands = xr.DataArray([400.0, 480, 560, 640], dims="wavelength")
-    powers = (bands / 640).assign_coords(wavelength=bands)
-    spectra = plain[0] ** powers[:3], plain[1][:, 8:16] ** powers[1:]
-    for name, model in CASES.items():
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            problem, results = model._align(*(spectra if "spectra" in name else plain)), []
+    for name, (model, sources) in CASES.items():
+        with collected_warnings():
+            problem, results = model._align(*sources()), []
         for side in (get_backend("numpy"), twin):
             fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
             results.append(

@@ -9,6 +9,7 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.cluster.tasks import task_seed
 from gpufusion.fusion.base import FusionModel
 from gpufusion.mcmc.diagnostics import ROUGH_LIMITS, monitored_rows, shortfalls
 from gpufusion.mcmc.loop import Sampling
@@ -63,7 +64,7 @@ def run_fold(
         return FoldResult(observed[seen], mean[seen], None, seconds, wavelength=wavelength)
 
     device = get_backend(backend)
-    seed = int(np.random.SeedSequence([sampling.seed, index]).generate_state(1)[0])
+    seed = task_seed(sampling.seed, index)
     fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
     mean, variance = fit._moments(places, days, bands, device)
     table = fit.diagnostics

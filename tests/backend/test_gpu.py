@@ -110,6 +110,11 @@ def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pret
     assert (abs(ours["mean"] - theirs["mean"]) / error).max() < 4.5
 
 
+def test_a_fit_too_large_for_the_device_is_refused(pretend_gpu):
+    with pytest.raises(gf.InputError, match=r"GPU memory, and there are 1\..*--backend numpy"):
+        gf.NSD(n_basis=50).fit(*network(stations=100), chains=1000, backend="cupy")
+
+
 def test_a_gpu_fit_opens_without_a_gpu(standin_cuda, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gpu, "load_cuda", lambda: standin_cuda)

@@ -5,6 +5,7 @@ Every chain is an independent replicate with data of its own.
 
 import itertools
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,7 +13,9 @@ from scipy.spatial.distance import cdist
 from gpufusion.backend import get_backend
 from gpufusion.bases.time import TimeBasis, curve_statistics
 from gpufusion.fusion.plan import FIELDS
+from gpufusion.fusion.sampler.binned import BinnedRegression
 from gpufusion.fusion.sampler.build import PatternSpec, make_shared
+from gpufusion.fusion.sampler.fields import BINNED
 from gpufusion.fusion.sampler.model import Model, Series, Size, State
 from gpufusion.fusion.sampler.regression import FieldRegression
 
@@ -27,7 +30,7 @@ SHARED_RATES = {
 
 
 class Joint:
-    def __init__(self, shared, sites, ranks, basis="bspline", size=5, chains=6000):
+    def __init__(self, shared, sites, ranks, basis="bspline", size=5, chains=6000, binned=False):
         rng = self.rng = np.random.default_rng(7)
         self.is_shared, self.chains, self.backend = shared, chains, get_backend("numpy")
         self.basis = TimeBasis(basis, size, 0, 60, period=45)
@@ -59,7 +62,21 @@ class Joint:
                 window=4,
             )
         regression = FieldRegression(self.backend, self.bases)
-        self.model = Model(self.backend, None, self.fixed, FIELDS, regression, self.rates, terms)
+        if binned:
+            # Several sites share each patch, so the proposal is far from exact.
+            with mock.patch("gpufusion.fusion.sampler.binned._PATCHES_PER_KNOT", 1):
+                regression.binned = BinnedRegression(
+                    self.backend, self.bases, rng.random((sites, 2))
+                )
+        self.model = Model(
+            self.backend,
+            Series(np.empty((self.basis.bands, size, sites)), *[None] * 3),
+            self.fixed,
+            FIELDS,
+            regression,
+            self.rates,
+            terms,
+        )
 
     def normal(self, precision, *shape):
         spread = np.reshape(precision, (-1, *[1] * len(shape))) ** -0.5
@@ -87,6 +104,8 @@ class Joint:
         tuning = {name: np.full(self.chains, 0.8) for name in p}
         for field, w in zip(FIELDS, weights, strict=True):
             tuning[field.name] = self.rng.normal(0.5, 1.0, w.shape)
+        if self.model.regression.binned:
+            tuning[BINNED] = self.rng.uniform(0.3, 1.5, (self.chains, m))
         state = State(
             curve=None,
             scatter=self.normal(p["coefficient"], m, n),

@@ -9,7 +9,7 @@ from gpufusion.fusion.sampler import curves
 from gpufusion.fusion.sampler.chain import steps
 from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept
-from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
+from gpufusion.fusion.sampler.fields import draw_fields, move_fields, rescale_field
 from gpufusion.fusion.sampler.patterns import draw_pattern
 from gpufusion.fusion.sampler.spectra import draw_band_precisions, draw_intercept
 from tests.fusion.joint import Joint
@@ -30,6 +30,7 @@ CASES = {
     },
     "auto, few knots": {"shared": True, "sites": 7, "ranks": (2, 1)},
     "auto, all knots": {"shared": True, "sites": 3, "ranks": (3, 2)},
+    "published, binned": {"shared": False, "sites": 7, "ranks": (2, 1), "binned": True},
     "spectra": {"spectral": True, "sites": 3, "ranks": (2, 1)},
 }
 
@@ -37,6 +38,10 @@ CASES = {
 def make_joint(case):
     settings = dict(CASES[case])
     return (SpectralJoint if settings.pop("spectral", False) else Joint)(**settings)
+
+
+def sweep_of(joint):
+    return steps(joint.model, joint.model.regression.binned is not None)
 
 
 def worst(scores):
@@ -47,7 +52,7 @@ def worst(scores):
 @pytest.mark.parametrize("case", CASES)
 def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
     joint = make_joint(case)
-    sweep = steps(joint.data(joint.parameters())[0])
+    sweep = sweep_of(joint)
     for chosen in [*[(step,) for step in sweep], sweep]:
         score, statistic = worst(joint.z_scores(chosen, rounds=2))
         assert score < LIMIT, f"{[step.__name__ for step in chosen]} shifts {statistic}"
@@ -78,13 +83,14 @@ PLANTED = {
     ),
     draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
     exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
+    move_fields: ("published, binned", "xp, rng, log_ratio,", "xp, rng, 0.5 * log_ratio,"),
     draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
     draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
 }
 
 
 def test_every_update_has_a_planted_error():
-    every = {step for case in CASES for step in steps(make_joint(case).model)}
+    every = {step for case in CASES for step in sweep_of(make_joint(case))}
     assert set(PLANTED) == every | {draw_band_precisions}
 
 

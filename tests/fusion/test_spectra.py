@@ -41,7 +41,7 @@ def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pi
     )
     every = chain.steps
     monkeypatch.setattr(
-        chain, "steps", lambda m: [s for s in every(m) if s is not chain.rescale_field]
+        chain, "steps", lambda *m: [s for s in every(*m) if s is not chain.rescale_field]
     )
     response, covariate = spectral_network(4, 8)
     response = response[response["station"] != "S4"].sample(frac=0.8, random_state=0)

@@ -75,6 +75,9 @@ class Autoregression:
             1
         ] + 1
 
+    def review(self, state):
+        return state
+
     def trace(self, state):
         return {"p": state[0][:, 0], "monitored": state[0] + self.offset(state[1])}
 

@@ -1,5 +1,6 @@
 """Set up the ``auto`` posterior from a pilot fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -116,7 +117,10 @@ def _fit_response_pilot(
     return fit_pilot(data, fixed)
 
 
-def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
+def auto_plan(
+    spec: "NSD", problem: Problem, backend: Backend, check: Callable[[TimeBasis, int], None]
+) -> Plan:
+    """``check`` gets the basis and the number of knots, before anything of their size is built."""
     # The pilot gives every value one noise, so it is spared those of low weight.
     reliable = np.where(problem.count >= RELIABLE, problem.response, np.nan)
     centre, scale = float(np.nanmean(reliable)), float(np.nanstd(reliable))
@@ -143,6 +147,7 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
     basis = _time_basis(spec, problem, p, swing)
     design, decays = basis.evaluate(days), spec._decays(p["decay"])
     knots = _knots(spec, sites, len(days), p)
+    check(basis, len(knots))
     intercept = SpatialBasis.build(spec.correlation, decays["intercept"], knots).without_level()
     slope = SpatialBasis.build(spec.correlation, decays["slope"], knots)
     bases = {
@@ -191,7 +196,7 @@ def auto_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
         observed_series(backend, basis, days, left, problem.count, scatter),
         backend.to_device(coefficients[None]),
         FIELDS,
-        FieldRegression(backend, at_sites),
+        FieldRegression(backend, at_sites, sites),
         {name: spec.prior_rate or variance for name, variance in variances.items()},
         shared,
     )

@@ -9,7 +9,7 @@ from gpufusion.bases.time import curve_statistics
 from gpufusion.fusion.auto.covariate import Part, PixelCurves
 from gpufusion.fusion.auto.terms import SLOPE_CORRECTION, AutoTerms
 from gpufusion.fusion.predict import CurvePredictor
-from gpufusion.fusion.sampler.regression import project
+from gpufusion.mcmc.moves import project
 from gpufusion.prepare.problem import Places, Problem
 
 

@@ -3,7 +3,7 @@
 The fields are integrated out while the three precisions move, so little holds the chains back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -108,6 +108,9 @@ class DownscalerSampler:
 
     def _precisions(self, state: State) -> dict[str, Array]:
         return {f"{name}_precision": state.precisions[k] for k, name in enumerate(NAMES)}
+
+    def review(self, state: Any) -> Any:
+        return state
 
     def trace(self, state: State) -> dict[str, Array]:
         parts = zip(state.weights, self.loadings, strict=True)

@@ -8,12 +8,12 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.time import YEAR, TimeBasis
-from gpufusion.fusion import checks
 from gpufusion.fusion.base import Estimate, FusionModel, monitored_points, sampled_estimate
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.frk.em import MixedModel, Products
 from gpufusion.mcmc.diagnostics import MONITORED, summarise
 from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.prepare import checks
 from gpufusion.prepare.periods import FilledCovariate
 from gpufusion.prepare.problem import Problem
 

@@ -7,26 +7,29 @@ import numpy as np
 from gpufusion.backend import Array, Backend, Random
 from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept, response_score
-from gpufusion.fusion.sampler.fields import draw_fields, rescale_field
+from gpufusion.fusion.sampler.fields import BINNED, draw_fields, move_fields, rescale_field
 from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, weigh
 from gpufusion.fusion.sampler.patterns import draw_pattern
-from gpufusion.fusion.sampler.regression import project
 from gpufusion.fusion.sampler.spectra import BLOCK, draw_intercept
 from gpufusion.mcmc.diagnostics import MONITORED
+from gpufusion.mcmc.moves import project
 
 Step = Callable[[Model, State, Random, float], State]
 
 # Starting precisions are log-normal about a guess: 95% within a factor of ten.
 _DISPERSION = 1.15
 _LOOSE = 0.1
+# A binned step this short mixes no faster, for its cost, than the exact draw.
+_SHORT = 0.3
 # What a sweep costs in calls alone, counted as multiply-adds.
 _OVERHEAD = 2e6
 
 
-def steps(model: Model) -> tuple[Step, ...]:
+def steps(model: Model, binned: bool = False) -> tuple[Step, ...]:
     shared = () if model.shared is None else (draw_dates, draw_pattern, exchange_intercept)
     block = () if model.block is None else (draw_intercept,)
-    return (*shared, draw_curves, *block, draw_fields, rescale_field, draw_precisions)
+    fields = move_fields if binned else draw_fields
+    return (*shared, draw_curves, *block, fields, rescale_field, draw_precisions)
 
 
 class NsdSampler:
@@ -45,7 +48,7 @@ class NsdSampler:
         design: np.ndarray,
         monitored: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        self.model, self._variances, self._steps = model, variances, steps(model)
+        self.model, self._variances = model, variances
         self._sites, self._dates = map(self.backend.to_device, monitored)
         self._design = self.backend.to_device(design.T)
         self._basis = model.regression.bases[0].take(self._sites, axis=1).T
@@ -93,6 +96,8 @@ class NsdSampler:
         curve = values[0] + values[1] * covariate + scatter
         score = model.response.score
         state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
+        if model.regression.binned is not None:
+            tuning[BINNED], state = xp.ones(shape[:2]), state._replace(binned=True)
         if isinstance(model.response, Spectra):
             sources = {name: getattr(model, name) for name in ("response", "covariate")}
             weighted = {k: weigh(self.backend, v, precisions[k]) for k, v in sources.items()}
@@ -107,9 +112,15 @@ class NsdSampler:
         return state._replace(lake=lake, daily=daily, score=score, sizes=sizes)
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
-        for step in self._steps:
+        for step in steps(self.model, state.binned):
             state = step(self.model, state, rng, adapt)
         return state._replace(turn=state.turn + 1)
+
+    def review(self, state: State) -> State:
+        """Give up the binned move if it has had to shorten its steps too far."""
+        if state.binned and np.quantile(self.backend.to_host(state.tuning[BINNED]), 0.2) < _SHORT:
+            return state._replace(binned=False)
+        return state
 
     def trace(self, state: State) -> dict[str, Array]:
         fused = (state.curve.take(self._sites, axis=2) * self._design).sum(axis=1)

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
 from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, Shared, State, with_item
-from gpufusion.fusion.sampler.regression import project
-from gpufusion.mcmc.moves import choose, inner, lattice_draw, metropolis
+from gpufusion.mcmc.moves import choose, inner, lattice_draw, metropolis, project
 
 
 class _Residuals(NamedTuple):
@@ -18,18 +17,31 @@ class _Residuals(NamedTuple):
 
 def response_score(model: Model, shared: Shared, lake: Array, daily: Array) -> Array:
     """The curves' score (C, m, n) once the date terms are taken from the response."""
-    rest = shared.response - project(daily, model.regression.bases[0])
-    rest -= lake[:, :, None]
-    rest *= shared.count
-    return shared.design.T @ rest
+    basis = model.regression.bases[0]
+    score = model.xp.empty((len(lake), *model.shape[1:]))
+
+    def fill(sites: slice) -> None:
+        rest = shared.response[:, :, sites] - project(daily, basis[:, sites])
+        rest -= lake[:, :, None]
+        rest *= shared.count[:, sites]
+        score[:, :, sites] = shared.design.T @ rest
+
+    model.backend.map(fill, model.backend.blocks(basis.shape[1], lake.size))
+    return score
 
 
 def _residuals(model: Model, shared: Shared, state: State) -> _Residuals:
-    residual = shared.response - shared.design @ state.curve
-    weighted = residual * shared.count
-    projected = project(weighted, model.regression.bases[0].T).transpose(1, 0, 2)
-    squares = inner(weighted, residual) + shared.scatter
-    return _Residuals(weighted.sum(axis=2), squares, projected @ shared.rotation)
+    basis = model.regression.bases[0]
+
+    def reduce(sites: slice) -> tuple[Array, Array, Array]:
+        residual = shared.response[:, :, sites] - shared.design @ state.curve[:, :, sites]
+        weighted = residual * shared.count[:, sites]
+        return weighted.sum(axis=2), inner(weighted, residual), project(weighted, basis[:, sites].T)
+
+    parts = model.backend.map(reduce, model.backend.blocks(basis.shape[1], state.lake.size))
+    totals, squares, projected = (sum(rest, first) for first, *rest in zip(*parts, strict=True))
+    rotated = projected.transpose(1, 0, 2) @ shared.rotation
+    return _Residuals(totals, squares + shared.scatter, rotated)
 
 
 def _draw_lake(

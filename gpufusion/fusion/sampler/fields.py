@@ -10,14 +10,18 @@ from collections.abc import Sequence
 from gpufusion.backend import Array, Random
 from gpufusion.backend.base import TINY, FieldSystem
 from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, likelihood, rows_of, with_item
-from gpufusion.fusion.sampler.regression import project
-from gpufusion.mcmc.moves import inner, lattice_draw
+from gpufusion.mcmc.moves import inner, lattice_draw, metropolis, project
 
 # Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
 # this correlation. That offsets the drag of neighbouring basis functions on each other. Much more
 # would flatter the means' ESS at the cost of the intervals'.
 _RELAXATION = 0.5
 _RELAXED_SPREAD = ((1 - _RELAXATION) / (1 + _RELAXATION)) ** 0.5
+
+# Where `move_fields` keeps its step lengths (C, m), and the acceptance that they aim for.
+BINNED, _ACCEPTANCE = "binned", 0.6
+# The rate of tuning some 40 sweeps into warm-up.
+_ARRIVING = 0.15
 
 
 def _system(model: Model, state: State) -> FieldSystem:
@@ -38,6 +42,13 @@ def _moved(state: State, system: FieldSystem, weights: Sequence[Array]) -> State
     )
 
 
+def _passes(model: Model, state: State) -> range:
+    """The first row of each pass. Spectra have many, and their block move does most of the work."""
+    return (
+        range(model.shape[0]) if model.block is None else range(state.turn % 2, model.shape[0], 2)
+    )
+
+
 def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Draw intercept and slope together, as they are nearly collinear.
 
@@ -45,8 +56,8 @@ def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     """
     backend, regression, system = model.backend, model.regression, _system(model, state)
     precision = rows_of(model, state, [field.name for field in model.fields])
-    weights, step = [model.xp.empty(old.shape) for old in state.weights], model.shape[0]
-    for first in range(step):
+    weights, step = [old.copy() for old in state.weights], model.shape[0]
+    for first in _passes(model, state):
         scale, target = backend.field_targets(system, first, step)
         fresh, _ = regression.draw(rng, scale, target, precision, _RELAXED_SPREAD)
         for f, drawn in enumerate(fresh):
@@ -54,6 +65,40 @@ def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
             weights[f][:, first::step] = drawn
             backend.move_field(system, f, first, step, project(drawn, regression.bases[f]))
     return _moved(state, system, weights)
+
+
+def move_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """The same passes by Metropolis, with a `BinnedRegression`."""
+    xp, backend, regression, system = (
+        model.xp,
+        model.backend,
+        model.regression,
+        _system(model, state),
+    )
+    assert regression.binned is not None
+    precision = rows_of(model, state, [field.name for field in model.fields])
+    weights, lengths = [old.copy() for old in state.weights], state.tuning[BINNED].copy()
+    step = model.shape[0]
+    for first in _passes(model, state):
+        rows = (slice(None), slice(first, None, step))
+        scale, residual = backend.field_targets(system, first, step)
+        for f in range(len(weights)):
+            residual -= scale[f] * system.values[f][rows]
+        own = [old[rows] for old in weights]
+        moves, changes, log_ratio, rise = regression.binned.propose(
+            rng, regression.bases, scale, residual, own, precision, lengths[rows]
+        )
+        if adapt > _ARRIVING:
+            # Far from the mode the test would refuse even a move straight to it.
+            log_ratio = rise + len(regression.bases[0])
+        accepted, length = metropolis(xp, rng, log_ratio, lengths[rows], adapt, _ACCEPTANCE)
+        lengths[rows] = xp.minimum(length, 1 + _RELAXATION)
+        for f, (move, change) in enumerate(zip(moves, changes, strict=True)):
+            weights[f][rows] += accepted[:, :, None] * move
+            change *= accepted[:, :, None]
+            change += system.values[f][rows]
+            backend.move_field(system, f, first, step, change)
+    return _moved(state, system, weights)._replace(tuning=state.tuning | {BINNED: lengths})
 
 
 def _strength(model: Model, system: FieldSystem, f: int, precision: Array) -> Array:

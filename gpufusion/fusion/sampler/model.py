@@ -162,6 +162,7 @@ class State(NamedTuple):
     score: Array  # (C or 1, m, n): of the response less the lake-wide and daily terms
     tuning: dict[str, Array]  # step sizes and the like, fixed after warm-up
     turn: int = 0  # sweeps so far: moves that need not happen every time take turns by it
+    binned: bool = False  # whether the fields take the binned move, and not the exact draw
     lake: Array = None  # (C, T)
     daily: Array = None  # (C, T, r)
     sizes: tuple[Size, ...] = ()

@@ -6,6 +6,8 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
+from gpufusion.fusion.sampler.binned import BinnedRegression, worth_binning
+from gpufusion.mcmc.moves import project
 
 
 class FieldRegression:
@@ -13,10 +15,13 @@ class FieldRegression:
 
     The model is ``target ~ N(sum_f scale_f * (weights_f @ basis_f), I)``, with independent
     ``weights_f ~ N(0, 1 / precision_f)``. With few knots it factorises the weights' precision;
-    with many, as in the full NSD, the targets' covariance (Matheron's rule).
+    with many, as in the full NSD, the targets' covariance (Matheron's rule). Given the sites'
+    ``points``, it offers a cheaper ``binned`` move if they are many.
     """
 
-    def __init__(self, backend: Backend, bases: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, backend: Backend, bases: Sequence[np.ndarray], points: np.ndarray | None = None
+    ) -> None:
         self._backend = backend
         sizes = [len(basis) for basis in bases]
         size, n = sum(sizes), bases[0].shape[1]
@@ -26,7 +31,10 @@ class FieldRegression:
         by_weights = n * size * (size / 2 + 10) + size**3 / 6
         by_targets = n**3 / 6 + n * (10 * n + 2 * size)
         self.work = min(by_weights, by_targets)
-        self._kernels = self._stacked = None
+        self._kernels = self._stacked = self.binned = None
+        if points is not None and worth_binning(sizes, n):
+            self.binned = BinnedRegression(backend, bases, points)
+            self.work = self.binned.work
         if by_targets < by_weights:
             self._kernels = backend.to_device(np.stack([basis.T @ basis for basis in bases]))
         else:
@@ -58,8 +66,3 @@ class FieldRegression:
             prior_sd[f] * (noise[:, :, part] + project(scale[f] * solution, self.bases[f].T))
             for f, part in enumerate(self._parts)
         ], evidence
-
-
-def project(values: Array, matrix: Array) -> Array:
-    """``values @ matrix`` for (..., a) and (a, b), as one large product and not many small."""
-    return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)

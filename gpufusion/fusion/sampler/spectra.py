@@ -4,8 +4,14 @@ import numpy as np
 
 from gpufusion.backend import Array, Backend, CurveSystem, Random
 from gpufusion.fusion.sampler.model import InterceptBlock, Model, State, weigh, with_item
-from gpufusion.fusion.sampler.regression import project
-from gpufusion.mcmc.moves import inner, metropolis, newton_log_ratio, newton_spread, per_chain
+from gpufusion.mcmc.moves import (
+    inner,
+    metropolis,
+    newton_log_ratio,
+    newton_spread,
+    per_chain,
+    project,
+)
 
 BLOCK = "intercept block"
 # The block's axes come from one dense eigendecomposition, of at most this size.

@@ -80,6 +80,9 @@ class ComponentSampler:
     def sweep(self, state: tuple[State, ...], rng: Random, adapt: float) -> tuple[State, ...]:
         return tuple(p.sweep(own, rng, adapt) for p, own in zip(self._parts, state, strict=True))
 
+    def review(self, state: tuple[State, ...]) -> tuple[State, ...]:
+        return tuple(part.review(own) for part, own in zip(self._parts, state, strict=True))
+
     def trace(self, state: tuple[State, ...]) -> dict[str, Array]:
         fused, variance = 0.0, self._noise[1]
         for k, (part, own) in enumerate(zip(self._parts, state, strict=True)):

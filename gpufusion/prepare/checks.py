@@ -2,9 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from typing import Any, ClassVar
 
 from gpufusion._errors import InputError
+
+
+@dataclass(frozen=True)
+class Description:
+    """A model's settings, as the fields of a frozen dataclass."""
+
+    name: ClassVar[str]
+
+    def _changed(self) -> dict[str, Any]:
+        """The model, and its settings that differ from the defaults."""
+        changed = {f.name: v for f in fields(self) if (v := getattr(self, f.name)) != f.default}
+        return {"model": self.name} | changed
+
+    def _options(self) -> str:
+        """Those as command-line options."""
+        return " ".join(f"--{k.replace('_', '-')} {value}" for k, value in self._changed().items())
 
 
 def one_of(name: str, value: object, choices: Sequence[object]) -> None:

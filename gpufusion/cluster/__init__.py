@@ -1,0 +1,1 @@
+"""Lakes, folds and replicates as tasks on dask.distributed."""

@@ -1,0 +1,192 @@
+"""Many lakes, each a task that reads its own inputs and writes its own result."""
+
+import logging
+import os
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import pandas as pd
+from tqdm import tqdm
+
+from gpufusion._errors import FitError, InputError, collected_warnings
+from gpufusion.cluster.connect import Cluster
+from gpufusion.cluster.jobs import FUSION_MODELS
+from gpufusion.cluster.manifest import Lake, read_manifest
+from gpufusion.cluster.tasks import run_tasks
+from gpufusion.io.atomic import check_output, remove_leftovers
+from gpufusion.io.export import write_table
+from gpufusion.io.grids import NETCDF_LOCK
+
+log = logging.getLogger(__name__)
+
+SUMMARY, SUMMARY_VERSION = "summary.csv", 1
+_CHECKPOINTS = ".checkpoints"
+_COLUMNS = ["lake", "status", "converged", "seconds", "file", "message", "format_version"]
+
+
+def _stamp(path: Path) -> dict[str, Any] | None:
+    """A result's root attributes, or ``None`` if it is missing or damaged."""
+    try:
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
+            return dict(file.__dict__)
+    except OSError:
+        return None
+
+
+def run_lake(lake: Lake, output: Path, backend: str) -> dict[str, Any]:
+    """Fit one lake and write its result. A second attempt goes on from the first's checkpoint."""
+    start, options = time.perf_counter(), dict[str, Any](backend=backend)
+    checkpoint = output.parent / _CHECKPOINTS / lake.name / f"{lake.key[:16]}.nc"
+    if lake.job.model.name in FUSION_MODELS:
+        options["checkpoint"] = checkpoint
+    with collected_warnings() as messages:
+        try:
+            fit = lake.job.fit(**options)
+        except InputError as error:
+            if not str(error).startswith(str(checkpoint)):
+                raise
+            # It is damaged, or from another back end, and the user never named it.
+            checkpoint.unlink()
+            messages.clear()
+            fit = lake.job.fit(**options)
+        fit._write(output, True, False, {"batch_key": lake.key})
+    shutil.rmtree(checkpoint.parent, ignore_errors=True)
+    seconds = round(time.perf_counter() - start, 2)
+    return {"converged": fit.converged, "seconds": seconds, "message": " ".join(messages)}
+
+
+def _earlier_rows(path: Path, overwrite: bool) -> dict[str, dict[str, Any]]:
+    """What the last summary knows that the results do not."""
+    try:
+        table = pd.read_csv(
+            path,
+            dtype={"lake": str, "message": str},
+            keep_default_na=False,
+            na_values={"seconds": [""]},
+        )
+        done = table[table["status"].isin(["done", "unchanged"])]
+        return dict(done.set_index("lake")[["seconds", "message"]].to_dict("index"))
+    except (OSError, KeyError, ValueError):
+        check_output(path, overwrite)
+        return {}
+
+
+def _first_rows(lakes: list[Lake], folder: Path, overwrite: bool) -> list[dict[str, Any]]:
+    rows, earlier = [], _earlier_rows(folder / SUMMARY, overwrite)
+    inputs = {file.resolve() for lake in lakes for file in lake.job.inputs}
+    for lake in lakes:
+        output = check_output(folder / f"{lake.name}.nc", overwrite=True)
+        if output.resolve() in inputs:
+            raise InputError(f"{output}: this is one of the inputs. Choose another output folder.")
+        stamp = None if overwrite else _stamp(output)
+        if stamp is not None and "batch_key" not in stamp:
+            raise InputError(
+                f"{output}: the file exists, and no batch wrote it. Move it, or replace it with "
+                "--overwrite (overwrite=True in Python)."
+            )
+        row = {
+            "lake": lake.name,
+            "status": "pending",
+            "message": "",
+            "format_version": SUMMARY_VERSION,
+        }
+        if stamp is not None and stamp["batch_key"] == lake.key:
+            row |= {
+                "status": "unchanged",
+                "converged": bool(stamp["converged"]),
+                "file": output.name,
+            }
+            row |= earlier.get(lake.name, {})
+        rows.append(row)
+    return rows
+
+
+def _cause(error: Exception) -> str:
+    return (
+        str(error)
+        if isinstance(error, InputError | FitError)
+        else f"{type(error).__name__}: {error}"
+    )
+
+
+def _tidy(folder: Path, rows: list[dict[str, Any]]) -> None:
+    """Remove what killed attempts left. The checkpoints of failed lakes stay."""
+    remove_leftovers(folder / SUMMARY)
+    for row in rows:
+        remove_leftovers(folder / f"{row['lake']}.nc")
+        if row["status"] != "failed":
+            shutil.rmtree(folder / _CHECKPOINTS / row["lake"], ignore_errors=True)
+    if (folder / _CHECKPOINTS).is_dir() and not any((folder / _CHECKPOINTS).iterdir()):
+        (folder / _CHECKPOINTS).rmdir()
+
+
+def batch(
+    manifest: str | os.PathLike[str],
+    directory: str | os.PathLike[str],
+    *,
+    client: Any = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    threads: int = 1,
+    gpus: bool = False,
+    backend: str = "auto",
+    overwrite: bool = False,
+    progress: bool = False,
+) -> pd.DataFrame:
+    """Run every lake of a TOML manifest whose result is missing or out of date.
+
+    A local cluster starts processes, so a script must call this under
+    ``if __name__ == "__main__":``.
+
+    Args:
+        manifest: ``[defaults]`` and a ``[lakes.NAME]`` table for each lake.
+        directory: Gets ``NAME.nc`` for each lake, and ``summary.csv``. Workers must see it, and
+            the inputs, at the same paths.
+        client: Your own ``dask.distributed.Client``.
+        scheduler: Instead, the address or the scheduler file of a running cluster.
+        workers: Instead, the size of a local cluster: one a core if unset. 0 uses this process.
+        threads: The cores that each task may use.
+        gpus: Require a GPU for every task. A local cluster then has a worker for each GPU.
+        backend: As for ``fit``.
+        overwrite: Run every lake again, and replace files that no batch wrote.
+        progress: Show a progress bar on standard error.
+
+    Returns:
+        The summary, a row per lake. A lake that fails has the ``status`` ``"failed"`` and the
+        cause in ``message``, and raises nothing.
+
+    Raises:
+        InputError: The manifest or the cluster cannot be used. Nothing was run.
+    """
+    cluster = Cluster(
+        client=client, scheduler=scheduler, workers=workers, threads=threads, gpus=gpus
+    )
+    lakes, folder = read_manifest(manifest), Path(directory).expanduser().absolute()
+    rows, backend = _first_rows(lakes, folder, overwrite), cluster.backend(backend)
+    todo = [k for k, row in enumerate(rows) if row["status"] == "pending"]
+    log.info("%d of %d lakes to run; the rest are unchanged.", len(todo), len(lakes))
+
+    def summarise() -> pd.DataFrame:
+        table = pd.DataFrame(rows, columns=_COLUMNS).astype({"converged": "boolean"})
+        write_table(table, folder / SUMMARY, overwrite=True)
+        return table
+
+    tasks = [(lakes[k], folder / f"{lakes[k].name}.nc", backend) for k in todo]
+    with cluster.connect(len(tasks), backend) as connected:
+        summarise()
+        outcomes = run_tasks(connected, run_lake, tasks, threads)
+        for task, value, error in tqdm(
+            outcomes, "Lakes", len(tasks), unit="lake", disable=not progress
+        ):
+            row = rows[todo[task]]
+            if error is None:
+                row |= {"status": "done", "file": tasks[task][1].name, **value}
+            else:
+                row |= {"status": "failed", "message": _cause(error)}
+                log.info("Lake %s failed: %s", row["lake"], row["message"])
+            summarise()
+    _tidy(folder, rows)
+    return summarise()

@@ -1,0 +1,71 @@
+"""One run from files to a result, as a command line or a manifest describes it."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from gpufusion._errors import InputError
+from gpufusion.fusion.base import make_sampling
+from gpufusion.fusion.downscaler.model import Downscaler
+from gpufusion.fusion.frk.model import FRK
+from gpufusion.fusion.nsd import NSD
+from gpufusion.prepare import checks
+from gpufusion.prepare.dates import resolve_dates
+from gpufusion.prepare.recipe import PAIR, Recipe
+from gpufusion.prepare.wavelengths import resolve_wavelengths
+
+FUSION_MODELS: dict[str, Any] = {model.name: model for model in (NSD, Downscaler, FRK)}
+MODELS = FUSION_MODELS
+
+
+def model_settings(name: str) -> set[str]:
+    return {field.name for field in fields(MODELS[name])}
+
+
+def refuse_strays(strays: set[str], models: str) -> None:
+    if strays:
+        flag = "--" + min(strays).replace("_", "-")
+        raise InputError(f"{flag} does not apply to --model {models}. Leave it out.")
+
+
+def _check_fitting(fitting: dict[str, Any]) -> None:
+    """All that can be checked before the data are read."""
+    usual = {"chains": 4, "warmup": None, "draws": None, "seed": 0}
+    make_sampling(**{name: (usual | fitting)[name] for name in usual}, progress=False)
+    if "at" in fitting:
+        resolve_dates(fitting["at"], 0, 40_000)
+    if "wavelengths" in fitting:
+        resolve_wavelengths(fitting["wavelengths"], (0.0, float("inf")))
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    model: Any
+    fitting: dict[str, Any]  # keywords of the model's `fit`
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> "Job":
+        """Check settings that are named as the options are. ``None`` counts as unset."""
+        given = {name: value for name, value in settings.items() if value is not None}
+        name = given.pop("model", "nsd")
+        checks.one_of("model", name, list(MODELS))
+        kind, roles = MODELS[name], PAIR
+        if missing := [role for role in roles if role not in given]:
+            raise InputError(f"--model {name} needs a {missing[0]}. Give its file, folder or glob.")
+        recipe = Recipe.take(given, roles)
+        model = {key: given.pop(key) for key in model_settings(name) & given.keys()}
+        parameters = inspect.signature(kind.fit).parameters.values()
+        refuse_strays(given.keys() - {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}, name)
+        _check_fitting(given)
+        return cls(recipe, kind(**model), given)
+
+    def fit(self, progress: bool = False, **more: Any) -> Any:
+        sources = self.recipe.read(progress)
+        return self.model.fit(*sources, **self.fitting | more, progress=progress)
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [file for files in self.recipe.files().values() for file in files]

@@ -1,0 +1,186 @@
+"""A TOML list of lakes, checked in full."""
+
+import difflib
+import glob
+import hashlib
+import json
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from datetime import date
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from gpufusion._errors import InputError
+from gpufusion.cluster.jobs import MODELS, Job, model_settings
+from gpufusion.cluster.tasks import task_seed
+from gpufusion.prepare.recipe import PAIR, SINGLE
+
+MANIFEST_VERSION = 1
+
+_PATHS = (*PAIR, *SINGLE, "lake_mask")
+# A source larger than this is known by its files' sizes and times, and not by their contents.
+_MOST_HASHED = 2**28
+
+_TEXT, _NUMBER, _ANY = (str,), (int, float), (object,)
+_PER_SOURCE: dict[str, tuple[type, ...]] = {
+    **dict.fromkeys(
+        ("var", "quality_variable", "date_order", "decimal", "encoding", "sheet", "crs"), _TEXT
+    ),
+    **dict.fromkeys(("columns", "where"), (str, dict)),
+    "min_quality": _NUMBER,
+    "missing": (*_NUMBER, list),
+}
+# What each setting may be in TOML. The models check their own.
+_KINDS: dict[str, tuple[type, ...]] = {
+    **{key: _ANY for name in MODELS for key in model_settings(name)},
+    **{
+        f"{prefix}{key}": kinds
+        for prefix in ("", "response_", "covariate_")
+        for key, kinds in _PER_SOURCE.items()
+    },
+    **dict.fromkeys((*_PATHS, "model", "time_means", "aggregate"), _TEXT),
+    **dict.fromkeys(("period", "bbox", "wavelength_span"), (str, list)),
+    **dict.fromkeys(
+        ("lake_id", "trim_shore", "coarsen", "chains", "warmup", "draws", "seed"), (int,)
+    ),
+    "at": (str, list, date),
+    "wavelengths": (str, list, *_NUMBER),
+}
+_WORDS = {
+    str: "text",
+    int: "a whole number",
+    float: "a decimal",
+    list: "a list",
+    dict: "a table",
+    date: "a date",
+}
+
+
+class Lake(NamedTuple):
+    name: str
+    job: Job
+    key: str  # changes whenever the settings or the inputs do
+
+
+def _checked(table: Mapping[str, Any]) -> dict[str, Any]:
+    settings = {}
+    for given, value in table.items():
+        key = given.replace("-", "_")
+        if key not in _KINDS:
+            close = difflib.get_close_matches(key, _KINDS, 1)
+            remedy = f"Did you mean {close[0]}?" if close else "Use the options of fuse or fill."
+            raise InputError(f"there is no setting {given!r}. {remedy}")
+        kinds = _KINDS[key]
+        if key.endswith("missing"):
+            value = value if isinstance(value, list) else [value]
+        items = value if key.endswith("missing") else [value]
+        allowed = _NUMBER if key.endswith("missing") else kinds
+        if kinds is not _ANY and any(
+            isinstance(v, bool) or not isinstance(v, allowed) for v in items
+        ):
+            raise InputError(
+                f"{given} cannot be {value!r}. Give {' or '.join(_WORDS[k] for k in kinds)}."
+            )
+        settings[key] = value
+    return settings
+
+
+def _located(text: str, folder: Path) -> str:
+    """A path or glob, relative to the manifest."""
+    path = Path(text).expanduser()
+    return str(folder / path if (folder / path).exists() else Path(glob.escape(str(folder))) / path)
+
+
+def _content(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _describe_files(files: list[Path], content: Callable[[Path], str]) -> list[Any]:
+    # A Zarr store is a folder.
+    files = [f for path in files for f in (sorted(path.rglob("*")) if path.is_dir() else [path])]
+    facts = {file: file.stat() for file in files if file.is_file()}
+    if sum(fact.st_size for fact in facts.values()) <= _MOST_HASHED:
+        return [content(file) for file in facts]
+    return [(file.name, fact.st_size, fact.st_mtime_ns) for file, fact in facts.items()]
+
+
+def _lake(
+    name: str, defaults: dict[str, Any], own: Any, folder: Path, content: Callable[[Path], str]
+) -> Lake:
+    if not re.fullmatch(r"\w[\w .()'+-]{0,99}", name) or name != name.strip():
+        raise InputError("the name cannot be that of a file. Use letters, digits, spaces and -_.")
+    if not isinstance(own, dict):
+        raise InputError("it is not a table. Write [lakes.NAME], and its settings below that.")
+    own = _checked(own)
+    settings = defaults | own
+    if "seed" not in own and settings.get("seed", 0) >= 0:
+        settings["seed"] = task_seed(settings.get("seed", 0), name)
+    paths = {
+        k: _located(settings.pop(k).replace("{name}", name), folder)
+        for k in _PATHS
+        if k in settings
+    }
+    job = Job.from_settings(settings | paths)
+    try:
+        inputs = {
+            role: _describe_files(files, content) for role, files in job.recipe.files().items()
+        }
+    except OSError as error:
+        raise InputError(f"{error.filename}: {error.strerror}. Check its rights.") from error
+    described = json.dumps([settings, inputs], sort_keys=True, default=str)
+    return Lake(name, job, hashlib.sha256(described.encode()).hexdigest())
+
+
+def _entries(manifest: dict[str, Any]) -> list[tuple[str, Any]]:
+    version = manifest.get("format_version", MANIFEST_VERSION)
+    if version != MANIFEST_VERSION:
+        raise InputError(
+            f"its format_version is {version!r}, and only 1 is known. Upgrade gpufusion."
+        )
+    if strays := manifest.keys() - {"format_version", "defaults", "lakes"}:
+        raise InputError(f"{min(strays)!r} is out of place. Use [defaults] and [lakes.NAME].")
+    if not isinstance(manifest.get("defaults", {}), dict):
+        raise InputError("defaults is not a table. Write [defaults], and its settings below that.")
+    lakes = manifest.get("lakes")
+    if lakes and isinstance(lakes, dict):
+        return list(lakes.items())
+    if not (
+        lakes
+        and isinstance(lakes, list)
+        and all(isinstance(k, dict) and "name" in k for k in lakes)
+    ):
+        raise InputError("it lists no lakes by name. Give each a [lakes.NAME] table.")
+    return [(str(lake.pop("name")), lake) for lake in lakes]
+
+
+def read_manifest(path: str | os.PathLike[str]) -> list[Lake]:
+    """Every lake's job. Every lake's mistakes are reported together."""
+    file = Path(path).expanduser()
+    try:
+        manifest = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        entries, defaults = _entries(manifest), _checked(manifest.get("defaults", {}))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Give a TOML list of lakes.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path}: this is not TOML in UTF-8 ({error}). Correct it.") from error
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    lakes, mistakes, names, content = [], [], set(), cache(_content)
+    for name, own in entries:
+        try:
+            # Some file systems ignore case.
+            if name.casefold() in names:
+                raise InputError("another lake has this name. Give each its own.")
+            names.add(name.casefold())
+            lakes.append(_lake(name, defaults, own, file.absolute().parent, content))
+        except InputError as error:
+            mistakes.append(f"\n  lake {name!r}: {error}")
+    if mistakes:
+        raise InputError(
+            f"{path}: nothing was run, as {len(mistakes)} lake(s) have mistakes:{''.join(mistakes)}"
+        )
+    return lakes

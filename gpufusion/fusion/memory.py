@@ -1,0 +1,47 @@
+"""What an NSD fit will hold at its peak, so that one that cannot fit is refused at once."""
+
+from typing import NamedTuple
+
+from gpufusion.backend import Backend
+from gpufusion.backend.memory import require_memory
+from gpufusion.prepare.problem import Problem
+
+# The interpreter, the libraries and a tile of the maps.
+_BASE = 0.5 * 2**30
+
+
+class Sizes(NamedTuple):
+    chains: int
+    functions: int  # over time and wavelength
+    bandwidth: int
+    knots: int
+    shared: bool  # whether it has `auto`'s terms
+    copies: int = 1  # of the sampler, one for each spectral component
+
+
+def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, float]:
+    """The doubles that the sampler holds, by what would reduce them."""
+    (n, dates), (chains, m, width, r, shared, _) = problem.count.shape[:2], sizes
+    # Arrays of (chains, functions, sites): two states, and the temporaries of a step.
+    arrays = 22 + (3 * width if problem.spectral and not shared else 0) + on_gpu * 4 * width
+    by_sites = n * (chains * m * arrays + 2 * width * m + shared * dates * (4 + 3 * chains))
+    systems = chains * m / width * (3 if on_gpu else 0) + 8
+    by_knots = 5 * r * n + (systems + shared * dates) * min(2 * r, n) ** 2 / (4 if shared else 1)
+    return {
+        "Use fewer --chains or --n-basis, or fewer sites through --coarsen or --bbox.": by_sites,
+        "Use fewer knots, such as --knots 100.": by_knots,
+    }
+
+
+def check_memory(problem: Problem, sizes: Sizes, backend: Backend) -> None:
+    device = backend.device_memory()
+    parts = _sampler_values(problem, sizes, device is not None)
+    sampler, remedy = 8 * sizes.copies * sum(parts.values()), max(parts, key=lambda key: parts[key])
+    inputs = 8 * (5 * problem.response.size + 3 * problem.covariate.size)
+    subject = f"A fit of {len(problem.site_xy)} sites with {sizes.knots} knots"
+    if device is not None:
+        require_memory(sampler, subject, f"{remedy} Or use --backend numpy.", device, "GPU memory")
+        sampler /= 4 * sizes.chains
+    if inputs > sampler:
+        remedy = "Use fewer dates or pixels, through --time-means, --period or --coarsen."
+    require_memory(_BASE + inputs + sampler, subject, remedy)

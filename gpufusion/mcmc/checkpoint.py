@@ -1,0 +1,113 @@
+"""A run's progress on disk, so that a killed fit can go on as if it had never stopped."""
+
+import json
+import logging
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpufusion._errors import InputError
+from gpufusion.io.atomic import atomic_output, check_output, remove_leftovers
+from gpufusion.io.store import STAMP, read_result, write_groups
+
+log = logging.getLogger(__name__)
+
+_REMEDY = "Delete it to start afresh, or name another checkpoint."
+
+
+def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "state") -> Any:
+    """Nested tuples and dicts, with ``function(path, leaf)`` in place of each array and number."""
+    if tree is None:
+        return None
+    if isinstance(tree, dict):
+        return {key: map_leaves(function, item, f"{path}.{key}") for key, item in tree.items()}
+    if isinstance(tree, tuple):
+        keys = getattr(tree, "_fields", range(len(tree)))
+        items = [
+            map_leaves(function, item, f"{path}.{key}")
+            for key, item in zip(keys, tree, strict=True)
+        ]
+        return getattr(type(tree), "_make", tuple)(items)
+    return function(path, tree)
+
+
+class Checkpoint:
+    """Named arrays in one file, which belongs to one fit.
+
+    Args:
+        seconds: The least time between saves.
+        identity: All that decides the draws: the settings, and a digest of the ``inputs``.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], seconds: float, identity: dict[str, Any]
+    ) -> None:
+        self.path, self._seconds = check_output(path, overwrite=True), seconds
+        self._identity, self._saved_at = json.loads(json.dumps(identity)), time.monotonic()
+        self._found = self._read() if self.path.exists() else None
+        remove_leftovers(self.path)
+
+    def _read(self) -> dict[str, np.ndarray]:
+        try:
+            attrs, groups = read_result(self.path)
+        except InputError as error:
+            raise InputError(
+                f"{self.path}: cannot be used as a checkpoint. {_REMEDY} ({error})"
+            ) from error
+        if "checkpoint" not in groups:
+            raise InputError(f"{self.path}: this is a result, not a checkpoint. Name another file.")
+        then, now = json.loads(str(attrs["identity"])), self._identity
+        if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
+            what = (
+                "other inputs"
+                if changed == ["inputs"]
+                else "other settings: "
+                + ", ".join(
+                    f"{key} was {then.get(key, 'unset')}" for key in changed if key != "inputs"
+                )
+            )
+            raise InputError(f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}")
+        return {str(name): array.values for name, array in groups["checkpoint"].items()}
+
+    def take(self, origin: np.ndarray) -> dict[str, np.ndarray] | None:
+        """What was saved, if anything. ``origin`` is a function of where the chains start."""
+        found, self._found, self._origin = self._found, None, origin
+        if found is None:
+            return None
+        # Eigenvectors can come out with other signs elsewhere, and the draws are in their terms.
+        then = found["origin"]
+        if then.shape != origin.shape or np.abs(then - origin).max() > 1e-6 * np.abs(then).max():
+            raise InputError(
+                f"{self.path}: the model is set up differently here than where this checkpoint "
+                f"was made. Resume on that kind of machine. {_REMEDY}"
+            )
+        log.info("Resuming from %s.", self.path)
+        return found
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._saved_at >= self._seconds
+
+    def save(self, arrays: dict[str, np.ndarray]) -> None:
+        saved = xr.Dataset(
+            {
+                name: ([f"size_{size}_axis_{k}" for k, size in enumerate(values.shape)], values)
+                for name, values in (arrays | {"origin": self._origin}).items()
+            }
+        )
+        root = xr.Dataset(
+            attrs=STAMP | {"title": "Checkpoint", "identity": json.dumps(self._identity)}
+        )
+        with atomic_output(self.path, overwrite=True) as temporary:
+            write_groups(temporary, {"/": root, "checkpoint": saved})
+        self._saved_at = time.monotonic()
+
+
+def discard(path: Path) -> None:
+    """Delete a checkpoint whose result is safely written."""
+    path.expanduser().unlink(missing_ok=True)
