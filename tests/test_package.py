@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = (
     ("backend",),
     ("io", "prepare", "bases", "mcmc"),
-    ("fusion", "simulate"),
+    ("fusion", "gapfill", "explore", "simulate"),
     ("validation", "cluster"),
     ("cli", "report"),
 )

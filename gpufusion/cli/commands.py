@@ -8,19 +8,29 @@ import click
 import numpy as np
 
 from gpufusion._errors import FitError, InputError
+from gpufusion._load import load
 from gpufusion._version import __version__
 from gpufusion.cli import options
-from gpufusion.cli.sources import source_options
+from gpufusion.cli.sources import choose_roles, source_options
 from gpufusion.cluster.batch import SUMMARY, batch
-from gpufusion.cluster.jobs import MODELS, Job, model_settings, refuse_strays
-from gpufusion.fusion.result import load
+from gpufusion.cluster.connect import Cluster
+from gpufusion.cluster.jobs import (
+    FILL_MODELS,
+    FUSION_MODELS,
+    MODELS,
+    Job,
+    model_settings,
+    refuse_strays,
+)
+from gpufusion.fusion.result import Fit
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
 from gpufusion.mcmc.checkpoint import discard
-from gpufusion.prepare.recipe import PAIR, Recipe
+from gpufusion.prepare.recipe import PAIR, SINGLE, Recipe
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
 from gpufusion.simulate import DESIGNS, simulate
+from gpufusion.validation.bootstrap import bootstrap
 from gpufusion.validation.cross_validate import DATA_SETTINGS, cross_validate
 from gpufusion.validation.folds import SCHEMES
 
@@ -37,7 +47,7 @@ def commands() -> None:
 
 @commands.command("fuse")
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
-@options.model_options(listed=False)
+@options.model_options(FUSION_MODELS, "nsd")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
 @options.wavelengths("the response's bands")
 @options.sampling_options("from the problem's size", "until converged")
@@ -79,39 +89,84 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
 def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
     """Predict at other dates, places or wavelengths, without refitting."""
     options.check_new_output(output, overwrite, fit, given["points"])
-    load(fit).save_predictions(output, at, overwrite=overwrite, **given)
+    if not isinstance(loaded := load(fit), Fit):
+        raise InputError(f"{fit}: this is a filled series. For other dates, run fill with --at.")
+    loaded.save_predictions(output, at, overwrite=overwrite, **given)
     log.info("Wrote %s.", output)
 
 
 @commands.command("cv")
 @options.output("SCORES.csv", "A row per method, best first.")
-@options.model_options(listed=True)
+@options.model_options(MODELS, "nsd, or ssfpca for one source", listed=True)
 @click.option(
-    "--scheme", type=click.Choice(SCHEMES), default="spatial", show_default=True,
-    help="Hold out random sites, random dates, groups of sites, or each site or band in turn.",
+    "--scheme", type=click.Choice([*SCHEMES, "clouds"]),
+    help="Hold out random sites or dates, groups of sites, each site or band in turn, or gaps "
+    "shaped like clouds.  [default: spatial, or clouds for one source]",
 )  # fmt: skip
 @click.option(
     "--folds", default=5, show_default=True, help="How many, except for --scheme station and band."
 )
 @options.sampling_options("200", "300, or more if needed")
 @options.cluster
-@source_options(PAIR)
+@source_options(PAIR, or_single=True)
 def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     """Cross-validate and tune, beside simple baselines.
 
-    Give a setting a comma list, such as --n-basis 8,16,32, to try every combination.
+    Give a setting a comma list, such as --n-basis 8,16,32, to try every combination. With
+    one source and no COVARIATE, it scores the models of fill.
     """
     options.check_new_output(output, overwrite, given["response"], given["covariate"])
     fixed, grid = options.take(given, *DATA_SETTINGS), options.take(given, *options.TUNABLE)
-    names = grid.pop("model", ["nsd"])
-    refuse_strays(grid.keys() - set().union(*map(model_settings, names)), ",".join(names))
-    models, recipe = [MODELS[name](**fixed) for name in names], Recipe.take(given, PAIR)
+    roles = choose_roles(given)
+    names = grid.pop("model", ["nsd" if roles == PAIR else "ssfpca"])
+    refuse_strays((grid | fixed).keys() - set().union(*map(model_settings, names)), ",".join(names))
+    models, recipe = (
+        [
+            MODELS[name](**{k: v for k, v in fixed.items() if k in model_settings(name)})
+            for name in names
+        ],
+        Recipe.take(given, roles),
+    )
     options.local_by_default(given)
     table = cross_validate(models, *recipe.read(given["progress"]), grid=grid, **given)
     write_table(table, output, overwrite)
     shown = table.drop(columns=["n", "command"]).fillna(np.nan)
     click.echo(shown.to_string(index=False, na_rep="", float_format="{:.3g}".format), err=True)
-    log.info("Wrote %s. Best settings for fuse: %s", output, table.attrs["best"]._options())
+    command = "fuse" if roles == PAIR else "fill"
+    log.info("Wrote %s. Best settings for %s: %s", output, command, table.attrs["best"]._options())
+
+
+@commands.command("fill")
+@options.output("OUT.nc", "The result: gap-free images, and the patterns.")
+@options.model_options(FILL_MODELS, "ssfpca")
+@click.option("--at", metavar="DATES", help=f"{_DATES}  [default: the source's dates]")
+@click.option(
+    "--bootstrap",
+    type=click.IntRange(2),
+    metavar="N",
+    help="Standard errors from N replicates, on Dask.",
+)
+@options.seed
+@options.backend
+@options.progress
+@options.cluster
+@source_options(SINGLE)
+def fill_command(output: Path, overwrite: bool, **given: Any) -> None:
+    """Fill one source's cloud gaps, and extract its patterns.
+
+    SOURCE is a grid (NetCDF, Zarr), a long table (CSV, xlsx), a folder or a quoted glob.
+    """
+    options.check_new_output(output, overwrite, given["source"])
+    replicates, progress = given.pop("bootstrap"), given.pop("progress")
+    options.local_by_default(given)
+    where = {name: given.pop(name) for name in options.CLUSTER}
+    Cluster(**where).backend(given["backend"])
+    fit = Job.from_settings(given).fit(progress)
+    if replicates:
+        running = {name: given[name] for name in ("seed", "backend")}
+        fit = bootstrap(fit, replicates, progress=progress, **running, **where)
+    fit.save(output, overwrite=overwrite, progress=progress)
+    log.info("Wrote %s.", output)
 
 
 @commands.command("batch")
@@ -124,7 +179,7 @@ def batch_command(manifest: str, output: Path, **given: Any) -> None:
     """Run many lakes on Dask. A rerun does only what is missing or changed.
 
     LAKES.toml has [defaults] and a [lakes.NAME] table for each lake. Their keys are the arguments
-    and options of fuse, as in response = "erie.csv" and n_basis = 25.
+    and options of fuse or fill, as in response = "erie.csv" and n_basis = 25.
     """
     table = batch(manifest, output, **given)
     counts = ", ".join(
@@ -148,6 +203,7 @@ def simulate_command(design: str, output: Path, overwrite: bool, seed: int) -> N
 
     DESIGN is lake (stations and a cloudy grid), reflectance (two grids), spectra (OLCI and
     MODIS), thesis-1 to thesis-9 (the scenarios of Zou 2025) or thesis-625 (its larger study).
+    transect and transect-clean are the one source of Gong et al. 2021.
     """
     files = {
         check_output(

@@ -1,8 +1,8 @@
 """Options that commands share, and their way to a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -11,11 +11,14 @@ from gpufusion.backend import BACKENDS
 from gpufusion.bases.space import CORRELATIONS
 from gpufusion.bases.time import BASES
 from gpufusion.cluster.connect import Cluster
-from gpufusion.cluster.jobs import FUSION_MODELS
-from gpufusion.fusion.base import PRESETS
+from gpufusion.cluster.jobs import model_settings
+from gpufusion.gapfill.em import TRANSITIONS
+from gpufusion.gapfill.select import CRITERIA
 from gpufusion.io.atomic import check_output
+from gpufusion.prepare.checks import PRESETS
 from gpufusion.prepare.geometry import KM_PER_UNIT
 from gpufusion.prepare.source import TRANSFORMS
+from gpufusion.validation.cross_validate import DATA_SETTINGS
 
 Decorator = Callable[[Any], Any]
 
@@ -46,29 +49,76 @@ class _Listed(click.ParamType):
         return [self.item.convert(part.strip(), param, ctx) for part in value.split(",")]
 
 
-# `cv` takes a list for each of these.
-_TUNABLE: tuple[tuple[str, click.ParamType, str], ...] = (
-    ("--model", click.Choice(list(FUSION_MODELS)), "The model.  [default: nsd]"),
-    (
+class _Setting(NamedTuple):
+    """A model's setting. Those left unset are chosen by the preset."""
+
+    flag: str
+    kind: click.ParamType
+    text: str
+
+    @property
+    def name(self) -> str:
+        return self.flag[2:].replace("-", "_")
+
+
+_SETTINGS = (
+    _Setting(
+        "--transform",
+        click.Choice(TRANSFORMS),
+        "Of the response, or the one source.  [default: none]",
+    ),
+    _Setting(
+        "--covariate-transform", click.Choice(TRANSFORMS), "Of the covariate.  [default: none]"
+    ),
+    _Setting(
+        "--max-distance-km",
+        click.FLOAT,
+        "From a station to its pixel.  [default: two pixel widths]",
+    ),
+    _Setting(
+        "--xy-units", click.Choice(list(KM_PER_UNIT)), "Of projected coordinates that declare none."
+    ),
+    _Setting(
         "--preset",
         click.Choice(PRESETS),
         "Settings from the data, or the papers' model exactly.  [default: auto]",
     ),
-    ("--basis", click.Choice(BASES), "nsd: the basis over time.  [default: bspline]"),
-    ("--n-basis", click.INT, "nsd, frk: basis functions over time."),
-    ("--n-spectral-basis", click.INT, "nsd: basis functions over wavelength."),
-    ("--period-days", click.FLOAT, "nsd: the Fourier basis's period.  [default: 365.25]"),
-    ("--knots", _Knots(), "Spatial knots; all puts one at every site (the full NSD)."),
-    ("--correlation", click.Choice(CORRELATIONS), "Spatial correlation.  [default: exponential]"),
-    ("--decay", click.FLOAT, "Spatial decay, per unit of the input's own coordinates."),
-    ("--range-km", click.FLOAT, "Instead of --decay: where correlation falls to 0.05."),
-    ("--slope-decay", click.FLOAT, "The slope's --decay, if it differs."),
-    ("--slope-range-km", click.FLOAT, "The slope's --range-km, if it differs."),
-    ("--prior-rate", click.FLOAT, "B in a Gamma(2, B) prior on every precision."),
-    ("--aggregate", click.STRING, "downscaler: the period, such as 1MS or 7D.  [default: 1MS]"),
-    ("--resolutions", click.INT, "frk: grids of spatial functions, 1 to 3."),
+    _Setting("--basis", click.Choice(BASES), "The basis over time.  [default: bspline]"),
+    _Setting("--n-basis", click.INT, "Basis functions: over time to fuse, over the lake to fill."),
+    _Setting("--n-spectral-basis", click.INT, "Basis functions over wavelength."),
+    _Setting("--period-days", click.FLOAT, "The Fourier basis's period.  [default: 365.25]"),
+    _Setting("--knots", _Knots(), "Spatial knots; all puts one at every site (the full NSD)."),
+    _Setting(
+        "--correlation", click.Choice(CORRELATIONS), "Spatial correlation.  [default: exponential]"
+    ),
+    _Setting("--decay", click.FLOAT, "Spatial decay, per unit of the input's own coordinates."),
+    _Setting("--range-km", click.FLOAT, "Instead of --decay: where correlation falls to 0.05."),
+    _Setting("--slope-decay", click.FLOAT, "The slope's --decay, if it differs."),
+    _Setting("--slope-range-km", click.FLOAT, "The slope's --range-km, if it differs."),
+    _Setting("--prior-rate", click.FLOAT, "B in a Gamma(2, B) prior on every precision."),
+    _Setting("--aggregate", click.STRING, "The period, such as 1MS or 7D.  [default: 1MS]"),
+    _Setting("--resolutions", click.INT, "Grids of spatial functions, 1 to 3."),
+    _Setting("--n-components", click.INT, "Patterns to extract."),
+    _Setting(
+        "--criterion",
+        click.Choice(CRITERIA),
+        "What chooses the basis and the components.  [default: variance]",
+    ),
+    _Setting("--variance-share", click.FLOAT, "For --criterion variance.  [default: 0.9]"),
+    _Setting(
+        "--min-coverage",
+        click.FLOAT,
+        "Images that show less of the lake count as blank.  "
+        "[default: 0, or 0.1 for the published ssfpca]",
+    ),
+    _Setting(
+        "--transition",
+        click.Choice(TRANSITIONS),
+        "Of the dynamics.  [default: diagonal, if images allow]",
+    ),
 )
-TUNABLE = tuple(flag[2:].replace("-", "_") for flag, _, _ in _TUNABLE)
+# `cv` takes a list for each of these.
+TUNABLE = ("model", *(setting.name for setting in _SETTINGS if setting.name not in DATA_SETTINGS))
 
 
 def combined(*decorators: Decorator) -> Decorator:
@@ -94,31 +144,22 @@ def output(metavar: str, text: str, **default: Any) -> Decorator:
     )
 
 
-def model_options(listed: bool) -> Decorator:
-    """Every model setting. Those left unset are chosen by the preset."""
+def model_options(models: Collection[str], default: str, listed: bool = False) -> Decorator:
+    """The settings of these models. If ``listed``, the tunable ones take comma lists."""
+    chosen = [_Setting("--model", click.Choice(list(models)), f"The model.  [default: {default}]")]
+    for setting in _SETTINGS:
+        if users := [name for name in models if setting.name in model_settings(name)]:
+            note = "" if len(users) == len(models) else f"({', '.join(users)}) "
+            chosen.append(setting._replace(text=note + setting.text))
     return combined(
-        click.option(
-            "--transform", type=click.Choice(TRANSFORMS), help="Of the response.  [default: none]"
-        ),
-        click.option(
-            "--covariate-transform",
-            type=click.Choice(TRANSFORMS),
-            help="Of the covariate.  [default: none]",
-        ),
-        click.option(
-            "--max-distance-km",
-            type=float,
-            help="From a station to its pixel.  [default: two pixel widths]",
-        ),
-        click.option(
-            "--xy-units",
-            type=click.Choice(list(KM_PER_UNIT)),
-            help="Of projected coordinates that declare none.",
-        ),
         *(
-            click.option(flag, type=_Listed(kind) if listed else kind, help=text)
-            for flag, kind, text in _TUNABLE
-        ),
+            click.option(
+                s.flag,
+                type=_Listed(s.kind) if listed and s.name in TUNABLE else s.kind,
+                help=s.text,
+            )
+            for s in chosen
+        )
     )
 
 
@@ -138,6 +179,7 @@ backend = click.option(
 progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
 
 
+CLUSTER = ("workers", "threads", "gpus", "scheduler")
 cluster = combined(
     click.option(
         "--workers",

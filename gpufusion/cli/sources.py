@@ -4,9 +4,10 @@ from typing import Any
 
 import click
 
+from gpufusion._errors import InputError
 from gpufusion.cli.options import Decorator, combined
 from gpufusion.io.options import DATE_ORDERS, DECIMALS
-from gpufusion.prepare.recipe import SINGLE
+from gpufusion.prepare.recipe import OTHER, PAIR, SINGLE
 
 _PER_SOURCE: dict[str, dict[str, Any]] = {
     "var": {"help": "The variable, if there are several; or bands, such as 'Rw*'."},
@@ -48,14 +49,37 @@ _COMMON = (
 )
 
 
-def source_options(roles: tuple[str, ...]) -> Decorator:
-    """An argument for each role, and the options for reading them."""
+def source_options(roles: tuple[str, ...], or_single: bool = False) -> Decorator:
+    """An argument for each role, and the options for reading them.
+
+    With ``or_single`` the second may be left out, and `choose_roles` sorts out what was given.
+    """
+    prefixes = ["" if role in SINGLE else f"{role}-" for role in roles] + [""] * or_single
     return combined(
-        *(click.argument(role) for role in roles),
+        *(
+            click.argument(role, required=not (k and (or_single or role == OTHER)))
+            for k, role in enumerate(roles)
+        ),
         *_COMMON,
         *(
-            click.option(f"--{name}" if roles == SINGLE else f"--{role}-{name}", **settings)
-            for role in roles
+            click.option(f"--{prefix}{name}", **settings)
+            for prefix in prefixes
             for name, settings in _PER_SOURCE.items()
         ),
     )
+
+
+def choose_roles(given: dict[str, Any]) -> tuple[str, ...]:
+    """Whether one source or two were given. Only the settings for those stay in ``given``."""
+    single = given["covariate"] is None
+    for prefix in ("response_", "covariate_") if single else ("",):
+        for key in (prefix + name.replace("-", "_") for name in _PER_SOURCE):
+            if given.pop(key) not in (None, ()):
+                other = key.removeprefix(prefix) if single else f"response_{key}"
+                flags = (f"--{name.replace('_', '-')}" for name in (key, other))
+                raise InputError(
+                    "With {} source(s), {} does not apply. Use {}.".format(2 - single, *flags)
+                )
+    if single:
+        given["source"], _ = given.pop("response"), given.pop("covariate")
+    return SINGLE if single else PAIR

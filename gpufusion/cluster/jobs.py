@@ -11,13 +11,15 @@ from gpufusion.fusion.base import make_sampling
 from gpufusion.fusion.downscaler.model import Downscaler
 from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
+from gpufusion.gapfill.models import MMFPCA, SSFPCA
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import resolve_dates
-from gpufusion.prepare.recipe import PAIR, Recipe
+from gpufusion.prepare.recipe import PAIR, SINGLE, Recipe
 from gpufusion.prepare.wavelengths import resolve_wavelengths
 
 FUSION_MODELS: dict[str, Any] = {model.name: model for model in (NSD, Downscaler, FRK)}
-MODELS = FUSION_MODELS
+FILL_MODELS: dict[str, Any] = {model.name: model for model in (SSFPCA, MMFPCA)}
+MODELS = FUSION_MODELS | FILL_MODELS
 
 
 def model_settings(name: str) -> set[str]:
@@ -50,9 +52,9 @@ class Job:
     def from_settings(cls, settings: Mapping[str, Any]) -> "Job":
         """Check settings that are named as the options are. ``None`` counts as unset."""
         given = {name: value for name, value in settings.items() if value is not None}
-        name = given.pop("model", "nsd")
+        name = given.pop("model", "ssfpca" if SINGLE[0] in given else "nsd")
         checks.one_of("model", name, list(MODELS))
-        kind, roles = MODELS[name], PAIR
+        kind, roles = MODELS[name], SINGLE if name in FILL_MODELS else PAIR
         if missing := [role for role in roles if role not in given]:
             raise InputError(f"--model {name} needs a {missing[0]}. Give its file, folder or glob.")
         recipe = Recipe.take(given, roles)

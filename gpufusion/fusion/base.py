@@ -29,8 +29,6 @@ from gpufusion.prepare.wavelengths import Wavelengths
 
 log = logging.getLogger(__name__)
 
-PRESETS = ("auto", "published")
-
 _MONITORED_POINTS = 200
 
 
@@ -130,7 +128,7 @@ class FusionModel(checks.Description, ABC):
     def __post_init__(self) -> None:
         checks.one_of("transform", self.transform, TRANSFORMS)
         checks.one_of("covariate_transform", self.covariate_transform, TRANSFORMS)
-        checks.one_of("preset", self.preset, PRESETS)
+        checks.one_of("preset", self.preset, checks.PRESETS)
         checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
         checks.require_positive(self, "max_distance_km")
 

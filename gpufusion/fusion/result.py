@@ -21,7 +21,7 @@ from gpufusion.fusion.predict import PublishedPredictor
 from gpufusion.fusion.spectra.auto import ComponentPredictor
 from gpufusion.fusion.spectra.published import TensorPredictor
 from gpufusion.io.atomic import check_output
-from gpufusion.io.store import read_result, result_attrs, write_result
+from gpufusion.io.store import result_attrs, write_result
 from gpufusion.mcmc.diagnostics import monitored_rows, shortfalls
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.maps import Maps
@@ -241,20 +241,13 @@ class Fit:
         maps = self._maps(progress=progress)
         write_result(path, replace(maps, attrs=maps.attrs | attrs), groups, overwrite=overwrite)
 
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit written by `Fit.save` or ``gpufusion fuse``."""
-    attrs, groups = read_result(path)
-    if "checkpoint" in groups:
-        raise InputError(f"{path}: this is a checkpoint. Resume the fit from it, to get a result.")
-    if missing := {"model", "inputs", "layout", "posterior", "diagnostics"} - groups.keys():
-        raise InputError(
-            f"{path}: holds predictions but no fit (the group {min(missing)!r} is missing). Give "
-            "the file that `gpufusion fuse` wrote."
+    @classmethod
+    def _read(cls, attrs: dict[str, object], groups: dict[str, xr.Dataset]) -> "Fit":
+        settings, table = json.loads(str(attrs["settings"])), groups["diagnostics"].to_dataframe()
+        table.index = table.index.astype(str)
+        fit = cls(
+            Problem.from_groups(groups), groups["model"], settings, groups["posterior"], table
         )
-    settings, table = json.loads(str(attrs["settings"])), groups["diagnostics"].to_dataframe()
-    table.index = table.index.astype(str)
-    fit = Fit(Problem.from_groups(groups), groups["model"], settings, groups["posterior"], table)
-    # A fit made on a GPU must open on a laptop.
-    fit._backend = "auto"
-    return fit
+        # A fit made on a GPU must open on a laptop.
+        fit._backend = "auto"
+        return fit

@@ -24,7 +24,7 @@ DECIMALS = ("point", "comma")
 def option(name: str) -> str:
     """A per-source option, as a message names it."""
     flag, keyword = name.replace("_", "-"), "variable" if name == "var" else name
-    return f"--response-{flag} or --covariate-{flag} ({keyword}= in Python)"
+    return f"--response-{flag}, --covariate-{flag} or --{flag} ({keyword}= in Python)"
 
 
 @dataclass(frozen=True)

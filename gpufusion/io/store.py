@@ -26,6 +26,7 @@ STAMP = {
 }
 
 
+_FOR_USERS = ("/", "/patterns")
 # Values in one of a map's chunks on disk.
 _CHUNK = 2**17
 
@@ -69,7 +70,9 @@ def _encoding(dataset: xr.Dataset) -> dict[str, dict[str, object]]:
             encoding[str(name)] = {"units": "days since 1970-01-01", "dtype": "int32"}
         elif name in dataset.coords and variable.dtype.kind == "f":
             encoding[str(name)] = {"_FillValue": None}
-        elif variable.dtype.kind == "f" and variable.size > 1000 and variable.isnull().any():
+        elif (
+            variable.dtype.kind == "f" and 1000 < variable.size < 2**25 and variable.isnull().any()
+        ):
             # Only land and gaps compress; digits that are all significant just cost time.
             encoding[str(name)] = {"zlib": True, "complevel": 1}
     return encoding
@@ -92,15 +95,15 @@ def _add_variables(file: netCDF4.Dataset, maps: Tiled) -> None:
         variable.setncatts(attrs | linked)
 
 
-def _write_tiles(path: Path, maps: Tiled) -> None:
+def _write_tiles(path: Path, group: str, maps: Tiled) -> None:
     with NETCDF_LOCK:
         file = netCDF4.Dataset(path, "a")
     try:
         with NETCDF_LOCK:
-            _add_variables(file, maps)
+            _add_variables(place := file if group == "/" else file[group], maps)
         for name, index, values in maps.tiles():
             with NETCDF_LOCK:
-                file[name][index] = values
+                place[name][index] = values
     finally:
         with NETCDF_LOCK:
             file.close()
@@ -119,37 +122,43 @@ def write_result(
     path: str | os.PathLike[str],
     maps: Tiled,
     groups: Mapping[str, xr.Dataset] | None = None,
+    more_maps: Mapping[str, Tiled] | None = None,
     *,
     overwrite: bool,
 ) -> None:
-    """Write a stamped file atomically, with ``maps`` at its root."""
+    """Write a stamped file atomically: ``maps`` at its root, and ``more_maps`` in groups."""
     with atomic_output(path, overwrite) as temporary:
         write_groups(temporary, {"/": maps.frame.assign_attrs(STAMP), **(groups or {})})
-        _write_tiles(temporary, maps)
+        for group, tiled in {"/": maps, **(more_maps or {})}.items():
+            _write_tiles(temporary, group, tiled)
 
 
 def read_result(path: str | os.PathLike[str]) -> tuple[dict[str, object], dict[str, xr.Dataset]]:
-    """A result's root attributes and its groups, loaded. The root's maps stay on disk."""
+    """A result's root attributes, and those of its groups that a fit is made from."""
     path = Path(path).expanduser()
     if not path.is_file():
-        raise InputError(f"{path}: no such file. Give a result written by `gpufusion fuse`.")
+        raise InputError(
+            f"{path}: no such file. Give a result written by `gpufusion fuse` or `fill`."
+        )
     groups: dict[str, xr.Dataset] = {}
     NETCDF_LOCK.acquire()
     try:
         groups = xr.open_groups(path, engine="netcdf4", decode_timedelta=False)
         attrs = dict(groups["/"].attrs)
         if "gpufusion_version" not in attrs or "format_version" not in attrs:
-            raise InputError(f"{path}: not a gpufusion result. Give the output of `fuse`.")
+            raise InputError(
+                f"{path}: not a gpufusion result. Give the output of `fuse` or `fill`."
+            )
         if attrs["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{path}: written in format {attrs['format_version']} by gpufusion "
                 f"{attrs['gpufusion_version']}, which is newer than this one. Upgrade gpufusion."
             )
-        return attrs, {name[1:]: group.load() for name, group in groups.items() if name != "/"}
+        return attrs, {k[1:]: group.load() for k, group in groups.items() if k not in _FOR_USERS}
     except (OSError, RuntimeError) as error:
         raise InputError(
             f"{path}: cannot be read as NetCDF ({getattr(error, 'strerror', error)}). Give a "
-            "complete result written by `gpufusion fuse`."
+            "complete result written by `gpufusion fuse` or `fill`."
         ) from error
     finally:
         for group in groups.values():

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from gpufusion._errors import InputError, warn
-from gpufusion.io.crs import crs_of, from_degrees, metres_per_unit, to_degrees
+from gpufusion.io.crs import crs_of, from_degrees, to_degrees
 from gpufusion.io.options import option
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
 from gpufusion.prepare.problem import Problem
-from gpufusion.prepare.source import Source, group_means
+from gpufusion.prepare.source import Source, group_means, own_geometry
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
 log = logging.getLogger(__name__)
@@ -22,16 +22,12 @@ log = logging.getLogger(__name__)
 SAME_PLACE_KM = 1e-3
 
 
-def _declared_units(source: Source) -> str | None:
-    return {1.0: "m", 1000.0: "km", None: None}[metres_per_unit(source.layout)]
-
-
 def _common_geometry(
     response: Source, covariate: Source, xy_units: str | None
 ) -> tuple[Geometry, np.ndarray]:
     """The covariate's geometry, and the response's coordinates in it."""
     systems = crs_of(response.layout), crs_of(covariate.layout)
-    xy, own = response.xy, _declared_units(response)
+    xy, own = response.xy, response.declared_units
     if all(systems) and systems[0] != systems[1]:
         xy, own = from_degrees(to_degrees(xy, response.layout), covariate.layout), None
         log.info("Projected %s onto the coordinates of %s.", response.label, covariate.label)
@@ -40,15 +36,10 @@ def _common_geometry(
             f"{response.label} and {covariate.label}: one has lon and lat, the other x and y. "
             f"Give both the same kind of coordinates, or name the projection with {option('crs')}."
         )
+    geometry = own_geometry(covariate, xy_units or own)
     if covariate.geographic:
-        geometry = Geometry("degrees")
         return geometry, geometry.near(xy, covariate.xy)
-    units = _declared_units(covariate) or ("m" if systems[1] else None) or xy_units or own
-    if units is None:
-        # No projected coordinate in kilometres exceeds half the Earth's girth.
-        units = "m" if np.abs(covariate.xy).max() > 20_000 else "km"
-        log.info("Taking x and y to be in %s; set --xy-units if they are not.", units)
-    return Geometry(units), xy * (KM_PER_UNIT[own or units] / KM_PER_UNIT[units])
+    return geometry, xy * (KM_PER_UNIT[own or geometry.units] / KM_PER_UNIT[geometry.units])
 
 
 def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:

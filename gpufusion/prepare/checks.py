@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 from gpufusion._errors import InputError
 
+PRESETS = ("auto", "published")
+
 
 @dataclass(frozen=True)
 class Description:
@@ -63,3 +65,13 @@ def require_whole(settings: object, name: str, least: int) -> None:
     """The same for one whole number."""
     if (value := getattr(settings, name)) is not None:
         object.__setattr__(settings, name, whole(name, value, least))
+
+
+def require_share(settings: object, *names: str) -> None:
+    """The same for numbers from 0 to 1."""
+    for name in names:
+        if (value := getattr(settings, name)) is None:
+            continue
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+            raise InputError(f"{name} cannot be {value!r}. Use a number from 0 to 1.")
+        object.__setattr__(settings, name, float(value))

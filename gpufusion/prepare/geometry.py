@@ -33,6 +33,13 @@ class Geometry:
         ring = np.cos(lat)
         return EARTH_RADIUS_KM * np.stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)], 1)
 
+    def on_plane(self, xy: np.ndarray) -> np.ndarray:
+        """Points (n, 2) in kilometres east and north of the first. A grid stays a grid."""
+        if self.units != "degrees":
+            return self.to_km(xy - xy[0])
+        narrowing = np.cos(np.radians(xy[:, 1].mean()))
+        return EARTH_RADIUS_KM * np.radians(self.near(xy, xy) - xy[0]) * [narrowing, 1.0]
+
     def near(self, xy: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """``xy`` with longitudes in the convention (0 to 360, or signed) of ``reference``."""
         if self.units != "degrees":

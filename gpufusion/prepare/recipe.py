@@ -15,7 +15,7 @@ from gpufusion.io.window import Window
 from gpufusion.prepare.periods import period_starts
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 
-PAIR, SINGLE = ("response", "covariate"), ("source",)
+PAIR, SINGLE, OTHER = ("response", "covariate"), ("source",), "other"
 
 
 def parse_pairs(given: str | Mapping[str, object]) -> dict[str, Any]:

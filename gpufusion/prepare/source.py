@@ -9,11 +9,11 @@ from scipy import sparse
 
 from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
-from gpufusion.io.crs import positions
+from gpufusion.io.crs import crs_of, metres_per_unit, positions
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
-from gpufusion.prepare.geometry import check_degrees
+from gpufusion.prepare.geometry import Geometry, check_degrees
 
 log = logging.getLogger(__name__)
 
@@ -40,6 +40,10 @@ class Source:
     @property
     def geographic(self) -> bool:
         return "lon" in self.layout.coords
+
+    @property
+    def declared_units(self) -> str | None:
+        return {1.0: "m", 1000.0: "km", None: None}[metres_per_unit(self.layout)]
 
     @property
     def seen(self) -> np.ndarray:
@@ -74,6 +78,18 @@ class Source:
         """The first and last day with a value."""
         days = self.days[self.seen.any(axis=0)]
         return int(days[0]), int(days[-1])
+
+
+def own_geometry(source: Source, units: str | None = None) -> Geometry:
+    """What the source's coordinates mean. ``units`` apply if it is projected and declares none."""
+    if source.geographic:
+        return Geometry("degrees")
+    units = source.declared_units or ("m" if crs_of(source.layout) else None) or units
+    if units is None:
+        # No projected coordinate in kilometres exceeds half the Earth's girth.
+        units = "m" if np.abs(source.xy).max() > 20_000 else "km"
+        log.info("Taking x and y to be in %s. In a fusion, --xy-units says otherwise.", units)
+    return Geometry(units)
 
 
 def any_band(mask: np.ndarray) -> np.ndarray:
@@ -113,16 +129,18 @@ def _transformed(values: np.ndarray, transform: str, label: str, option: str) ->
     return np.log(values)
 
 
-def make_source(data: Data, role: str, transform: str) -> Source:
-    """Read, check and transform the ``response`` or the ``covariate``."""
+def make_source(data: Data, role: str, transform: str, lean: bool = False) -> Source:
+    """Read, check and transform. If ``lean``, keep only places with values, in single precision."""
     array = read_source(data, ReadOptions(), f"the {role}")
     label = str(array.attrs.get("source_file", f"the {role}"))
     layout = array.coords.to_dataset().drop_vars(["time", "wavelength"], errors="ignore")
     xy = positions(layout)
-    option = "--transform" if role == "response" else "--covariate-transform"
+    option = "--covariate-transform" if role == "covariate" else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
-    values = _transformed(values.astype(float, copy=False), transform, label, option)
+    values = _transformed(
+        values.astype(np.float32 if lean else float, copy=False), transform, label, option
+    )
     if "lon" in layout.coords:
         check_degrees(xy, label)
 
@@ -131,9 +149,13 @@ def make_source(data: Data, role: str, transform: str) -> Source:
     if len(days) < len(times):
         log.info("%s: averaged %d time steps into %d days.", label, len(times), len(days))
     if not np.array_equal(times, days):
-        values = group_means(values, day)[0]
+        values = group_means(values, day)[0].astype(values.dtype, copy=False)
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
+    if lean:
+        cell = cell[np.isfinite(values).reshape(-1, len(xy)).any(axis=0)[cell]]
+        if empty := len(xy) - len(cell):
+            log.info("%s: %d place(s) never have a value, and stay empty as land.", label, empty)
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
     values = np.moveaxis(values, -1, 0)[cell]
     source = Source(label, values, days, xy[cell], cell, layout, attrs, bands).without_empty_bands()

@@ -15,9 +15,12 @@ from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
 from gpufusion.cluster.connect import choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
+from gpufusion.gapfill.models import FillModel
+from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.validation.baselines import BASELINES
+from gpufusion.validation.cloud_folds import FILL_BASELINES, cloud_folds, run_cloud_fold
 from gpufusion.validation.folds import SCHEMES, make_folds
 from gpufusion.validation.scores import score
 from gpufusion.validation.tasks import FoldResult, run_fold
@@ -26,12 +29,17 @@ from gpufusion.validation.tasks import FoldResult, run_fold
 DATA_SETTINGS = ("transform", "covariate_transform", "max_distance_km", "xy_units")
 
 
-def _candidates(
-    model: FusionModel | Sequence[FusionModel], grid: Mapping[str, Sequence[object]]
-) -> list[FusionModel]:
+Model = FusionModel | FillModel
+
+
+def _candidates(model: Model | Sequence[Model], grid: Mapping[str, Sequence[object]]) -> list[Any]:
     models = list(model) if isinstance(model, Sequence) else [model]
-    if not models or not all(isinstance(one, FusionModel) for one in models):
-        raise InputError("Give a model such as gpufusion.NSD(), or a list of them.")
+    if not models or not any(
+        all(isinstance(m, kind) for m in models) for kind in (FusionModel, FillModel)
+    ):
+        raise InputError(
+            "Give a model such as gpufusion.NSD(), or a list that all fuse or all fill."
+        )
     for name, values in grid.items():
         if not any(name in {field.name for field in fields(one)} for one in models):
             raise InputError(f"The grid names {name!r}, which is not a setting of the model.")
@@ -43,12 +51,12 @@ def _candidates(
         for point in itertools.product(*(grid[name] for name in names)):
             candidates.append(replace(one, **dict(zip(names, point, strict=True))))  # type: ignore[arg-type]
     for name in DATA_SETTINGS:
-        if len({getattr(one, name) for one in candidates}) > 1:
+        if len({getattr(one, name, None) for one in candidates}) > 1:
             raise InputError(f"Scores under different {name} do not compare. Run each separately.")
     return list(dict.fromkeys(candidates))
 
 
-def _varied(models: list[FusionModel]) -> list[str]:
+def _varied(models: list[Model]) -> list[str]:
     """The settings in which the models differ."""
     values: dict[str, set[object]] = {}
     for model in models:
@@ -57,8 +65,12 @@ def _varied(models: list[FusionModel]) -> list[str]:
     return [name for name, distinct in values.items() if len(distinct) > 1]
 
 
+def _command(model: Model) -> str:
+    return f"gpufusion {'fill' if isinstance(model, FillModel) else 'fuse'} {model._options()}"
+
+
 def _rows(
-    method: FusionModel | str, results: list[FoldResult], varied: list[str]
+    method: Model | str, results: list[FoldResult], varied: list[str]
 ) -> list[dict[str, Any]]:
     """The method's row, and for spectra one more for each band."""
     observed, mean = (np.concatenate([result[k] for result in results]) for k in (0, 1))
@@ -77,18 +89,19 @@ def _rows(
             "n": len(observed[part]),
             "converged": all(result.converged for result in results),
             **{name: getattr(method, name, None) for name in varied},
-            "command": "" if isinstance(method, str) else f"gpufusion fuse {method._options()}",
+            "command": "" if isinstance(method, str) else _command(method),
         }
         for band, part in groups
     ]
 
 
-def _pass_on_warnings(method: FusionModel, results: list[FoldResult]) -> None:
+def _pass_on_warnings(method: Model, results: list[FoldResult]) -> None:
     subject = f"With {method._options()}"
+    remedy = "Lower --n-basis." if isinstance(method, FillModel) else "Raise --warmup and --draws."
     if unconverged := sum(not result.converged for result in results):
         warnings.warn(
             f"{subject}: {unconverged} of {len(results)} folds have not converged, so the scores "
-            "may be off. Raise --warmup and --draws.",
+            f"may be off. {remedy}",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -98,11 +111,11 @@ def _pass_on_warnings(method: FusionModel, results: list[FoldResult]) -> None:
 
 
 def cross_validate(
-    model: FusionModel | Sequence[FusionModel],
+    model: Model | Sequence[Model],
     response: Data,
-    covariate: Data,
+    covariate: Data | None = None,
     *,
-    scheme: str = "spatial",
+    scheme: str | None = None,
     folds: int = 5,
     grid: Mapping[str, Sequence[object]] | None = None,
     chains: int = 4,
@@ -117,14 +130,16 @@ def cross_validate(
     threads: int = 1,
     gpus: bool = False,
 ) -> pd.DataFrame:
-    """Score models on held-out responses, beside four simple baselines.
+    """Score models on held-out responses, beside simple baselines.
 
     Args:
         model: A model, or a list of them to compare.
-        response: As for ``fit``. Only the response is ever held out.
+        response: As for ``fit``. Only the response is ever held out. For `SSFPCA` and `MMFPCA`,
+            the one source.
         covariate: As for ``fit``.
-        scheme: ``"spatial"`` holds out random sites, ``"temporal"`` random dates, ``"blocked"``
-            compact groups of sites, ``"station"`` each site in turn, and ``"band"`` each band.
+        scheme: ``"spatial"``, the default, holds out random sites, ``"temporal"`` random dates,
+            ``"blocked"`` compact groups of sites, ``"station"`` each site in turn, and ``"band"``
+            each band. One source takes ``"clouds"``: the gaps of its other images.
         folds: How many folds, except under ``"station"`` and ``"band"``.
         grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
         chains: As for ``fit``, like ``seed``, ``backend`` and ``progress``.
@@ -141,17 +156,26 @@ def cross_validate(
         scale. ``attrs["best"]`` is the model with the least RMSPE, ready to ``fit``. For
         spectra, these rows have no ``wavelength``, and are followed by the same for each band.
     """
-    checks.one_of("scheme", scheme, SCHEMES)
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
     backend = cluster.backend(backend)
-    problem = models[0]._align(response, covariate)
-    for one in models:
-        one._check_bands(problem)
-    splits = make_folds(problem, scheme, folds, sampling.seed)
+    filling = isinstance(models[0], FillModel)
+    if filling == (covariate is not None):
+        wanted = "one source, and no covariate" if filling else "a response and a covariate"
+        raise InputError(f"--model {models[0].name} takes {wanted}. Give that, or another model.")
+    checks.one_of("scheme", scheme, (None, "clouds") if filling else (None, *SCHEMES))
+    problem: Any
+    if filling:
+        problem = ImageSeries.read(response, models[0].transform)
+        splits: list[Any] = cloud_folds(problem, folds, sampling.seed)
+    else:
+        problem = models[0]._align(response, covariate)
+        for one in models:
+            one._check_bands(problem)
+        splits = make_folds(problem, scheme or "spatial", folds, sampling.seed)
 
-    methods = [*models, *BASELINES]
+    methods = [*models, *(FILL_BASELINES if filling else BASELINES)]
     with cluster.connect(len(models) * len(splits), backend) as connected:
         shared = share(connected, problem)
         tasks = [
@@ -159,18 +183,18 @@ def cross_validate(
             for m in methods
             for k, fold in enumerate(splits)
         ]
-        outcomes = run_tasks(connected, run_fold, tasks, threads)
+        outcomes = run_tasks(connected, run_cloud_fold if filling else run_fold, tasks, threads)
         done = gather(tqdm(outcomes, "Folds", len(tasks), unit="fold", disable=not progress))
     rows, varied = [], _varied(models)
     for k, method in enumerate(methods):
         results = done[k * len(splits) : (k + 1) * len(splits)]
-        rows.extend(_rows(method, results, varied))  # type: ignore[arg-type]
-        if isinstance(method, FusionModel):
+        rows.extend(_rows(method, results, varied))
+        if not isinstance(method, str):
             _pass_on_warnings(method, results)
     table = pd.DataFrame(rows)
     overall = table["rmspe"][:: len(rows) // len(methods)]
     best, order = models[int(overall[: len(models)].argmin())], ["rmspe"]
-    if problem.spectral:
+    if "wavelength" in table:
         order.insert(0, "wavelength")
     table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)
     table.attrs["best"] = best

@@ -12,6 +12,8 @@ from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.downscaler.model import Downscaler
 from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
+from gpufusion.gapfill.models import MMFPCA, SSFPCA, FillModel
+from gpufusion.gapfill.series import ImageSeries
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.simulate import simulate
 from gpufusion.simulate.fields import months
@@ -44,7 +46,7 @@ def _many_sites() -> Sources:
 
 
 # Between them they launch every kernel, in every form of the fields' regression.
-CASES: dict[str, tuple[FusionModel, Callable[[], Sources]]] = {
+CASES: dict[str, tuple[FusionModel | FillModel, Callable[[], Sources]]] = {
     "NSD-GPP, published": (NSD(preset="published", n_basis=7, knots=1), _stations),
     "full NSD, published, Fourier": (
         NSD(preset="published", basis="fourier", knots="all"),
@@ -56,6 +58,8 @@ CASES: dict[str, tuple[FusionModel, Callable[[], Sources]]] = {
     "spectra, auto": (NSD(n_basis=5, n_spectral_basis=2), _spectra),
     "downscaler": (Downscaler(range_km=20), _stations),
     "FRK": (FRK(n_basis=5), _stations),
+    "SS-FPCA": (SSFPCA(n_basis=6, n_components=2), _stations),
+    "MM-FPCA": (MMFPCA(preset="published", n_basis=6, n_components=2), _stations),
 }
 
 
@@ -92,6 +96,16 @@ def _stream_error(backend: Backend) -> float:
     return float(np.max(errors))
 
 
+def _moments(
+    model: FusionModel | FillModel, sources: Sources, backend: Backend
+) -> tuple[np.ndarray, np.ndarray]:
+    if isinstance(model, FillModel):
+        return model._fit(ImageSeries.read(sources[1], "log"), None, 0, backend)._moments
+    problem = model._align(*sources)
+    fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), backend)
+    return fit._moments(problem.pixels, problem.days[::5], problem.wavelengths, backend)
+
+
 def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     """Each check's name, error and limit. Fits get the same random numbers on both sides."""
     yield "random streams", _stream_error(backend), 5.0
@@ -99,13 +113,9 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
     for name, (model, sources) in CASES.items():
         with collected_warnings():
-            problem, results = model._align(*sources()), []
-        for side in (get_backend("numpy"), twin):
-            fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
-            results.append(
-                fit._moments(problem.pixels, problem.days[::5], problem.wavelengths, side)
+            (mean, variance), (other_mean, other_variance) = (
+                _moments(model, sources(), side) for side in (get_backend("numpy"), twin)
             )
-        (mean, variance), (other_mean, other_variance) = results
         errors = [
             np.abs(other_mean - mean) / np.sqrt(variance),
             np.abs(other_variance / variance - 1),

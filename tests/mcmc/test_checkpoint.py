@@ -69,7 +69,7 @@ def test_a_fit_killed_after_every_block_equals_an_unbroken_one(
 
 def test_restarts_extensions_and_thinning_survive_too(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        loop, "_affordable", lambda work, budget, least, most: 50 if least == 400 else 300
+        loop, "_affordable", lambda work, budget, least, most: 300 if least == 250 else 50
     )
     monkeypatch.setattr(loop, "_MOST_KEPT", 40)
     # No run is good enough for these, so it restarts twice and then spends its budget.

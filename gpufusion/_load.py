@@ -1,0 +1,23 @@
+"""Open a saved fit of any model."""
+
+import os
+
+from gpufusion._errors import InputError
+from gpufusion.fusion.result import Fit
+from gpufusion.gapfill.result import FillFit
+from gpufusion.io.store import read_result
+
+
+def load(path: str | os.PathLike[str]) -> Fit | FillFit:
+    """Open a fit written by its ``save``, or by ``gpufusion fuse`` or ``fill``."""
+    attrs, groups = read_result(path)
+    if "checkpoint" in groups:
+        raise InputError(f"{path}: this is a checkpoint. Resume the fit from it, to get a result.")
+    filled = "source" in groups.get("inputs", ())
+    needed = {"model", "inputs", "layout", *(() if filled else ("posterior", "diagnostics"))}
+    if missing := needed - groups.keys():
+        raise InputError(
+            f"{path}: holds predictions but no fit (the group {min(missing)!r} is missing). Give "
+            "the file that `gpufusion fuse` or `fill` wrote."
+        )
+    return FillFit._read(path, attrs, groups) if filled else Fit._read(attrs, groups)

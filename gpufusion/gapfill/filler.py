@@ -1,0 +1,142 @@
+"""From standardised images to their fill, under settings that are already resolved."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend import Backend
+from gpufusion.bases.image import ImageBasis
+from gpufusion.gapfill import select
+from gpufusion.gapfill.detail import add_detail
+from gpufusion.gapfill.em import Result, Structure, estimate
+from gpufusion.gapfill.reduce import Images, expand_images, reduce_images
+from gpufusion.gapfill.smoother import Parameters, coefficients
+from gpufusion.gapfill.start import first_guess, seasonal_design
+from gpufusion.prepare.gaps import date_means
+
+# With fewer images, a pixel's own mean and the patterns are mostly chance, and mislead a fill.
+SHORT = 20
+
+_MOST_COMPONENTS = 12
+# What the basis leaves is correlated between pixels. An image is counted as this many independent
+# values per function, or else a clear corner would be trusted for the whole lake.
+_VALUES_PER_FUNCTION = 12
+# Patterns on which each pixel gets a slope of its own.
+_PIXEL_PATTERNS = 3
+_SAMPLE = 2**21
+
+
+class Found(NamedTuple):
+    offset: np.ndarray  # (n, 1): each pixel's own mean, beyond the basis's
+    images: Images  # less the offsets
+    mean: np.ndarray  # (T, K)
+    result: Result
+
+
+def departures(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each pixel's mean departure from the images' levels, its count, and its squares about it."""
+    sample = values[:: values.size // _SAMPLE + 1]
+    shown, levels = np.isfinite(sample).any(axis=0), np.full(values.shape[1], np.nan)
+    levels[shown] = date_means(sample[:, shown], shrinkage=0.1)
+    found = []
+    for part in np.array_split(values, values.size // _SAMPLE + 1):
+        left = part - levels
+        count = np.isfinite(left).sum(axis=1)
+        mean = np.nansum(left, axis=1) / np.maximum(count, 1)
+        found.append((mean, count, np.nansum((left - mean[:, None]) ** 2, axis=1)))
+    mean, count, squares = map(np.concatenate, zip(*found, strict=True))
+    return mean, count, squares
+
+
+def _pixel_offsets(values: np.ndarray) -> np.ndarray:
+    """The pixels' mean `departures` (n, 1), shrunk as far as they are noise."""
+    mean, count, squares = departures(values)
+    noise = squares.sum() / max((count - 1).clip(0).sum(), 1)
+    spread = max(count @ mean**2 - len(count) * noise, 1e-9) / count.sum()
+    return (mean * count / (count + max(noise / spread, 1e-9))).astype(np.float32)[:, None]
+
+
+@dataclass(frozen=True)
+class Filler:
+    backend: Backend
+    auto: bool
+    basis: ImageBasis
+    structure: Structure
+    points: np.ndarray  # (n, 2)
+    days: np.ndarray  # (T,)
+    n_components: int | None
+    criterion: str
+    variance_share: float
+
+    @property
+    def weight(self) -> float:
+        """Of each value in the likelihood."""
+        return (
+            min(_VALUES_PER_FUNCTION * self.basis.size / len(self.points), 1.0)
+            if self.auto
+            else 1.0
+        )
+
+    def _design(self, images: Images) -> np.ndarray:
+        design = seasonal_design(self.days, images.count > 0)
+        return design if self.auto else design[:, :1]
+
+    def fit(self, values: np.ndarray) -> Found:
+        """Fit ``values`` (n, T), with as many components as are wanted."""
+        dates, size = int(np.isfinite(values).any(axis=0).sum()), self.basis.size
+        most = min(size, dates - 1)
+        if (self.n_components or 0) > most:
+            raise InputError(
+                f"{size} basis functions and {dates} images allow at most {most} components. "
+                "Lower --n-components, or raise --n-basis."
+            )
+        most = self.n_components or min(most, max(dates // 4, 1), _MOST_COMPONENTS)
+        offset = np.zeros((len(values), 1), np.float32)
+        if self.auto and dates >= SHORT:
+            values = values - (offset := _pixel_offsets(values))
+        images = reduce_images(self.backend, self.basis, self.points, values).weighted(self.weight)
+        mean, guess = first_guess(images, self._design(images), self.structure, most)
+        left = images.less(mean)
+
+        def run(count: int, p: Parameters = guess) -> Result:
+            p = p._replace(patterns=p.patterns[:, :count], variances=p.variances[:count])
+            return estimate(self.backend, left, p, self.structure)
+
+        if self.n_components is None and self.criterion != "variance":
+            result = select.components_by_criterion(
+                run, most, self.criterion, self.structure, dates
+            )
+            return Found(offset, images, mean, result)
+        result = run(most)
+        count = select.components_by_share(result.parameters.variances, self.variance_share)
+        if self.n_components is None and count < most:
+            result = run(count, result.parameters)
+        return Found(offset, images, mean, result)
+
+    def fill(self, values: np.ndarray, found: Found) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (n, T) of a new observation."""
+        backend, (offset, images, mean, result) = self.backend, found
+        dates, moving = int((images.count > 0).sum()), self.structure.transition is not None
+        if self.auto and dates < SHORT:
+            p = first_guess(images, self._design(images), self.structure, 1)[1]
+            p = p._replace(variances=0 * p.variances)
+            result = estimate(backend, images.less(mean), p, self.structure)
+        p = result.parameters
+        own, covariance = map(backend.to_host, coefficients(backend, result.posterior, p.patterns))
+        estimates, variances = expand_images(
+            backend, self.basis, self.points, mean + own, covariance
+        )
+        if not self.auto:
+            variances += p.noise
+            return estimates, variances
+        estimates += offset
+        leading = (own @ p.patterns)[:, : min(dates // SHORT, _PIXEL_PATTERNS)]
+        design = np.column_stack([self._design(images), leading / (leading.std(axis=0) + 1e-12)])
+        steps = self.structure.steps if moving else None
+        # From half the splines' spacing. Without dynamics, only the patterns' span is explained.
+        spacing = 0.5 * float(np.ptp(self.points, axis=0).max())
+        spans = max(max(self.basis.shape) - 3, 1) if moving else 1
+        add_detail(values, estimates, variances, self.points, design, steps, spacing / spans)
+        return estimates, variances

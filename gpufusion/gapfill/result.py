@@ -1,0 +1,159 @@
+"""A fitted gap-filling model: its maps, its patterns, and its file."""
+
+import copy
+import json
+import math
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.gapfill.patterns import Fitted
+from gpufusion.gapfill.series import ImageSeries
+from gpufusion.io.atomic import check_output
+from gpufusion.io.grids import open_grid
+from gpufusion.io.store import result_attrs, write_result
+from gpufusion.prepare.dates import describe_span, to_days, to_times
+from gpufusion.prepare.maps import Maps
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Dynamic(Maps):
+    """The one variable whose values ``moments`` gives first."""
+
+    @property
+    def variables(self) -> dict[str, dict[str, str]]:
+        attrs = list(super().variables.values())[1]
+        return {"dynamic": attrs | {"long_name": "dynamic component"}}
+
+    def _values(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
+        return [mean]
+
+
+class FillFit:
+    """A fitted `SSFPCA` or `MMFPCA`. Get one from their ``fit``, or from `load`."""
+
+    def __init__(
+        self, series: ImageSeries, days: np.ndarray, moments: tuple[np.ndarray, np.ndarray],
+        fitted: Fitted, settings: dict[str, Any],
+    ) -> None:  # fmt: skip
+        self._series, self._days, self._moments = series, days, moments
+        self._fitted, self._settings = fitted, settings
+
+    def __repr__(self) -> str:
+        return (
+            f"<FillFit of {self._settings['model']}: {len(self._series.xy)} pixels, "
+            f"{describe_span(self._days[0], self._days[-1])}, "
+            f"{self._settings['n_components']} components>"
+        )
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting as resolved, with the seed and the back end."""
+        return copy.deepcopy(self._settings)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the likelihood had stopped rising."""
+        return bool(self._fitted.details["converged"])
+
+    def _maps(self, progress: bool = False) -> Maps:
+        series, (mean, variance) = self._series, self._moments
+        return Maps(
+            moments=lambda rows: (mean[rows], variance[rows]),
+            days=self._days,
+            layout=series.layout,
+            cell=series.cell,
+            geometry=series.geometry,
+            transform=self._settings["transform"],
+            source=series.attrs,
+            attrs=result_attrs(f"Filled {series.attrs['name']}", self._settings, self.converged),
+            dtype=np.float32,
+            progress=progress,
+        )
+
+    def fill(self) -> xr.Dataset:
+        """Gap-free images, in single precision.
+
+        Returns:
+            ``estimate``, ``sd``, ``lower`` and ``upper`` of a new observation, as `Fit.predict`
+            gives them. Where the source has a value they are its smoothed version.
+        """
+        return self._maps().load("Write them to a file with save instead.")
+
+    def _laid_out(
+        self, dims: tuple[str, ...], values: np.ndarray
+    ) -> tuple[tuple[str, ...], np.ndarray]:
+        """Values whose last axis may be ``pixel``, on the source's own grid or stations."""
+        if dims[-1:] != ("pixel",):
+            return dims, values
+        _, *space = (sizes := self._maps().sizes)
+        shape = [sizes[dim] for dim in space]
+        full = np.full((*values.shape[:-1], math.prod(shape)), np.nan, values.dtype)
+        full[..., self._series.cell] = values
+        return (*dims[:-1], *space), full.reshape(*values.shape[:-1], *shape)
+
+    @property
+    def patterns(self) -> xr.Dataset:
+        """What the model found, on the transformed scale.
+
+        The ``mean`` image; each component's ``eigenimage``, ``score`` and ``score_sd`` by date,
+        ``eigenvalue`` and ``explained_variance``; ``noise_variance``; the ``log_likelihood`` by
+        iteration; for SS-FPCA the ``transition`` and ``dynamic_share``; and after `bootstrap`,
+        standard errors with names that end in ``_se``.
+        """
+        arrays = {
+            name: (*self._laid_out(dims, np.asarray(values)), {"long_name": title})
+            for name, (dims, values, title) in self._fitted.summary(self._series.points).items()
+        }
+        coords = {**self._maps().frame.coords, "time": self._fitted["fitted_time"]}
+        coords["component"] = np.arange(self._settings["n_components"]) + 1
+        return xr.Dataset(arrays, coords).sel(time=to_times(self._days))
+
+    def _dynamic(self) -> Maps:
+        fitted, points = self._fitted, self._series.points
+        own = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
+        basis, own = fitted.basis, fitted.details["units"][1] * own
+        return _Dynamic(
+            **vars(self._maps())
+            | {"moments": lambda rows: (basis.evaluate(points[rows], own),) * 2}
+        )
+
+    def dynamic(self) -> xr.DataArray:
+        """The smooth image that evolves about the mean, on the transformed scale. SS-FPCA's."""
+        return self._dynamic().load("Write it to a file with save instead.")["dynamic"]
+
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
+    ) -> None:
+        """Write the filled images, the patterns, the dynamic component and the fit, as NetCDF."""
+        self._write(path, overwrite, progress, {})
+
+    def _write(
+        self, path: str | os.PathLike[str], overwrite: bool, progress: bool, attrs: dict[str, str]
+    ) -> None:
+        check_output(path, overwrite)
+        maps = self._maps(progress)
+        groups = {"patterns": self.patterns, "model": self._fitted.data, **self._series.to_groups()}
+        more = {"patterns": self._dynamic()} if "transition" in self._fitted.data else {}
+        write_result(
+            path, replace(maps, attrs=maps.attrs | attrs), groups, more, overwrite=overwrite
+        )
+
+    @classmethod
+    def _read(
+        cls, path: str | os.PathLike[str], attrs: dict[str, object], groups: dict[str, xr.Dataset]
+    ) -> "FillFit":
+        series, settings = ImageSeries.from_groups(groups), json.loads(str(attrs["settings"]))
+        logged = settings["transform"] == "log"
+        with open_grid(Path(path).expanduser()) as root:
+            days = to_days(root["time"].values)
+            mean, sd = (
+                root[name].values.reshape(len(days), -1).T[series.cell]
+                for name in ("estimate", "log_sd" if logged else "sd")
+            )
+        moments = np.log(mean) if logged else mean, sd**2
+        return cls(series, days, moments, Fitted(groups["model"]), settings)

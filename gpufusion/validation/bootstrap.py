@@ -1,0 +1,110 @@
+"""Standard errors of a gap-filling fit, by the parametric bootstrap."""
+
+import os
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from gpufusion._errors import InputError, collected_warnings
+from gpufusion.backend import get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.tasks import gather, run_tasks, share, task_seed
+from gpufusion.gapfill.em import Structure, estimate
+from gpufusion.gapfill.patterns import Fitted
+from gpufusion.gapfill.reduce import Images, reduce_images
+from gpufusion.gapfill.result import FillFit
+from gpufusion.gapfill.smoother import Parameters
+from gpufusion.prepare import checks
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def simulate_images(
+    rng: np.random.Generator, gaps: Images, p: Parameters, steps: np.ndarray, first: np.ndarray
+) -> Images:
+    """The statistics of new images with the same ``gaps``, drawn without going through pixels."""
+    dates, size = gaps.score.shape
+    own = np.sqrt(p.variances) * rng.standard_normal((dates, len(p.variances))) @ p.patterns.T
+    if p.dynamics is not None:
+        states = [first]
+        for push in rng.standard_normal((steps[-1], size)) @ _root(p.dynamics.innovation).T:
+            states.append(p.dynamics.transition @ states[-1] + push)
+        own += np.array(states)[steps]
+    # The noise has a part within the basis's span, and a chi-squared rest.
+    values, vectors = np.linalg.eigh(gaps.gram)
+    shown = values > 1e-11 * values.max()
+    within = shown * rng.standard_normal(values.shape) * np.sqrt(p.noise)
+    rest = 2 * p.noise * rng.gamma(np.maximum(gaps.count - shown.sum(axis=1), 0) / 2)
+    score = (vectors @ (np.sqrt(shown * values) * within)[:, :, None])[:, :, 0]
+    return Images(gaps.gram, score, (within**2).sum(axis=1) + rest, gaps.count).less(-own)
+
+
+def run_replicate(
+    model: tuple[Images, Parameters, Structure, np.ndarray], seed: int, backend: str
+) -> Parameters:
+    gaps, p, structure, first = model
+    with single_threaded_blas():
+        images = simulate_images(np.random.default_rng(seed), gaps, p, structure.steps, first)
+        found = estimate(get_backend(backend), images, p, structure).parameters
+    sign = np.where((found.patterns * p.patterns).sum(axis=0) < 0, -1.0, 1.0)
+    return found._replace(patterns=sign * found.patterns)
+
+
+def bootstrap(
+    fit: FillFit,
+    replicates: int = 200,
+    *,
+    seed: int = 0,
+    backend: str = "auto",
+    progress: bool = False,
+    client: Any = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    threads: int = 1,
+    gpus: bool = False,
+) -> FillFit:
+    """Refit to series that are simulated from a fit, with the source's own gaps.
+
+    Args:
+        fit: Of `SSFPCA` or `MMFPCA`.
+        replicates: How many series.
+        seed: Fixes the result, wherever the replicates run.
+        backend: As for ``fit``, like ``progress``.
+        client: As for `batch`, like ``scheduler``, ``workers``, ``threads`` and ``gpus``. With
+            none of them, the replicates run in this process.
+
+    Returns:
+        The fit, with standard errors of the eigenimages, the eigenvalues, the noise's variance
+        and the transition in its ``patterns``.
+    """
+    if not isinstance(fit, FillFit):
+        raise InputError("Only a fit of SSFPCA or MMFPCA has a bootstrap. Give one of those.")
+    replicates, seed = checks.whole("replicates", replicates, 2), checks.whole("seed", seed, 0)
+    cluster = choose_cluster(client, scheduler, workers, threads, gpus)
+    fitted, backend = fit._fitted, cluster.backend(backend)
+    with collected_warnings(), single_threaded_blas():
+        values = fit._series.with_dates(fitted["fitted_time"])[0]
+        gaps = reduce_images(get_backend("numpy"), fitted.basis, fit._series.points, values)
+    gaps = gaps.weighted(fitted.details["weight"] * (fitted["count"] > 0))
+    model = gaps, fitted.parameters, fitted.structure, fitted["dynamic"][0]
+    with cluster.connect(replicates, backend) as connected:
+        shared = share(connected, model)
+        tasks = [(shared, task_seed(seed, k), backend) for k in range(replicates)]
+        outcomes = run_tasks(connected, run_replicate, tasks, threads)
+        found = gather(tqdm(outcomes, "Bootstrap", replicates, unit="fit", disable=not progress))
+    data = fitted.data.drop_dims("replicate", errors="ignore")
+    for name in ("patterns", "variances", "noise"):
+        data[f"bootstrap_{name}"] = (
+            ("replicate", *data[name].dims),
+            [getattr(p, name) for p in found],
+        )
+    if "transition" in data:
+        spread = np.std([p.dynamics.transition for p in found], axis=0, ddof=1)
+        data["transition_error"] = (data["transition"].dims, spread)
+    settings = fit.settings | {"bootstrap": replicates}
+    return FillFit(fit._series, fit._days, fit._moments, Fitted(data), settings)

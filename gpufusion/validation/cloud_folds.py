@@ -1,0 +1,67 @@
+"""Folds, baselines and tasks for the gap-filling models."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from gpufusion._errors import InputError
+from gpufusion.backend import get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.cluster.tasks import task_seed
+from gpufusion.gapfill.clouds import borrowed_clouds
+from gpufusion.gapfill.models import FillModel
+from gpufusion.gapfill.series import ImageSeries
+from gpufusion.mcmc.loop import Sampling
+from gpufusion.prepare.gaps import date_means, interpolate_rows
+from gpufusion.validation.tasks import FoldResult
+
+
+def pixel_and_image_means(series: ImageSeries) -> np.ndarray:
+    """Their least-squares sum. A blank image's mean is linear in time."""
+    shown = np.isfinite(series.values).any(axis=0)
+    images = date_means(series.values[:, shown], shrinkage=1e-9)
+    images = np.interp(series.days, series.days[shown], images)
+    return np.nanmean(series.values - images, axis=1, keepdims=True) + images
+
+
+def time_interpolation(series: ImageSeries) -> np.ndarray:
+    return interpolate_rows(series.values, series.days, series.days)
+
+
+FILL_BASELINES = {
+    "pixel and image means": pixel_and_image_means,
+    "time interpolation": time_interpolation,
+}
+
+
+def cloud_folds(series: ImageSeries, count: int, seed: int) -> list[np.ndarray]:
+    """The dates of each fold. Every image with a value is in one."""
+    dates = np.random.default_rng(seed).permutation(
+        np.flatnonzero(np.isfinite(series.values).any(axis=0))
+    )
+    if len(dates) < 5:
+        raise InputError(f"The source has {len(dates)} images, and hiding clouds needs at least 5.")
+    return [dates[k::count] for k in range(min(count, len(dates)))]
+
+
+def run_cloud_fold(
+    method: FillModel | str,
+    series: ImageSeries,
+    dates: np.ndarray,
+    index: int,
+    sampling: Sampling,
+    backend: str,
+) -> FoldResult:
+    """Hide other images' clouds on these dates, and fill them by a model or a named baseline."""
+    seed = task_seed(sampling.seed, index)
+    hidden = borrowed_clouds(np.isfinite(series.values), dates, np.random.default_rng(seed))
+    start, observed = time.perf_counter(), series.values[hidden].astype(float)
+    training = replace(series, values=np.where(hidden, np.float32(np.nan), series.values))
+    with single_threaded_blas():
+        if isinstance(method, str):
+            mean = FILL_BASELINES[method](training)[hidden]
+            return FoldResult(observed, mean, None, time.perf_counter() - start)
+        fit = method._fit(training, None, seed, get_backend(backend))
+    mean, variance = (moment[hidden].astype(float) for moment in fit._moments)
+    return FoldResult(observed, mean, np.sqrt(variance), time.perf_counter() - start, fit.converged)
