@@ -12,8 +12,14 @@ from gpufusion.io.export import write_source
 
 
 def write_lakes(folder: Path, count: int) -> Path:
-    """Lakes of some 200 pixels and 39 months, each fitted with the published defaults."""
-    lines = ["[defaults]", 'preset = "published"', "prior_rate = 1e-6"]
+    """Lakes of some 200 pixels and 39 months, each fitted with the published model."""
+    lines = [
+        "[defaults]",
+        'preset = "published"',
+        "prior_rate = 1e-6",
+        "warmup = 200",
+        "draws = 400",
+    ]
     lines += [f'{role} = "{{name}}-{role}.nc"' for role in ("response", "covariate")]
     for k in range(count):
         lake = gf.simulate("reflectance", seed=k)

@@ -17,19 +17,24 @@ from benchmarks.measure import run_gpufusion, run_python
 # File, variable, transform, and the (shift, step) of each mask. The first is the reference test.
 DATA = {
     "alboran": ("alboran/sst.nc", "SST", "none", [(3, 3), (1, 2), (2, 3), (5, 4), (7, 2), (4, 5)]),
-    "oahu": ("oahu/chlorophyll.nc", "chlor_a", "log", [(7, 2), (1, 3), (12, 2), (50, 4), (101, 1)]),
+    "oahu": (
+        "oahu/chlorophyll.nc",
+        "chlor_a",
+        "log",
+        [(7, 2), (1, 3), (12, 2), (50, 4), (101, 1), (2, 2), (3, 5), (1, 1), (5, 3), (24, 3)],
+    ),
 }
 
 # Prints the seconds per iteration of a published fit.
 _ITERATIONS = """
 import sys, time, gpufusion as gf
-from gpufusion.gapfill import models
-estimate = models.estimate
+from gpufusion.gapfill import filler
+estimate = filler.estimate
 def timed(*arguments):
     start, result = time.perf_counter(), estimate(*arguments)
     print((time.perf_counter() - start) / len(result.log_likelihoods))
     return result
-models.estimate = timed
+filler.estimate = timed
 gf.SSFPCA(preset="published", n_basis=48, n_components=6).fit(sys.argv[1], backend="numpy")
 """
 

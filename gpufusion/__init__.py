@@ -1,11 +1,12 @@
 """Fuse sparse, trusted lake data with dense, biased satellite data.
 
-The names in ``__all__`` are the public interface. Of the submodules, only ``plot`` is public.
+The names in ``__all__`` are the public interface, with those of ``explore`` and ``plot``.
 """
 
 import importlib
 from types import ModuleType
 
+from gpufusion import explore
 from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
 from gpufusion._load import load
 from gpufusion._version import __version__
@@ -20,6 +21,7 @@ from gpufusion.io.read import read
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
+from gpufusion.report.write import write_exploration, write_report
 from gpufusion.simulate import simulate
 from gpufusion.validation.bootstrap import bootstrap
 from gpufusion.validation.cross_validate import cross_validate
@@ -43,12 +45,15 @@ __all__ = [
     "cross_validate",
     "demo",
     "doctor",
+    "explore",
     "load",
     "plot",
     "read",
     "simulate",
     "time_means",
     "trim_shore",
+    "write_exploration",
+    "write_report",
 ]
 
 

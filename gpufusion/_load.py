@@ -8,16 +8,23 @@ from gpufusion.gapfill.result import FillFit
 from gpufusion.io.store import read_result
 
 
-def load(path: str | os.PathLike[str]) -> Fit | FillFit:
-    """Open a fit written by its ``save``, or by ``gpufusion fuse`` or ``fill``."""
+def load_if_fitted(path: str | os.PathLike[str]) -> Fit | FillFit | None:
+    """``None`` for a file of predictions alone."""
     attrs, groups = read_result(path)
     if "checkpoint" in groups:
         raise InputError(f"{path}: this is a checkpoint. Resume the fit from it, to get a result.")
     filled = "source" in groups.get("inputs", ())
     needed = {"model", "inputs", "layout", *(() if filled else ("posterior", "diagnostics"))}
-    if missing := needed - groups.keys():
-        raise InputError(
-            f"{path}: holds predictions but no fit (the group {min(missing)!r} is missing). Give "
-            "the file that `gpufusion fuse` or `fill` wrote."
-        )
+    if needed - groups.keys():
+        return None
     return FillFit._read(path, attrs, groups) if filled else Fit._read(attrs, groups)
+
+
+def load(path: str | os.PathLike[str]) -> Fit | FillFit:
+    """Open a fit written by its ``save``, or by ``gpufusion fuse`` or ``fill``."""
+    if (fit := load_if_fitted(path)) is None:
+        raise InputError(
+            f"{path}: holds predictions but no fit. Give the file that `gpufusion fuse` or `fill` "
+            "wrote."
+        )
+    return fit

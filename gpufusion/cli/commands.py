@@ -11,7 +11,7 @@ from gpufusion._errors import FitError, InputError
 from gpufusion._load import load
 from gpufusion._version import __version__
 from gpufusion.cli import options
-from gpufusion.cli.sources import choose_roles, source_options
+from gpufusion.cli.sources import as_given, choose_roles, source_options
 from gpufusion.cluster.batch import SUMMARY, batch
 from gpufusion.cluster.connect import Cluster
 from gpufusion.cluster.jobs import (
@@ -26,9 +26,11 @@ from gpufusion.fusion.result import Fit
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
 from gpufusion.mcmc.checkpoint import discard
-from gpufusion.prepare.recipe import PAIR, SINGLE, Recipe
+from gpufusion.prepare.recipe import OTHER, PAIR, SINGLE, Recipe
+from gpufusion.report.advice import Given
 from gpufusion.report.demo import demo
 from gpufusion.report.doctor import doctor
+from gpufusion.report.write import write_given, write_report
 from gpufusion.simulate import DESIGNS, simulate
 from gpufusion.validation.bootstrap import bootstrap
 from gpufusion.validation.cross_validate import DATA_SETTINGS, cross_validate
@@ -63,7 +65,7 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
     RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long table (CSV,
     xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob.
     """
-    options.check_new_output(output, overwrite, given["response"], given["covariate"])
+    check_output(output, overwrite, [given["response"], given["covariate"]])
     checkpoint, progress = given["checkpoint"], given.pop("progress")
     if checkpoint and checkpoint.resolve() == output.resolve():
         raise InputError(f"{output}: the checkpoint needs a file of its own. Choose another name.")
@@ -88,7 +90,7 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
 @options.progress
 def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
     """Predict at other dates, places or wavelengths, without refitting."""
-    options.check_new_output(output, overwrite, fit, given["points"])
+    check_output(output, overwrite, [fit, given["points"]])
     if not isinstance(loaded := load(fit), Fit):
         raise InputError(f"{fit}: this is a filled series. For other dates, run fill with --at.")
     loaded.save_predictions(output, at, overwrite=overwrite, **given)
@@ -115,7 +117,7 @@ def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     Give a setting a comma list, such as --n-basis 8,16,32, to try every combination. With
     one source and no COVARIATE, it scores the models of fill.
     """
-    options.check_new_output(output, overwrite, given["response"], given["covariate"])
+    check_output(output, overwrite, [given["response"], given["covariate"]])
     fixed, grid = options.take(given, *DATA_SETTINGS), options.take(given, *options.TUNABLE)
     roles = choose_roles(given)
     names = grid.pop("model", ["nsd" if roles == PAIR else "ssfpca"])
@@ -156,7 +158,7 @@ def fill_command(output: Path, overwrite: bool, **given: Any) -> None:
 
     SOURCE is a grid (NetCDF, Zarr), a long table (CSV, xlsx), a folder or a quoted glob.
     """
-    options.check_new_output(output, overwrite, given["source"])
+    check_output(output, overwrite, [given["source"]])
     replicates, progress = given.pop("bootstrap"), given.pop("progress")
     options.local_by_default(given)
     where = {name: given.pop(name) for name in options.CLUSTER}
@@ -194,6 +196,62 @@ def batch_command(manifest: str, output: Path, **given: Any) -> None:
         )
 
 
+@commands.command("explore")
+@options.output("PAGE.html", "The page: statistics, figures and advice.")
+@click.option(
+    "--transform",
+    type=click.Choice(["none", "log"]),
+    help="Of SOURCE.  [default: log if it is skewed]",
+)
+@click.option(
+    "--other-transform",
+    type=click.Choice(["none", "log"]),
+    help="Of OTHER.  [default: log if it is skewed]",
+)
+@options.wavelength
+@options.progress
+@source_options((*SINGLE, OTHER))
+def explore_command(output: Path, overwrite: bool, **given: Any) -> None:
+    """Look at one source, or compare two, before a fit.
+
+    Each is a long table (CSV, xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob. Of two,
+    SOURCE is the sparse, trusted one.
+    """
+    check_output(output, overwrite, [given["source"], given[OTHER]])
+    roles, (own, common) = SINGLE if given[OTHER] is None else (*SINGLE, OTHER), as_given(given)
+    if roles == SINGLE and (
+        strays := [k for k, v in given.items() if k.startswith(OTHER) and v not in (None, ())]
+    ):
+        raise InputError(
+            f"--{strays[0].replace('_', '-')} needs a second source. Give one, or leave it out."
+        )
+    recipe, transforms = Recipe.take(given, roles), (given["transform"], given["other_transform"])
+    parts = zip(
+        recipe.read(given["progress"]), transforms, recipe.paths.values(), own, strict=False
+    )
+    write_given([Given(*part) for part in parts], common, output, given["wavelength"], overwrite)
+    log.info("Wrote %s.", output)
+
+
+@commands.command("report")
+@click.argument("result", metavar="RESULT.nc|DIR")
+@options.output("PAGE.html", "The page: maps, series and checks.")
+@options.wavelength
+@click.option(
+    "--lake-pages/--no-lake-pages",
+    default=True,
+    help="For a batch: also write each lake's page, in a folder beside the index.",
+)
+@options.progress
+def report_command(result: str, output: Path, **given: Any) -> None:
+    """Show a result, or a batch's folder, as a page that works offline.
+
+    RESULT.nc is from fuse, fill or predict.
+    """
+    write_report(result, output, **given)
+    log.info("Wrote %s.", output)
+
+
 @commands.command("simulate")
 @click.argument("design", type=click.Choice(list(DESIGNS)), metavar="DESIGN")
 @options.output("DIR", "The folder for the response, the covariate and the truth.")
@@ -218,7 +276,10 @@ def simulate_command(design: str, output: Path, overwrite: bool, seed: int) -> N
 
 @commands.command("demo")
 @options.output(
-    "DIR", "The folder for result.nc and report.html.", default="gpufusion-demo", show_default=True
+    "DIR",
+    "The folder for result.nc, report.html and maps.png.",
+    default="gpufusion-demo",
+    show_default=True,
 )
 @options.seed
 @options.backend

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import click
 
-from gpufusion._errors import InputError
 from gpufusion.backend import BACKENDS
 from gpufusion.bases.space import CORRELATIONS
 from gpufusion.bases.time import BASES
@@ -14,7 +13,6 @@ from gpufusion.cluster.connect import Cluster
 from gpufusion.cluster.jobs import model_settings
 from gpufusion.gapfill.em import TRANSITIONS
 from gpufusion.gapfill.select import CRITERIA
-from gpufusion.io.atomic import check_output
 from gpufusion.prepare.checks import PRESETS
 from gpufusion.prepare.geometry import KM_PER_UNIT
 from gpufusion.prepare.source import TRANSFORMS
@@ -168,6 +166,10 @@ def wavelengths(default: str) -> Decorator:
     return click.option("--wavelengths", metavar="NM", help=text)
 
 
+wavelength = click.option(
+    "--wavelength", type=float, metavar="NM",
+    help="For spectra: the band of the maps and series.  [default: the middle one]",
+)  # fmt: skip
 seed = click.option("--seed", default=0, show_default=True, help="Fixes the result.")
 backend = click.option(
     "--backend",
@@ -219,11 +221,3 @@ def sampling_options(warmup: str, draws: str) -> Decorator:
 def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
     """Remove these options, and return those of them that are set."""
     return {name: value for name in names if (value := options.pop(name)) is not None}
-
-
-def check_new_output(path: Path, overwrite: bool, *inputs: str | None) -> None:
-    if path.exists() and any(
-        name and Path(name).exists() and path.samefile(name) for name in inputs
-    ):
-        raise InputError(f"{path}: this is one of the inputs. Choose another name for the output.")
-    check_output(path, overwrite)

@@ -7,7 +7,7 @@ import click
 from gpufusion._errors import InputError
 from gpufusion.cli.options import Decorator, combined
 from gpufusion.io.options import DATE_ORDERS, DECIMALS
-from gpufusion.prepare.recipe import OTHER, PAIR, SINGLE
+from gpufusion.prepare.recipe import COMMON, OTHER, PAIR, SINGLE
 
 _PER_SOURCE: dict[str, dict[str, Any]] = {
     "var": {"help": "The variable, if there are several; or bands, such as 'Rw*'."},
@@ -67,6 +67,13 @@ def source_options(roles: tuple[str, ...], or_single: bool = False) -> Decorator
             for name, settings in _PER_SOURCE.items()
         ),
     )
+
+
+def as_given(given: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """The options of SOURCE and of OTHER, and those of both, for writing another command."""
+    names = [name.replace("-", "_") for name in _PER_SOURCE]
+    own = [{name: given[prefix + name] for name in names} for prefix in ("", f"{OTHER}_")]
+    return own, {name: given[name] for name in COMMON}
 
 
 def choose_roles(given: dict[str, Any]) -> tuple[str, ...]:

@@ -58,20 +58,31 @@ def run_lake(lake: Lake, output: Path, backend: str) -> dict[str, Any]:
     return {"converged": fit.converged, "seconds": seconds, "message": " ".join(messages)}
 
 
+def read_summary(path: Path) -> pd.DataFrame:
+    """A batch's table. All but ``seconds`` is text."""
+    try:
+        table = pd.read_csv(path, dtype=str, keep_default_na=False)[_COLUMNS]
+        newest = pd.to_numeric(table["format_version"]).max()
+        table["seconds"] = pd.to_numeric(table["seconds"])
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"{path}: this is missing, or is not the summary of a batch. Give the folder that "
+            "`gpufusion batch` wrote."
+        ) from error
+    if newest > SUMMARY_VERSION:
+        raise InputError(f"{path}: written in format {newest} by a newer gpufusion. Upgrade it.")
+    return table
+
+
 def _earlier_rows(path: Path, overwrite: bool) -> dict[str, dict[str, Any]]:
     """What the last summary knows that the results do not."""
     try:
-        table = pd.read_csv(
-            path,
-            dtype={"lake": str, "message": str},
-            keep_default_na=False,
-            na_values={"seconds": [""]},
-        )
-        done = table[table["status"].isin(["done", "unchanged"])]
-        return dict(done.set_index("lake")[["seconds", "message"]].to_dict("index"))
-    except (OSError, KeyError, ValueError):
+        table = read_summary(path)
+    except InputError:
         check_output(path, overwrite)
         return {}
+    done = table[table["status"].isin(["done", "unchanged"])].drop_duplicates("lake")
+    return dict(done.set_index("lake")[["seconds", "message"]].to_dict("index"))
 
 
 def _first_rows(lakes: list[Lake], folder: Path, overwrite: bool) -> list[dict[str, Any]]:

@@ -19,10 +19,9 @@ from gpufusion.gapfill.filler import SHORT, Filler
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.result import FillFit
 from gpufusion.gapfill.series import ImageSeries
-from gpufusion.gapfill.start import regular_steps
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
-from gpufusion.prepare.dates import Dates
+from gpufusion.prepare.dates import Dates, regular_steps
 
 log = logging.getLogger(__name__)
 
@@ -139,18 +138,19 @@ class FillModel(checks.Description):
         filler = self._filler(values, series.points, days, backend, progress)
         found = filler.fit(values)
         count = len(found.result.parameters.variances)
-        widening = calibrate(filler, values, count, seed).factors(values) if filler.auto else 1.0
+        calibration = calibrate(filler, values, count, seed) if filler.auto else None
         estimates, variances = filler.fill(values, found)
+        if calibration is not None:
+            calibration.widen(values, variances)
         estimates *= scale
         estimates += centre
         variances *= scale**2
-        np.multiply(variances, widening, out=variances, where=np.isnan(values))
         if len(wanted) < len(days):
             estimates, variances = estimates[:, wanted], variances[:, wanted]
         settings = {"model": self.name, **asdict(self), "min_coverage": least}
         settings |= {"n_basis": filler.basis.size, "splines": list(filler.basis.shape)}
         settings |= {"n_components": count, "transition": filler.structure.transition}
-        settings |= {"widening": float(np.median(widening)), "seed": seed, "backend": backend.name}
+        settings |= {"seed": seed, "backend": backend.name}
         fitted = Fitted.of(filler, found, (centre, scale))
         return FillFit(series, days[wanted], (estimates, variances), fitted, settings)
 

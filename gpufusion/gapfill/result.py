@@ -2,7 +2,6 @@
 
 import copy
 import json
-import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +16,7 @@ from gpufusion.io.atomic import check_output
 from gpufusion.io.grids import open_grid
 from gpufusion.io.store import result_attrs, write_result
 from gpufusion.prepare.dates import describe_span, to_days, to_times
-from gpufusion.prepare.maps import Maps
+from gpufusion.prepare.maps import Maps, lay_out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,18 +83,6 @@ class FillFit:
         """
         return self._maps().load("Write them to a file with save instead.")
 
-    def _laid_out(
-        self, dims: tuple[str, ...], values: np.ndarray
-    ) -> tuple[tuple[str, ...], np.ndarray]:
-        """Values whose last axis may be ``pixel``, on the source's own grid or stations."""
-        if dims[-1:] != ("pixel",):
-            return dims, values
-        _, *space = (sizes := self._maps().sizes)
-        shape = [sizes[dim] for dim in space]
-        full = np.full((*values.shape[:-1], math.prod(shape)), np.nan, values.dtype)
-        full[..., self._series.cell] = values
-        return (*dims[:-1], *space), full.reshape(*values.shape[:-1], *shape)
-
     @property
     def patterns(self) -> xr.Dataset:
         """What the model found, on the transformed scale.
@@ -105,8 +92,9 @@ class FillFit:
         iteration; for SS-FPCA the ``transition`` and ``dynamic_share``; and after `bootstrap`,
         standard errors with names that end in ``_se``.
         """
+        layout, cell = self._series.layout, self._series.cell
         arrays = {
-            name: (*self._laid_out(dims, np.asarray(values)), {"long_name": title})
+            name: (*lay_out(layout, cell, dims, np.asarray(values)), {"long_name": title})
             for name, (dims, values, title) in self._fitted.summary(self._series.points).items()
         }
         coords = {**self._maps().frame.coords, "time": self._fitted["fitted_time"]}
@@ -117,10 +105,8 @@ class FillFit:
         fitted, points = self._fitted, self._series.points
         own = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
         basis, own = fitted.basis, fitted.details["units"][1] * own
-        return _Dynamic(
-            **vars(self._maps())
-            | {"moments": lambda rows: (basis.evaluate(points[rows], own),) * 2}
-        )
+        maps = replace(self._maps(), moments=lambda rows: (basis.evaluate(points[rows], own),) * 2)
+        return _Dynamic(**vars(maps))
 
     def dynamic(self) -> xr.DataArray:
         """The smooth image that evolves about the mean, on the transformed scale. SS-FPCA's."""

@@ -12,13 +12,6 @@ _ROUNDS = 6
 _VAGUE = 100.0
 
 
-def regular_steps(days: np.ndarray) -> np.ndarray:
-    """Each date's place (T,) in a regular series, whose step is about the shorter gaps' length."""
-    gaps = np.diff(days)
-    step = max(float(np.quantile(gaps, 0.25)), gaps.sum() / (4 * len(gaps)))
-    return np.concatenate([[0], np.maximum(np.round(gaps / step), 1).cumsum()]).astype(np.int64)
-
-
 def seasonal_design(days: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """A constant and as many annual harmonics as the ``seen`` dates can support, (T, 1 + 2 h)."""
     harmonics = min(int(seen.sum()) // 24, 2) if np.ptp(days[seen]) >= 1.9 * YEAR else 0

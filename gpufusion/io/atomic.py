@@ -3,16 +3,21 @@
 import hashlib
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from gpufusion._errors import InputError
 
 
-def check_output(path: str | os.PathLike[str], overwrite: bool) -> Path:
+def check_output(
+    path: str | os.PathLike[str], overwrite: bool, inputs: Iterable[str | Path | None] = ()
+) -> Path:
     """Refuse an output that could not be written, before any work is spent on it."""
     path = Path(path).expanduser()
+    read = (Path(name).expanduser() for name in inputs if name)
+    if path.exists() and any(own.exists() and path.samefile(own) for own in read):
+        raise InputError(f"{path}: this is one of the inputs. Choose another name for the output.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file.")
     if path.exists() and not overwrite:

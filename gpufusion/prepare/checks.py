@@ -49,6 +49,13 @@ def whole(name: str, value: object, least: int) -> int:
     return int(value)
 
 
+def share(name: str, value: object) -> float:
+    """The value as a built-in float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
+        raise InputError(f"{name} cannot be {value!r}. Use a number from 0 to 1.")
+    return float(value)
+
+
 def at_most_one(**values: object) -> None:
     given = [name for name, value in values.items() if value is not None]
     if len(given) > 1:
@@ -70,8 +77,5 @@ def require_whole(settings: object, name: str, least: int) -> None:
 def require_share(settings: object, *names: str) -> None:
     """The same for numbers from 0 to 1."""
     for name in names:
-        if (value := getattr(settings, name)) is None:
-            continue
-        if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) <= 1:
-            raise InputError(f"{name} cannot be {value!r}. Use a number from 0 to 1.")
-        object.__setattr__(settings, name, float(value))
+        if (value := getattr(settings, name)) is not None:
+            object.__setattr__(settings, name, share(name, value))

@@ -26,6 +26,13 @@ def describe_span(first: int, last: int) -> str:
     return f"{np.datetime64(int(first), 'D')} to {np.datetime64(int(last), 'D')}"
 
 
+def regular_steps(days: np.ndarray) -> np.ndarray:
+    """Each date's place (T,) in a regular series, whose step is about the shorter gaps' length."""
+    gaps = np.diff(days)
+    step = max(float(np.quantile(gaps, 0.25)), gaps.sum() / (4 * len(gaps)))
+    return np.concatenate([[0], np.maximum(np.round(gaps / step), 1).cumsum()]).astype(np.int64)
+
+
 def step_offset(step: str) -> pd.DateOffset:
     """A pandas frequency of whole days."""
     try:

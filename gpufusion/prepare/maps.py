@@ -21,6 +21,26 @@ Z95 = float(ndtri(0.975))
 _TILE = 2**21
 
 
+def space_sizes(layout: xr.Dataset | xr.DataArray) -> dict[str, int]:
+    """The dimensions of a source's places, in the order that flat positions count them."""
+    axes = ("lat", "lon") if "lon" in layout.coords else ("y", "x")
+    return {
+        dim: layout.sizes[dim] for dim in (("location",) if "location" in layout.dims else axes)
+    }
+
+
+def lay_out(
+    layout: xr.Dataset, cell: np.ndarray, dims: tuple[str, ...], values: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """Values whose last dimension may be ``pixel``, on the source's own grid or stations."""
+    if dims[-1:] != ("pixel",):
+        return dims, values
+    space, kind = space_sizes(layout), np.result_type(values.dtype, np.float32)
+    full = np.full((*values.shape[:-1], math.prod(space.values())), np.nan, kind)
+    full[..., cell] = values
+    return (*dims[:-1], *space), full.reshape(*values.shape[:-1], *space.values())
+
+
 @dataclass(frozen=True, kw_only=True)
 class Maps:
     """Maps that are computed as they are read or written. A `Tiled` for `write_result`.
@@ -43,13 +63,12 @@ class Maps:
 
     @property
     def sizes(self) -> dict[str, int]:
-        space = ("location",) if "location" in self.layout.dims else self.geometry.axes[::-1]
         bands = {} if self.wavelengths is None else {"wavelength": len(self.wavelengths)}
-        return {"time": len(self.days), **bands, **{dim: self.layout.sizes[dim] for dim in space}}
+        return {"time": len(self.days), **bands, **space_sizes(self.layout)}
 
     @property
     def _space(self) -> list[int]:
-        return [size for dim, size in self.sizes.items() if dim not in ("time", "wavelength")]
+        return list(space_sizes(self.layout).values())
 
     @property
     def tile(self) -> tuple[int, ...]:

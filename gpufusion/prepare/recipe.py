@@ -16,6 +16,9 @@ from gpufusion.prepare.periods import period_starts
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 
 PAIR, SINGLE, OTHER = ("response", "covariate"), ("source",), "other"
+_WINDOW = ("period", "bbox", "wavelength_span")
+# The settings that apply to every source.
+COMMON = (*_WINDOW, "lake_mask", "lake_id", "trim_shore", "coarsen", "time_means")
 
 
 def parse_pairs(given: str | Mapping[str, object]) -> dict[str, Any]:
@@ -53,12 +56,12 @@ class Recipe:
     @classmethod
     def take(cls, given: dict[str, Any], roles: tuple[str, ...]) -> "Recipe":
         """Remove the settings for these sources from ``given``, and check them. Nothing is read."""
-        window = Window.parse(*(given.pop(k, None) for k in ("period", "bbox", "wavelength_span")))
+        window = Window.parse(*(given.pop(k, None) for k in _WINDOW))
         options = {
             role: _read_options(given, "" if role == SINGLE[0] else f"{role}_", window)
             for role in roles
         }
-        rest = [given.pop(field.name, None) for field in fields(cls)[3:]]
+        rest = [given.pop(name, None) for name in COMMON[len(_WINDOW) :]]
         recipe = cls({role: given.pop(role) for role in roles}, options, window, *rest)
         if recipe.time_means is not None:
             period_starts(recipe.time_means, 0, 0)
@@ -84,12 +87,13 @@ class Recipe:
             raise InputError("--trim-shore needs a grid, and there are only tables. Leave it out.")
         lake, sources = read_lake(self.lake_mask, self.lake_id, self.window), []
         for role, path in self.paths.items():
+            dense = role == list(self.paths)[-1]
             # Stations on a pier lie just outside any mask. The matching distance decides on them.
-            own_lake = lake if gridded[role] or role != "response" else None
+            own_lake = lake if gridded[role] or dense else None
             source = read_source(path, self.options[role], role, own_lake, progress)
             if self.trim_shore is not None and "location" not in source.dims:
                 source = trim_shore(source, self.trim_shore)
-            if self.coarsen is not None and role != "response":
+            if self.coarsen is not None and dense:
                 source = coarsen(source, self.coarsen)
             sources.append(
                 source if self.time_means is None else time_means(source, self.time_means)

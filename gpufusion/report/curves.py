@@ -17,6 +17,7 @@ from gpufusion.report.style import (
     label,
     log_ticks,
     panels,
+    spread_name,
 )
 
 _MOST_SPECTRA = 12
@@ -112,7 +113,7 @@ def time_wavelength(predictions: xr.Dataset) -> Figure:
         at_one_place(predictions, "wavelength", "time"),
         panels(2, 1, 11.0, 2.8, sharex=True),
     )
-    names = ("estimate", "log_sd" if "log_sd" in fused else "sd")
+    names = ("estimate", spread_name(fused))
     for axes, name, colours in zip(grid, names, (VALUES, SPREAD), strict=True):
         values = fused[name]
         mesh = axes.pcolormesh(

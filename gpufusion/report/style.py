@@ -15,7 +15,7 @@ BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = (
     "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9",
 )  # fmt: skip
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY)
-VALUES, SPREAD, SIGNED = "viridis", "cividis", "RdBu_r"
+VALUES, SPREAD, SIGNED, CYCLIC = "viridis", "cividis", "RdBu_r", "twilight"
 
 
 def plain(text: object) -> str:
@@ -29,6 +29,10 @@ def label(values: xr.DataArray, name: object = None) -> str:
     name = name or title.removeprefix("predictive mean of ").removeprefix("predictive median of ")
     units = values.attrs.get("units", "")
     return plain(f"{name} ({units})" if units not in ("", "1") else name)
+
+
+def spread_name(predictions: xr.Dataset | xr.DataArray) -> str:
+    return "log_sd" if "log_sd" in predictions else "sd"
 
 
 def day(time: object) -> str:

@@ -1,0 +1,20 @@
+"""Where and when a source has no value."""
+
+import xarray as xr
+
+from gpufusion.explore.labels import labelled, read
+from gpufusion.io.read import Data
+
+
+def missing_rate(source: Data) -> xr.Dataset:
+    """The share of dates missing at each place, ``by_place``, and of places, ``by_date``.
+
+    Places that never have a value are land. A spectrum is missing if every band is.
+    """
+    own = read(source, spectra=True)
+    gaps = ~own.seen
+    return labelled(
+        own, {},
+        by_place=(("pixel",), gaps.mean(axis=1), "share of dates missing", "1"),
+        by_date=(("time",), gaps.mean(axis=0), "share of the lake missing", "1"),
+    )  # fmt: skip

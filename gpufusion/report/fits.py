@@ -1,0 +1,113 @@
+"""What a fit holds of its inputs, as labelled arrays."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import get_backend
+from gpufusion.fusion.result import Fit
+from gpufusion.gapfill.result import FillFit
+from gpufusion.prepare.dates import to_times
+from gpufusion.prepare.gaps import on_days
+from gpufusion.prepare.geometry import Geometry
+
+_MOST_PLACES = 300
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Without the notes of each statistic. A page's captions give the counts instead."""
+    logger = logging.getLogger("gpufusion")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def nearest_band(bands: np.ndarray, wavelength: float | None) -> int:
+    """The middle one if no wavelength is wanted."""
+    return (len(bands) - 1) // 2 if wavelength is None else int(np.abs(bands - wavelength).argmin())
+
+
+class Input(NamedTuple):
+    """One source as it was fitted, on the transformed scale."""
+
+    values: np.ndarray  # (n, T), or (n, T, bands)
+    days: np.ndarray
+    bands: np.ndarray | None
+    xy: np.ndarray
+    geometry: Geometry
+    attrs: dict[str, str]
+    transform: str
+
+    def array(self, rows: np.ndarray, wavelength: float | None = None) -> xr.DataArray:
+        """In the source's own units, over (time, [wavelength,] location)."""
+        values, coords = self.values[rows], {"time": to_times(self.days)}
+        if self.bands is not None and wavelength is not None:
+            values = values[:, :, nearest_band(self.bands, wavelength)]
+        elif self.bands is not None:
+            coords["wavelength"] = self.bands
+        values = np.moveaxis(np.exp(values) if self.transform == "log" else values, 0, -1)
+        units = {"units": self.attrs["units"]} if self.transform != "area" else {}
+        found = xr.DataArray(values, coords, (*coords, "location"), self.attrs["name"], units)
+        axes = zip(self.geometry.axes, self.xy[rows].T, strict=True)
+        return found.assign_coords({k: ("location", v, self.geometry.attrs(k)) for k, v in axes})
+
+
+def response_of(fit: Fit | FillFit) -> Input:
+    """Or the one source of a filled series."""
+    transform = fit.settings["transform"]
+    if isinstance(fit, FillFit):
+        s = fit._series
+        return Input(s.values, s.days, None, s.xy, s.geometry, s.attrs, transform)
+    p = fit._problem
+    return Input(
+        p.response,
+        p.response_days,
+        p.response_wavelengths,
+        p.site_xy,
+        p.geometry,
+        p.response_attrs,
+        transform,
+    )
+
+
+def covariate_of(fit: Fit) -> Input:
+    p, transform = fit._problem, fit.settings["covariate_transform"]
+    return Input(
+        p.covariate,
+        p.covariate_days,
+        p.covariate_wavelengths,
+        p.pixel_xy,
+        p.geometry,
+        p.covariate_attrs,
+        transform,
+    )
+
+
+def standardised_residuals(
+    fit: Fit | FillFit, wavelength: float | None
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """Those and the estimates on the transformed scale, at up to 300 of the response's places."""
+    own = response_of(fit)
+    rows = np.sort(np.random.default_rng(0).permutation(len(own.xy))[:_MOST_PLACES])
+    observed, band = own.values[rows], None
+    if own.bands is not None:
+        k = nearest_band(own.bands, wavelength)
+        observed, band = observed[:, :, k], own.bands[[k]]
+    if isinstance(fit, FillFit):
+        mean, variance = (on_days(part[rows], fit._days, own.days) for part in fit._moments)
+    else:
+        moments = fit._moments(fit._problem.sites.take(rows), own.days, band, get_backend("numpy"))
+        mean, variance = (part.reshape(observed.shape) for part in moments)
+    template = own.array(rows, wavelength or 0.0).drop_attrs(deep=False)
+    title = {"long_name": f"Estimate of {'log ' * (own.transform == 'log')}{own.attrs['name']}"}
+    title |= {"units": own.attrs["units"]} if own.transform == "none" else {}
+    z = template.copy(data=((observed - mean) / np.sqrt(variance)).T)
+    return z, template.copy(data=mean.T).assign_attrs(title)

@@ -1,0 +1,98 @@
+"""The index page of a batch."""
+
+import logging
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from gpufusion._errors import InputError
+from gpufusion.cluster.batch import SUMMARY, read_summary
+from gpufusion.io.atomic import check_output
+from gpufusion.io.grids import open_grid
+from gpufusion.report.fits import nearest_band
+from gpufusion.report.maps import scale
+from gpufusion.report.page import Cell, Section, Table, write_page
+from gpufusion.report.raster import Raster
+from gpufusion.report.result import result_sections
+from gpufusion.report.style import VALUES
+
+log = logging.getLogger(__name__)
+
+# A thumbnail takes at most some 6,000 characters, so these fit a page with room to spare.
+_MOST_THUMBNAILS, _SIDE = 2000, 56
+
+
+def _thumbnail(path: Path, wavelength: float | None) -> str:
+    """The estimate on the middle date."""
+    with open_grid(path) as root:
+        raster, values = Raster.of(root, _SIDE, square=True), root["estimate"]
+        if "wavelength" in values.dims:
+            values = values.isel(wavelength=nearest_band(root["wavelength"].values, wavelength))
+        image = raster.read(values, np.array([len(values) // 2]))[0]
+        return raster.paint(
+            image, np.isfinite(image), VALUES, scale(image, logarithmic="log_sd" in root)
+        )
+
+
+def write_index(
+    summary: Path,
+    page: Path,
+    wavelength: float | None,
+    lake_pages: bool,
+    overwrite: bool,
+    progress: bool,
+) -> None:
+    """With ``lake_pages``, each lake gets its own in a folder beside ``page``."""
+    summary = summary / SUMMARY if summary.is_dir() else summary
+    table, folder, rows, unreadable = (
+        read_summary(summary),
+        page.with_name(f"{page.stem}-lakes"),
+        [],
+        0,
+    )
+    # Only the last part of a name, so that an edited summary cannot lead out of its folder.
+    results = [Path(name).name for name in table["file"]]
+    pages = [folder / f"{Path(name).stem}.html" for name in results]
+    for name, own in zip(results, pages, strict=True):
+        if name and lake_pages:
+            check_output(own, overwrite)
+    for k, lake in enumerate(
+        tqdm(table.to_dict("records"), "Pages", unit="lake", disable=not progress)
+    ):
+        entry, image, message = Cell(lake["lake"]), Cell(""), lake["message"]
+        try:
+            if results[k] and lake_pages:
+                title, sections = result_sections(summary.parent / results[k], wavelength)
+                write_page(pages[k], f"{lake['lake']}: {title}", sections, overwrite)
+                entry = entry._replace(link=quote(f"{folder.name}/{pages[k].name}"))
+            if results[k] and k < _MOST_THUMBNAILS:
+                image = Cell(
+                    "The middle date", picture=_thumbnail(summary.parent / results[k], wavelength)
+                )
+        except InputError as error:
+            log.info("Lake %s has no page: %s", lake["lake"], error)
+            message, unreadable = str(error), unreadable + 1
+        converged = {"True": "yes", "False": "no"}.get(lake["converged"], "")
+        seconds = "" if pd.isna(lake["seconds"]) else f"{lake['seconds']:.1f}"
+        status = Cell(lake["status"], alert=lake["status"] in ("failed", "pending"))
+        rows.append(
+            [entry, image, status, Cell(converged, alert=converged == "no"), seconds, message]
+        )
+    counts = ", ".join(
+        f"{count} {status}" for status, count in table["status"].value_counts().items()
+    )
+    troubles = {
+        "failed": (table["status"] == "failed").sum(),
+        "did not converge": (table["converged"] == "False").sum(),
+        "cannot be read": unreadable,
+    }
+    section = Section(
+        "Lakes",
+        [f"{len(table)} lake(s): {counts}. Their fits took {table['seconds'].sum():.0f} s in all."],
+        tables=[Table(["Lake", "Map", "Status", "Converged", "Seconds", "Message"], rows)],
+        alerts=[f"{count} lake(s) {trouble}." for trouble, count in troubles.items() if count],
+    )
+    write_page(page, f"Batch {summary.resolve().parent.name}", [section], overwrite)

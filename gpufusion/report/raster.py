@@ -1,0 +1,92 @@
+"""Maps as small palette images, so that one page can hold hundreds of dates."""
+
+import io
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from PIL import Image
+from scipy.spatial import KDTree
+
+from gpufusion.io.crs import positions
+from gpufusion.prepare.geometry import spacing
+from gpufusion.report.maps import Frame, Labelled, colour_bar, edges
+from gpufusion.report.page import Layer, embedded, picture
+from gpufusion.report.style import panels
+
+# The palette's last two entries.
+_GAP, _LAND = 254, 255
+_READ = 2**23
+
+
+def _nearest(axis: np.ndarray, count: int) -> np.ndarray:
+    """The cell under each of ``count`` equal steps along an axis, from low to high."""
+    order = np.argsort(axis)
+    bounds = edges(axis[order].astype(float))
+    return order[
+        np.searchsorted(bounds, np.linspace(bounds[0], bounds[-1], 2 * count + 1)[1::2]) - 1
+    ]
+
+
+class Raster(NamedTuple):
+    frame: Frame
+    cells: np.ndarray  # (n,): the flat positions that are shown, ascending
+    lookup: np.ndarray  # (height, width): into those, or -1
+
+    @classmethod
+    def of(cls, layout: Labelled, side: int, square: bool = False) -> "Raster":
+        """At most ``side`` pixels along an axis. Unless ``square``, they may be a grid's own."""
+        frame = Frame.of(layout)
+        extent = (frame.box[1] - frame.box[0]) * [1, frame.aspect]
+        shape = np.maximum(side * extent / extent.max(), 1).astype(int)
+        if frame.gridded:
+            x, y = (layout[name].values for name in frame.names)
+            for k, axis in enumerate((x, y)):
+                even = np.ptp(np.diff(axis)) < 0.2 * np.abs(np.diff(axis)).min()
+                shape[k] = len(axis) if even and len(axis) <= side and not square else shape[k]
+            cell = _nearest(y, shape[1])[::-1, None] * len(x) + _nearest(x, shape[0])
+        else:
+            points = (positions(layout) - frame.box[0]) / (frame.box[1] - frame.box[0]) * shape
+            # Many places are pixels in a table, and should touch.
+            radius = max(0.75 * spacing(points), 1.5) if len(points) > 100 else side / 45
+            centres = np.indices(shape).T[::-1] + 0.5
+            distance, cell = KDTree(points).query(centres)
+            cell[distance > radius] = -1
+        cells = np.unique(cell[cell >= 0])
+        return cls(frame, cells, np.where(cell >= 0, np.searchsorted(cells, cell), -1))
+
+    def read(self, variable: xr.DataArray, dates: np.ndarray) -> np.ndarray:
+        """The shown cells (dates, n) of a lazy (time, space...) variable, a block at a time."""
+        found, rows = np.empty((len(dates), len(self.cells)), np.float32), variable.shape[1]
+        width, span = variable[0, 0].size, variable[dates[0] : dates[-1] + 1]
+        for first in range(0, rows, step := max(_READ // (width * len(span)), 1)):
+            own = slice(*np.searchsorted(self.cells, [first * width, (first + step) * width]))
+            block = span[:, first : first + step].values.reshape(len(span), -1)
+            found[:, own] = block[np.ix_(dates - dates[0], self.cells[own] - first * width)]
+        return found
+
+    def paint(self, values: np.ndarray, water: np.ndarray, colours: str, norm: Normalize) -> str:
+        """One image of ``values`` (n,). Gaps in the ``water`` are white, and land is clear."""
+        level = np.ma.filled(norm(np.ma.masked_invalid(values)), np.nan).clip(0, 1) * (_GAP - 1)
+        entry = np.where(np.isfinite(level), level.round(), np.where(water, _GAP, _LAND))
+        image = Image.fromarray(np.append(entry, _LAND).astype(np.uint8)[self.lookup])
+        palette = colormaps[colours](np.linspace(0, 1, _GAP), bytes=True)[:, :3]
+        image.putpalette(palette.tobytes() + b"\xff" * 6)
+        image.save(buffer := io.BytesIO(), "png", transparency=_LAND)
+        return embedded(buffer.getvalue())
+
+    def layer(
+        self, title: str, images: list[str], colours: str, norm: Normalize, text: str,
+        stations: Labelled | None,
+    ) -> Layer:  # fmt: skip
+        """The ``images`` with see-through axes to lay over them."""
+        figure, (axes,) = panels(1, 1, 5.4, self.frame.height(5.4))
+        self.frame.dress(axes, stations if self.frame.gridded else None)
+        colour_bar(axes, colours, norm, text)
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+        over = picture(figure, transparent=True)
+        left, bottom, width, height = 100 * np.array(axes.get_position().bounds)
+        return Layer(title, over, (left, 100 - bottom - height, width, height), images)
