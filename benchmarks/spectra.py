@@ -5,6 +5,7 @@ import multiprocessing
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -142,7 +143,7 @@ def speed(lake: str, sweeps: int) -> None:
     )
 
 
-def versus_single_bands(preset: str) -> None:
+def versus_single_bands(preset: str, functions: int) -> None:
     """A fifth of OLCI's dates are held out. Under ``published`` both fits see the paired bands."""
     lake = gf.simulate("spectra", seed=1)
     held = np.random.default_rng(0).permutation(lake.response.sizes["time"] - 2)[:95] + 1
@@ -155,7 +156,8 @@ def versus_single_bands(preset: str) -> None:
             covariate.sel(wavelength=list(PAIRS.values())),
         )
     start = time.perf_counter()
-    joint = model.fit(train, covariate).predict(test["time"].values)
+    spectral = replace(model, n_spectral_basis=functions) if preset == "published" else model
+    joint = spectral.fit(train, covariate).predict(test["time"].values)
     print(f"{preset}: the spectral fit took {time.perf_counter() - start:.0f} s")
     for band, other in PAIRS.items():
         sources = train.sel(wavelength=band), covariate.sel(wavelength=other)
@@ -186,11 +188,12 @@ def main() -> None:
     parser.add_argument("part", choices=("model", "peaked", "auto", "published", "bands"))
     parser.add_argument("--sweeps", type=int, default=600, help="of the papers' sampler")
     parser.add_argument("--days", type=int, default=1340, help="of the lake, for bands")
+    parser.add_argument("--functions", type=int, default=5, help="over wavelength, for published")
     options = parser.parse_args()
     if options.part == "bands":
         bands_left_out(options.days)
     elif options.part in ("auto", "published"):
-        versus_single_bands(options.part)
+        versus_single_bands(options.part, options.functions)
     else:
         speed(options.part, options.sweeps)
 

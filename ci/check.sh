@@ -9,6 +9,9 @@ fi
 # The checks of the CUDA source fail, and do not skip, if their tools are missing.
 export GPUFUSION_REQUIRE_CUDA_TOOLS=1
 command -v g++ >/dev/null || { apt-get update -qq && apt-get install -y -qq g++; }
+# So do the browser tests.
+export GPUFUSION_REQUIRE_BROWSER=1
+command -v chromium >/dev/null || { apt-get update -qq && apt-get install -y -qq chromium >/dev/null; }
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

@@ -10,9 +10,9 @@ import gpufusion as gf
 PUBLISHED = gf.NSD(preset="published", n_basis=5)
 
 
-def missing_tool(reason):
-    """Skip, except where the run promises to check the GPU path."""
-    (pytest.fail if os.environ.get("GPUFUSION_REQUIRE_CUDA_TOOLS") else pytest.skip)(reason)
+def missing_tool(reason, promise="GPUFUSION_REQUIRE_CUDA_TOOLS"):
+    """Skip, except where the run promises to have it."""
+    (pytest.fail if os.environ.get(promise) else pytest.skip)(reason)
 
 
 def quick_fit(model, response, covariate, **options):

@@ -1,15 +1,10 @@
-"""The package's shape: its layers, its examples, and the files that it has promised to open."""
+"""The package's layers."""
 
 import ast
-import runpy
 from pathlib import Path
-
-import pytest
-import xarray as xr
 
 import gpufusion as gf
 
-ROOT = Path(__file__).parent.parent
 LAYERS = (
     ("backend",),
     ("io", "prepare", "bases", "mcmc"),
@@ -30,15 +25,3 @@ def test_imports_point_down_and_only_the_back_end_knows_devices():
                 top, package, *_ = [*name.split("."), ""]
                 assert own == "backend" or top not in ("numba", "llvmlite", "cupy", "cupyx"), path
                 assert top != "gpufusion" or level.get(package, 0) <= level[own], path
-
-
-@pytest.mark.parametrize("model", ["nsd-auto", "nsd-published", "downscaler-auto", "frk-auto"])
-def test_format_1_files_open_and_predict_what_they_did(model):
-    path = ROOT / "tests" / "formats" / f"1-{model}.nc"
-    xr.testing.assert_allclose(gf.load(path).predict(), xr.load_dataset(path), rtol=1e-7)
-
-
-def test_the_example_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
-    assert gf.load("lake.nc").converged

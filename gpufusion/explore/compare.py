@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from gpufusion._errors import InputError
 from gpufusion.explore.curves import FEWEST_VALUES, Splines, spread_out
 from gpufusion.explore.labels import arithmetic, enough, labelled
 from gpufusion.io.read import Data
@@ -93,19 +92,25 @@ def correlation(
 
 
 def _distances(sites: Source, axes: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
-    """Between the curves through each row of the two ``values``, where both axes reach."""
-    low, high = max(x[0] for x in axes), min(x[-1] for x in axes)
-    if low >= high:
-        raise InputError(f"{sites.label}: the two sources' spans do not overlap. Use two that do.")
-    counts = np.array([np.isfinite(own).sum(axis=1) for own in values]).min(axis=0)
-    enough(sites, counts[counts > 0] >= FEWEST_VALUES, "curves", "four values in each source")
-    kept, splines = counts >= FEWEST_VALUES, Splines.over(np.union1d(*axes))
+    """Between the curves through each row of the two ``values``, where both have data."""
+    seen, splines = [np.isfinite(own) for own in values], Splines.over(np.union1d(*axes))
+    low = np.max([x[own.argmax(axis=1)] for x, own in zip(axes, seen, strict=True)], axis=0)
+    high = np.min(
+        [x[::-1][own[:, ::-1].argmax(axis=1)] for x, own in zip(axes, seen, strict=True)], axis=0
+    )
+    counts = np.min([own.sum(axis=1) for own in seen], axis=0)
+    kept = (counts >= FEWEST_VALUES) & (low < high)
+    enough(sites, kept[counts > 0], "curves", "four values in each source, and an overlap")
+    spans, group = np.unique(np.column_stack([low, high])[kept], axis=0, return_inverse=True)
     with arithmetic():
         first, second = (
             splines.fit(x, own[kept], "common").coefficients
             for x, own in zip(axes, values, strict=True)
         )
-    squares = ((first - second) @ splines.products(0, (low, high)) * (first - second)).sum(axis=1)
+        squares, group = np.empty(len(first)), group.ravel()
+        for k, span in enumerate(spans):
+            apart = first[group == k] - second[group == k]
+            squares[group == k] = (apart @ splines.products(0, tuple(span)) * apart).sum(axis=1)
     return spread_out(np.sqrt(squares.clip(0)), kept)
 
 
@@ -114,9 +119,9 @@ def functional_distance(
 ) -> xr.DataArray:
     """The root of the integrated squared difference between two sources' `smooth` curves.
 
-    Spectra are averaged over periods of ``step``, and compared over the wavelengths that both
-    span, for each period and place. One variable is compared over the days that both span, for
-    each place. The sources must be in the same units.
+    Spectra are averaged over periods of ``step``, and compared over wavelength for each period and
+    place. One variable is compared over the days, for each place. The integral runs only where
+    both sources have data on either side. They must be in the same units.
     """
     problem, sites = match(response, covariate, max_distance_km)
     values = [problem.response, problem.covariate[problem.site_pixel]]

@@ -59,7 +59,7 @@ def labelled(source: Source, coords: dict[str, object], **quantities: Quantity) 
     """A dataset in which a last dimension ``pixel`` has become the source's own layout."""
     own, arrays = source.attrs["units"], {}
     for name, (dims, values, title, units) in quantities.items():
-        units = "" if "{}" in units and not own else units.format(own)
+        units = "" if "{}" in units and own in ("", "1") else units.format(own)
         attrs = {"long_name": title} | ({"units": units} if units else {})
         arrays[name] = (*lay_out(source.layout, source.cell, dims, np.asarray(values)), attrs)
     found = xr.Dataset(arrays)

@@ -151,7 +151,7 @@ def _node_series(
     """The weighted means (nodes, T) about each node, and their sampling variances."""
     gather, shape = hats.T.tocsr(), (hats.shape[1], residual.shape[1])
     y, weight = gather @ residual, np.empty(shape, np.float32)
-    for dates in _runs(shape[1], len(seen) // 8):
+    for dates in _runs(shape[1], len(seen) // 8 + 1):
         weight[:, dates] = gather @ seen[:, dates].astype(np.float32)
     y /= weight + _TINY
     total = sum(

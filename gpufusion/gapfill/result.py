@@ -99,7 +99,11 @@ class FillFit:
         }
         coords = {**self._maps().frame.coords, "time": self._fitted["fitted_time"]}
         coords["component"] = np.arange(self._settings["n_components"]) + 1
-        return xr.Dataset(arrays, coords).sel(time=to_times(self._days))
+        found = xr.Dataset(arrays, coords).sel(time=to_times(self._days))
+        if (units := self._series.attrs["units"]) and self._settings["transform"] == "none":
+            for name in ("mean", "score", "score_sd"):
+                found[name].attrs["units"] = units
+        return found
 
     def _dynamic(self) -> Maps:
         fitted, points = self._fitted, self._series.points

@@ -41,8 +41,13 @@ def choose_scale(given: Given) -> tuple[str, str]:
         return "none", f"The spectra of {name} are taken as they are."
     sample = values[:: len(values) // _SAMPLE + 1].astype(float)
     if (raw := skew(sample)) <= _SKEWED:
-        return "none", f"The values of {name} need no transform: their skewness is {raw:.1f}."
-    if count := (values <= 0).sum():
+        return "none", f"The values of {name} need no transform: their skewness is {raw:z.1f}."
+    if (count := (values <= 0).sum()) > 0.05 * len(values):
+        return (
+            "none",
+            f"The values of {name} are taken as they are, since many are zero or negative.",
+        )
+    if count:
         return "none", (
             f"The values of {name} are skewed ({raw:.1f}), but {count} are zero or negative, which "
             "rules out logarithms. If those are errors, remove them and use the log transform."
@@ -51,7 +56,7 @@ def choose_scale(given: Given) -> tuple[str, str]:
         return "none", f"The values of {name} are skewed ({raw:.1f}), and logarithms help little."
     return "log", (
         f"Take logarithms of {name}, as this page does: they bring its skewness from {raw:.1f} to "
-        f"{logged:.1f}."
+        f"{logged:z.1f}."
     )
 
 

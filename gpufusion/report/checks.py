@@ -33,8 +33,8 @@ def _draw_variogram(axes: Axes, found: xr.Dataset) -> None:
         axes.plot(x, part["semivariance"], _MARKERS[k % 6], color=colour, ms=4, label=name)
         axes.plot(x, part["fitted"], color=colour, lw=1, label=None if directed else "Fitted")
     axes.set(xlabel="Distance (km)", ylabel=label(found["semivariance"], "Semivariance"))
-    axes.set(xlim=(0, None), ylim=(0, None))
-    axes.legend(frameon=False, fontsize="small", loc="lower right", ncols=2 if directed else 1)
+    axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
+    axes.legend(frameon=False, fontsize="small", ncols=2 if directed else 1)
 
 
 def variogram(found: xr.Dataset) -> Figure:

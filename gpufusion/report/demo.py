@@ -31,7 +31,7 @@ def _show(
     )
     # A partly cloudy day in the bloom shows both what the satellite adds and what it lacks.
     clear = lake.covariate.count(["lat", "lon"]) / lake.truth.count(["lat", "lon"])
-    time = lake.truth.mean(["lat", "lon"]).where((clear > 0.4) & (clear < 0.85), 0).idxmax().values
+    time = (lake.truth.mean(["lat", "lon"]) * ((clear > 0.4) & (clear < 0.85))).idxmax().values
     titles = (f"Satellite, {day(time)}", "Fused with the stations", "Truth")
     images = [
         own.sel(time=time).assign_attrs(fused.attrs) for own in (lake.covariate, fused, lake.truth)

@@ -41,18 +41,15 @@ def _one_band(array: xr.DataArray, wavelength: float | None) -> xr.DataArray:
     return array.sel(wavelength=band, drop=True).rename(f"{array.name} at {band:g} nm")
 
 
-def _thinned(array: xr.DataArray) -> tuple[xr.DataArray, str]:
+def _thinned(array: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     """Few enough places for the slower statistics, and a note if that is not all."""
     water = int(array.notnull().any("time").sum())
     excess = water / np.clip(_VALUES / array.sizes["time"], *_PLACES)
     if (step := int(np.ceil(excess ** (1 / (array.ndim - 1))))) <= 1:
-        return array, ""
+        return array, []
     thinned = array.isel(dict.fromkeys(array.dims[1:], slice(None, None, step)))
-    return (
-        thinned,
-        f" This part takes {int(thinned.notnull().any('time').sum()):,} of the {water:,} places, "
-        "evenly spread.",
-    )
+    kept = int(thinned.notnull().any("time").sum())
+    return thinned, [f"This part takes {kept:,} of the {water:,} places, evenly spread."]
 
 
 def _describe(role: str, given: Given) -> list[str]:
@@ -108,12 +105,12 @@ def exploration_sections(
     summary = Section("Sources", tables=[Table(header, list(map(_describe, roles, sources)))])
     log.info("Computing the statistics.")
     with quiet(), collected_warnings() as messages:
-        look, (few, note) = looks.Looks(findings), _thinned(dense)
+        look, few = looks.Looks(findings), _thinned(dense)
         sections = [summary, look.gaps(dict(zip(roles, arrays, strict=True)))]
         if len(arrays) == 2:
             sections.append(look.agreement(arrays[0], arrays[1]))
-        opening = f"Of {dense.name}.{note}"
-        sections += [look.over_time(few, opening), look.over_space(few, opening)]
+            sections.append(look.over_time(*_thinned(_one_band(arrays[0], wavelength))))
+        sections += [look.over_time(*few), look.over_space(*few)]
         trim, text = advice.shore(dense, look.correlation)
     summary.alerts = list(dict.fromkeys(messages))
     for message in summary.alerts:

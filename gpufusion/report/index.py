@@ -47,12 +47,9 @@ def write_index(
 ) -> None:
     """With ``lake_pages``, each lake gets its own in a folder beside ``page``."""
     summary = summary / SUMMARY if summary.is_dir() else summary
-    table, folder, rows, unreadable = (
-        read_summary(summary),
-        page.with_name(f"{page.stem}-lakes"),
-        [],
-        0,
-    )
+    table, unreadable = read_summary(summary), 0
+    folder = page.with_name(f"{page.stem}-lakes")
+    rows: list[list[Cell | str]] = []
     # Only the last part of a name, so that an edited summary cannot lead out of its folder.
     results = [Path(name).name for name in table["file"]]
     pages = [folder / f"{Path(name).stem}.html" for name in results]

@@ -128,8 +128,8 @@ class Looks:
             )
         return section
 
-    def over_time(self, source: xr.DataArray, opening: str) -> Section:
-        section = Section("Over time", [opening])
+    def over_time(self, source: xr.DataArray, notes: list[str]) -> Section:
+        section = Section(f"Over time: {source.name}", [*notes])
         with _if_possible(section, "smoothing"):
             found = explore.smooth(source)
             raw, smoothed = (z.stack(place=source.dims[1:]) for z in (source, found["smoothed"]))
@@ -187,15 +187,16 @@ class Looks:
                 )
             )
             self.findings.append(
-                f"The annual wave has a median amplitude of {_median(found['amplitude']):.2g}, "
+                f"The annual wave of {source.name} has a median amplitude of "
+                f"{_median(found['amplitude']):.2g}, "
                 "beside residuals with a standard deviation of "
                 f"{_median(found['residual_sd']):.2g}. The trend is beyond two standard errors at "
                 f"{clear:.0%} of the places."
             )
         return section
 
-    def over_space(self, source: xr.DataArray, opening: str) -> Section:
-        section = Section("Over space", [opening])
+    def over_space(self, source: xr.DataArray, notes: list[str]) -> Section:
+        section = Section(f"Over space: {source.name}", [*notes])
         with _if_possible(section, "thin-plate spline"):
             image = _clearest(source, 1)
             found = explore.thin_plate(image).isel(time=0)
@@ -280,8 +281,8 @@ def _verdict(correlation: float) -> str:
 
 
 def _reach(found: xr.Dataset) -> str:
-    near = found.isel(bin=int((found["pairs"].values > 0).argmax()))
-    if not near["semivariance"] < near["lower"]:
+    near = found.isel(bin=np.flatnonzero(found["pairs"])[:3])
+    if not (near["semivariance"] < near["lower"]).any():
         return (
             "Near places are no more alike than far ones, so neighbours will do little to fill a "
             "gap."

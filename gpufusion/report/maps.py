@@ -7,17 +7,19 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from gpufusion._errors import InputError
 from gpufusion.io.crs import positions
 from gpufusion.prepare.maps import space_sizes
-from gpufusion.report.style import SIGNED, VALUES, label, log_ticks, panels, plain
+from gpufusion.report.style import SIGNED, VALUES, label, log_ticks, plain
 
-LAND = "#e9e7e2"
+_LAND, _WHITE = "#e9e7e2", ListedColormap(["white"])
 # More stations than this would hide the map.
 _MOST_MARKED = 100
+# Left, right, bottom and top of a map, in inches.
+_MARGINS = (0.85, 1.15, 0.55, 0.3)
 
 Labelled = xr.DataArray | xr.Dataset
 
@@ -67,10 +69,22 @@ class Frame(NamedTuple):
             box += [-margin, margin]
         return cls(names, box, aspect, gridded, str(data[names[0]].attrs.get("units", "")))
 
-    def height(self, width: float) -> float:
-        """Of a panel of this width, in inches."""
-        east, north = self.box[1] - self.box[0]
-        return float(np.clip((width - 1.6) * self.aspect * north / east + 0.7, 1.9, 1.05 * width))
+    def panels(self, count: int, columns: int) -> tuple[Figure, list[Axes]]:
+        """With fixed margins, as automatic layouts clip the labels of axes with a fixed aspect."""
+        (east, north), rows = self.box[1] - self.box[0], -(-count // columns)
+        left, right, bottom, top = _MARGINS
+        width = 5.4 if columns < 3 else 4.7
+        inner = width - left - right
+        tall = float(np.clip(inner * self.aspect * north / east, 1.3, 1.25 * inner))
+        figure = Figure(figsize=(width * columns, (height := tall + bottom + top) * rows))
+        corners = [
+            (k % columns * width + left, (rows - 1 - k // columns) * height + bottom)
+            for k in range(count)
+        ]
+        size = np.tile(figure.get_size_inches(), 2)
+        return figure, [
+            figure.add_axes(tuple(np.array([*corner, inner, tall]) / size)) for corner in corners
+        ]
 
     def dress(self, axes: Axes, stations: Labelled | None = None) -> None:
         if stations is not None and len(xy := positions(stations)) <= _MOST_MARKED:
@@ -80,9 +94,9 @@ class Frame(NamedTuple):
         titles = [plain(f"{name} ({self.units})" if self.units else name) for name in self.names]
         x, y = ("Longitude (°E)", "Latitude (°N)") if "lon" in self.names else titles
         axes.set(xlim=self.box[:, 0], ylim=self.box[:, 1], aspect=self.aspect, xlabel=x, ylabel=y)
-        axes.locator_params(nbins=4)
+        axes.locator_params(nbins=4, steps=[1, 2, 5])
         axes.ticklabel_format(useOffset=False, style="plain")
-        axes.set_facecolor(LAND)
+        axes.set_facecolor(_LAND)
 
 
 def colour_bar(axes: Axes, colours: str, norm: Normalize, text: str) -> None:
@@ -90,6 +104,11 @@ def colour_bar(axes: Axes, colours: str, norm: Normalize, text: str) -> None:
     axes.figure.colorbar(ScalarMappable(norm, colours), place, label=text)
     if isinstance(norm, LogNorm):
         log_ticks(place.yaxis)
+    else:
+        # Long numbers would push the label off the figure.
+        place.ticklabel_format(axis="y", scilimits=(-2, 5), useOffset=False)
+        place.locator_params(axis="y", nbins=6)
+        place.yaxis.set_offset_position("left")
 
 
 class Layer(NamedTuple):
@@ -112,15 +131,18 @@ def _one_image(values: xr.DataArray) -> xr.DataArray:
 
 
 def layers(shown: Sequence[Layer], stations: Labelled | None = None, columns: int = 3) -> Figure:
-    """A panel for each."""
+    """A panel for each, over the same places. A gap is white if another panel has a value there."""
     columns = 2 if len(shown) == 4 else min(columns, len(shown))
-    images, width = [_one_image(layer.values) for layer in shown], 5.4 if columns < 3 else 4.4
-    figure, grid = panels(len(shown), columns, width, Frame.of(images[0]).height(width))
+    images = [_one_image(layer.values) for layer in shown]
+    frame, water = Frame.of(images[0]), np.isfinite(images).any(axis=0)
+    figure, grid = frame.panels(len(shown), columns)
     for axes, values, (_, title, colours, norm) in zip(grid, images, shown, strict=True):
-        frame, norm = Frame.of(values), norm or scale(values.values, colours)
+        norm = norm or scale(values.values, colours)
         look = {"cmap": colours, "norm": norm, "rasterized": True}
         if frame.gridded:
-            axes.pcolormesh(*(values[name] for name in frame.names), values, **look)  # type: ignore[arg-type]
+            east, north = (values[name].values for name in frame.names)
+            axes.pcolormesh(east, north, np.where(water, 0, np.nan), cmap=_WHITE, rasterized=True)
+            axes.pcolormesh(east, north, values, **look)  # type: ignore[arg-type]
         else:
             size, few = float(np.clip(20_000 / values.size, 4, 110)), values.size <= _MOST_MARKED
             outline = {"edgecolors": "black", "linewidths": 0.6 * few}

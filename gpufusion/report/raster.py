@@ -14,7 +14,6 @@ from gpufusion.io.crs import positions
 from gpufusion.prepare.geometry import spacing
 from gpufusion.report.maps import Frame, Labelled, colour_bar, edges
 from gpufusion.report.page import Layer, embedded, picture
-from gpufusion.report.style import panels
 
 # The palette's last two entries.
 _GAP, _LAND = 254, 255
@@ -50,7 +49,7 @@ class Raster(NamedTuple):
         else:
             points = (positions(layout) - frame.box[0]) / (frame.box[1] - frame.box[0]) * shape
             # Many places are pixels in a table, and should touch.
-            radius = max(0.75 * spacing(points), 1.5) if len(points) > 100 else side / 45
+            radius = max(0.75 * spacing(points), 1.5) if len(points) > 100 else side / 36
             centres = np.indices(shape).T[::-1] + 0.5
             distance, cell = KDTree(points).query(centres)
             cell[distance > radius] = -1
@@ -82,11 +81,9 @@ class Raster(NamedTuple):
         stations: Labelled | None,
     ) -> Layer:  # fmt: skip
         """The ``images`` with see-through axes to lay over them."""
-        figure, (axes,) = panels(1, 1, 5.4, self.frame.height(5.4))
+        figure, (axes,) = self.frame.panels(1, 1)
         self.frame.dress(axes, stations if self.frame.gridded else None)
         colour_bar(axes, colours, norm, text)
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")
         over = picture(figure, transparent=True)
         left, bottom, width, height = 100 * np.array(axes.get_position().bounds)
         return Layer(title, over, (left, 100 - bottom - height, width, height), images)

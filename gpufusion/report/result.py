@@ -198,7 +198,10 @@ def _patterns(fit: FillFit) -> Section:
 
 def _convergence(fit: Fit | FillFit) -> Section:
     if isinstance(fit, FillFit):
-        text = f"The log-likelihood had {'stopped' if fit.converged else 'not stopped'} rising."
+        text = (
+            f"The gain in log-likelihood {'fell' if fit.converged else 'never fell'} below its "
+            "limit."
+        )
         return Section("Convergence", [text], [Panel("EM", "", checks.traces(fit))])
     if fit.settings["model"] == "frk":
         return Section("Convergence", ["This model is fitted by EM, and has no chains."])

@@ -1,5 +1,7 @@
 """What the figures share. They never touch pyplot, so they need no display."""
 
+import re
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -27,7 +29,7 @@ def label(values: xr.DataArray, name: object = None) -> str:
     """The quantity and its units."""
     title = str(values.attrs.get("long_name", values.name or "value"))
     name = name or title.removeprefix("predictive mean of ").removeprefix("predictive median of ")
-    units = values.attrs.get("units", "")
+    units = re.sub(r"^\((.*)\)2$", r"\1, squared", str(values.attrs.get("units", "")))
     return plain(f"{name} ({units})" if units not in ("", "1") else name)
 
 

@@ -1,11 +1,13 @@
 import re
 
+import click
 import pandas as pd
 import pytest
 import xarray as xr
 
 import gpufusion as gf
 from gpufusion.cli import main
+from gpufusion.cli.commands import commands
 from tests.helpers import network
 
 QUICK = "--preset published --warmup 10 --draws 10"
@@ -120,9 +122,51 @@ def test_the_demo_beats_the_satellite_and_writes_an_offline_page(command, tmp_pa
     assert status == 0
     assert "Warning" not in messages
     assert gf.load("demo/result.nc").converged
-    assert page.count('src="data:image/png') == 3
-    assert "http" not in re.sub(r'src="data:[^"]*"', "", page)
+    assert (tmp_path / "demo" / "maps.png").read_bytes().startswith(b"\x89PNG")
+    assert "http" not in re.sub(r'"data:[^"]*"', "", page)
     raw, fused = map(
         float, re.search(r"is ([\d.]+) for the satellite.* ([\d.]+) for the fused", page).groups()
     )
     assert fused < raw / 2
+
+
+def test_fill_and_its_cross_validation(command):
+    assert command("simulate transect -o lake")[0] == 0
+    common = "lake/covariate.csv --n-basis 7 --workers 0"
+    assert command(f"fill {common} --model mmfpca --at 6MS --bootstrap 3 -o filled.nc")[0] == 0
+    assert xr.load_dataset("filled.nc")["estimate"].notnull().all()
+    assert "eigenvalue_se" in gf.load("filled.nc").patterns
+    status, messages = command(f"cv {common} --n-components 1,2 --folds 2 -o scores.csv")
+    assert (status, len(pd.read_csv("scores.csv"))) == (0, 4)
+    assert "Best settings for fill: --model ssfpca" in messages
+    assert "run fill with --at" in command("predict filled.nc -o again.nc")[1]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["fuse {} x.csv", "cv {} x.csv", "cv {}", "fill {}", "explore {}", "predict {}", "report {}"],
+)
+def test_every_command_treats_inputs_and_outputs_alike(command, line):
+    for given, output, message in (
+        ("absent.nc", "new.out", "absent.nc: no such file"),
+        (
+            "y.csv",
+            "x.csv" if "x.csv" not in line else "y.csv",
+            r"\.csv: (the file exists|this is one)",
+        ),
+        ("y.csv", "y.csv --overwrite", "one of the inputs"),
+        ("y.csv", ".", "this is a folder"),
+    ):
+        status, messages = command(f"{line.format(given)} -o {output}")
+        assert status == 2
+        assert re.fullmatch(rf"Error: .*{message}.*\n", messages)
+
+
+def test_options_are_explained_and_mean_one_thing_everywhere():
+    kinds = {}
+    for name, own in commands.commands.items():
+        assert own.get_short_help_str(200).endswith("."), name
+        for option in (p for p in own.params if isinstance(p, click.Option)):
+            assert option.help, (name, option.name)
+            kind = option.opts, option.is_flag, option.multiple
+            assert kinds.setdefault(option.name, kind) == kind

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gpufusion as gf
 from benchmarks import filling
@@ -103,6 +105,27 @@ def test_blank_images_uneven_dates_and_new_dates(lake, kind, preset):
     filled = kind(preset=preset, n_basis=6).fit(source, at=at).fill()
     assert filled.sizes["time"] == 3
     assert ((filled["sd"] > 0) == source.notnull().any("time")).all()
+
+
+@pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
+@given(
+    st.integers(1, 5),
+    st.integers(4, 7),
+    st.integers(3, 25),
+    st.sampled_from([gf.SSFPCA, gf.MMFPCA]),
+)
+def test_even_tiny_lakes_are_filled(rows, columns, dates, kind):
+    rng = np.random.default_rng(rows * columns * dates)
+    values = rng.normal(size=(dates, rows, columns))
+    values[3:][rng.random(values[3:].shape) < 0.5] = np.nan
+    coords = {
+        "time": pd.date_range("2020", periods=dates),
+        "lat": range(rows),
+        "lon": range(columns),
+    }
+    filled = kind().fit(xr.DataArray(values, coords)).fill()
+    assert (abs(filled["estimate"]) < 10).all()
+    assert ((filled["sd"] > 0) & (filled["sd"] < 10)).all()
 
 
 def test_the_papers_threshold_blanks_sparse_images(caplog):
