@@ -37,10 +37,8 @@ def random_fields(
 ) -> np.ndarray:
     """Unit-variance fields (count, n) with nearly Matern 3/2 correlation, from random waves."""
     waves = rng.standard_normal((2, 300)) / np.sqrt(rng.chisquare(3, 300) / 3) / length
-    phases, weights = (
-        rng.uniform(0, 2 * np.pi, 300),
-        rng.standard_normal((count, 300)) / np.sqrt(150),
-    )
+    phases = rng.uniform(0, 2 * np.pi, 300)
+    weights = rng.standard_normal((count, 300)) / np.sqrt(150)
     parts = np.array_split(points, len(points) // 20_000 + 1)
     return np.concatenate([weights @ np.cos(part @ waves + phases).T for part in parts], axis=1)
 
@@ -114,10 +112,8 @@ def growth(folder: Path, backend: str) -> None:
         run_python(_SWEEPS, *write(folder, simulate(pixels, 120)), backend)
         for pixels in (20_000, 200_000)
     ]
-    (small, large), (less, more) = (
-        (float(cost.printed[0]) for cost in costs),
-        (c.gib for c in costs),
-    )
+    (small, large) = (float(cost.printed[0]) for cost in costs)
+    (less, more) = (c.gib for c in costs)
     print(
         f"Ten times the pixels: {large / small:.1f} times the time per sweep ({small:.2f} to "
         f"{large:.2f} s) and {more / less:.1f} times the memory ({less:.2f} to {more:.2f} GiB)"

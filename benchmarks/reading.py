@@ -45,10 +45,8 @@ def read_lake(folder: Path) -> tuple[float, float, int, float]:
     """Seconds, the peak memory of this process in GiB, the number of values and their sum."""
     start = time.perf_counter()
     lake = gf.read(folder / "daily", lake_mask=folder / "mask.nc", lake_id=12)
-    seconds, peak = (
-        time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-    )
+    seconds = time.perf_counter() - start
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return seconds, peak, int(lake.count()), float(lake.sum())
 
 

@@ -151,10 +151,8 @@ def versus_single_bands(preset: str, functions: int) -> None:
     model, covariate = gf.NSD(), lake.covariate
     if preset == "published":
         model = gf.NSD(preset=preset, n_basis=25, knots=25)
-        train, covariate = (
-            train.sel(wavelength=list(PAIRS)),
-            covariate.sel(wavelength=list(PAIRS.values())),
-        )
+        train = train.sel(wavelength=list(PAIRS))
+        covariate = covariate.sel(wavelength=list(PAIRS.values()))
     start = time.perf_counter()
     spectral = replace(model, n_spectral_basis=functions) if preset == "published" else model
     joint = spectral.fit(train, covariate).predict(test["time"].values)

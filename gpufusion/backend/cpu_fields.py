@@ -98,11 +98,9 @@ def field_targets(worker: int, workers: int, operands: tuple, first: int, step: 
                 root[i] = np.sqrt(diagonal[i] * weight) + TINY
                 out[i] = root[i] * own[i] + weight * out[i] / root[i]
             for field in range(values.shape[0]):
-                row, by, old = (
-                    scale[field, chain, index],
-                    multipliers[field, chain, j],
-                    values[field, chain, j],
-                )
+                row = scale[field, chain, index]
+                by = multipliers[field, chain, j]
+                old = values[field, chain, j]
                 for i in range(n):
                     row[i] = root[i] * by[i]
                     out[i] += row[i] * old[i]

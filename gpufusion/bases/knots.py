@@ -60,8 +60,6 @@ def compact_groups(points: np.ndarray, count: int) -> np.ndarray:
     first = count // 2
     near, far = np.split(order, [len(points) * first // count])
     group = np.empty(len(points), dtype=int)
-    group[near], group[far] = (
-        compact_groups(points[near], first),
-        first + compact_groups(points[far], count - first),
-    )
+    group[near] = compact_groups(points[near], first)
+    group[far] = first + compact_groups(points[far], count - first)
     return group

@@ -122,13 +122,11 @@ def cv_command(output: Path, overwrite: bool, **given: Any) -> None:
     roles = choose_roles(given)
     names = grid.pop("model", ["nsd" if roles == PAIR else "ssfpca"])
     refuse_strays((grid | fixed).keys() - set().union(*map(model_settings, names)), ",".join(names))
-    models, recipe = (
-        [
-            MODELS[name](**{k: v for k, v in fixed.items() if k in model_settings(name)})
-            for name in names
-        ],
-        Recipe.take(given, roles),
-    )
+    models = [
+        MODELS[name](**{k: v for k, v in fixed.items() if k in model_settings(name)})
+        for name in names
+    ]
+    recipe = Recipe.take(given, roles)
     options.local_by_default(given)
     table = cross_validate(models, *recipe.read(given["progress"]), grid=grid, **given)
     write_table(table, output, overwrite)

@@ -12,6 +12,7 @@ from gpufusion.fusion.downscaler.model import Downscaler
 from gpufusion.fusion.frk.model import FRK
 from gpufusion.fusion.nsd import NSD
 from gpufusion.gapfill.models import MMFPCA, SSFPCA
+from gpufusion.gapfill.series import ImageSeries
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import resolve_dates
 from gpufusion.prepare.recipe import PAIR, SINGLE, Recipe
@@ -65,7 +66,10 @@ class Job:
         return cls(recipe, kind(**model), given)
 
     def fit(self, progress: bool = False, **more: Any) -> Any:
-        sources = self.recipe.read(progress)
+        sources: list[Any] = self.recipe.read(progress)
+        if self.model.name in FILL_MODELS:
+            # This frees the grid as it was read, land and all, before the fit needs the room.
+            sources = [ImageSeries.read(sources.pop(), self.model.transform)]
         return self.model.fit(*sources, **self.fitting | more, progress=progress)
 
     @property

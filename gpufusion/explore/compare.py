@@ -19,17 +19,13 @@ from gpufusion.prepare.source import Source, make_source
 def match(response: Data, covariate: Data, max_distance_km: float | None) -> tuple[Problem, Source]:
     """The aligned sources, and the response as a source over the matched sites."""
     limit = checks.positive("max_distance_km", max_distance_km)
-    own, other = (
-        make_source(response, "response", "none"),
-        make_source(covariate, "covariate", "none"),
-    )
+    own = make_source(response, "response", "none")
+    other = make_source(covariate, "covariate", "none")
     problem = align(own, other, max_distance_km=limit)
     cell, layout = problem.pixel_cell[problem.site_pixel], problem.layout
     if not (own.gridded and other.gridded and len(np.unique(cell)) == len(cell)):
-        cell, axes = (
-            np.arange(len(cell)),
-            zip(problem.geometry.axes, problem.site_xy.T, strict=True),
-        )
+        cell = np.arange(len(cell))
+        axes = zip(problem.geometry.axes, problem.site_xy.T, strict=True)
         coords = {k: ("location", v, problem.geometry.attrs(k)) for k, v in axes}
         layout = xr.Dataset(
             coords={"location": problem.site_name if not own.gridded else cell, **coords}

@@ -76,10 +76,8 @@ def harmonic_regression(
         ``amplitude`` and ``peak_day``, in days after 1 January; the errors' ``autocorrelation``
         and ``residual_sd``; and the ``residual`` on each date.
     """
-    harmonics, period = (
-        checks.whole("harmonics", harmonics, 1),
-        checks.positive("period_days", period_days) or YEAR,
-    )
+    harmonics = checks.whole("harmonics", harmonics, 1)
+    period = checks.positive("period_days", period_days) or YEAR
     own = read(source)
     if np.ptp(own.days) < period:
         raise InputError(

@@ -109,10 +109,8 @@ def variogram(
         model's ``nugget``, ``partial_sill`` and ``range_km``, where correlation falls to 0.05.
     """
     checks.one_of("model", model, CORRELATIONS)
-    bins, permutations = (
-        checks.whole("bins", bins, 1),
-        checks.whole("permutations", permutations, 0),
-    )
+    bins = checks.whole("bins", bins, 1)
+    permutations = checks.whole("permutations", permutations, 0)
     own, rng = read(source), np.random.default_rng(checks.whole("seed", seed, 0))
     rows = rng.permutation(len(own.xy))[: checks.whole("max_places", max_places, 3)]
     if len(np.unique(own.xy[rows], axis=0)) < 3:

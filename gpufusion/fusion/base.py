@@ -217,10 +217,8 @@ class FusionModel(checks.Description, ABC):
             ConvergenceWarning: R-hat, ESS or Geweke's test falls short.
             DataWarning: Data were left out, or deserve a look.
         """
-        sampling, device = (
-            make_sampling(chains, warmup, draws, seed, progress),
-            get_backend(backend),
-        )
+        sampling = make_sampling(chains, warmup, draws, seed, progress)
+        device = get_backend(backend)
         checks.positive("checkpoint_seconds", checkpoint_seconds)
         problem = self._align(response, covariate, at, wavelengths)
         if checkpoint is not None:

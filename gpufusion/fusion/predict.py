@@ -148,18 +148,14 @@ class PublishedPredictor(CurvePredictor):
         system = CurveSystem(
             gram, score, 0.0 * score, backend.to_device(np.array(precisions)[:, None])
         )
-        d, d_covariance = (
-            backend.solve_curves(system).values[0, 0],
-            backend.curve_covariance(system)[0],
-        )
+        d = backend.solve_curves(system).values[0, 0]
+        d_covariance = backend.curve_covariance(system)[0]
         covariance = self.xp.zeros(gram.shape)
         for k in range(len(gram)):
             products = self.xp.einsum("sjn,sjn->jn", slope[:, k:], slope[:, : m - k]) / self.draws
             covariance[k, k:] = products * d_covariance[k, k:]
-        covariance, d_squared = (
-            backend.to_host(covariance),
-            backend.to_host(d * d + d_covariance[0]),
-        )
+        covariance = backend.to_host(covariance)
+        d_squared = backend.to_host(d * d + d_covariance[0])
         lost = {k: f.lost_variance(points) * self.mean_variance(k) for k, f in self.fields.items()}
         covariance[0] += (
             self.mean_variance("coefficient") + lost["intercept"] + lost["slope"] * d_squared

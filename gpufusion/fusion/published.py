@@ -75,10 +75,8 @@ def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
         )
     else:
         settings["n_spectral_basis"] = size
-        spectral, own = (
-            spectral_basis(size, problem.wavelength_span),
-            band_statistics(time_basis, *y),
-        )
+        spectral = spectral_basis(size, problem.wavelength_span)
+        own = band_statistics(time_basis, *y)
         designs = [spectral.evaluate(problem.bands(role)) for role in ("response", "covariate")]
         sources = (
             observed_spectra(backend, own, designs[0], *y[1:], problem.scatter),

@@ -14,7 +14,7 @@ from gpufusion.gapfill.clouds import borrowed_clouds
 from gpufusion.gapfill.filler import Filler, departures
 
 # The trial fills hide clouds in a third of the images at a time, until they have hidden in enough.
-_TRIALS, _TRIAL_IMAGES, _TRIAL_ITERATIONS = 3, 30, 3
+_PARTS, _TRIAL_IMAGES, _MOST_TRIALS, _TRIAL_ITERATIONS = 3, 30, 6, 3
 _FEWEST_ERRORS, _MOST_ERRORS = 100, 200_000
 # A pixel's spread is shrunk to the lake's as if that had been seen on this many more dates.
 _SPREAD_DATES = 3
@@ -79,22 +79,34 @@ def _regress(errors: np.ndarray, features: np.ndarray, dates: np.ndarray) -> Cal
     return Calibration(found[1:], limits, float(np.log(allowance * quantile + 1e-9)))
 
 
+def _trial(filler: Filler, values: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The errors, features and dates of a fill of the ``hidden`` flat positions.
+
+    They are blanked in place and put back, as a copy of a large lake would set the peak memory.
+    """
+    truth, every = values.flat[hidden], len(hidden) // _MOST_ERRORS + 1
+    rows, dates = np.unravel_index(hidden[::every], values.shape)
+    values.flat[hidden] = np.nan
+    mean, variance = (moment[rows, dates] for moment in filler.fill(values, filler.fit(values)))
+    features = _Features(values).at(rows, dates, variance)
+    values.flat[hidden] = truth
+    return np.abs(mean - truth[::every]).astype(float) / np.sqrt(variance), features, dates
+
+
 def calibrate(filler: Filler, values: np.ndarray, components: int, seed: int) -> Calibration:
     """Hide clouds in ``values`` (n, T), fit afresh, and learn what gives 95% coverage."""
-    rng, seen = np.random.default_rng(seed), np.isfinite(values)
-    dates, found = rng.permutation(np.flatnonzero(seen.any(axis=0))), []
+    rng, count, found = np.random.default_rng(seed), np.isfinite(values).sum(axis=0), []
+    dates = np.flatnonzero(count)
     short = filler.structure._replace(iterations=_TRIAL_ITERATIONS)
     trial = replace(filler, structure=short, n_components=components)
-    for k in range(min(-(-_TRIAL_IMAGES * _TRIALS // len(dates)), _TRIALS)):
-        hidden = borrowed_clouds(seen, dates[k::_TRIALS], rng)
-        if not hidden.any() or (seen & ~hidden).any(axis=0).sum() <= max(components, 2):
-            continue
-        training = np.where(hidden, np.float32(np.nan), values)
-        every = int(hidden.sum()) // _MOST_ERRORS + 1
-        cells = np.unravel_index(np.flatnonzero(hidden)[::every], hidden.shape)
-        mean, variance = (moment[cells] for moment in trial.fill(training, trial.fit(training)))
-        errors = np.abs(mean - values[cells]).astype(float) / np.sqrt(variance)
-        found.append((errors, _Features(training).at(cells[0], cells[1], variance), cells[1]))
+    for k in range(min(-(-_TRIAL_IMAGES * _PARTS // len(dates)), _MOST_TRIALS)):
+        dates = dates if k % _PARTS else rng.permutation(dates)
+        hidden = np.flatnonzero(
+            borrowed_clouds(np.isfinite(values), dates[k % _PARTS :: _PARTS], rng)
+        )
+        left = count - np.bincount(hidden % len(count), minlength=len(count))
+        if len(hidden) and np.count_nonzero(left) > max(components, 2):
+            found.append(_trial(trial, values, hidden))
     if sum(len(errors) for errors, *_ in found) < _FEWEST_ERRORS:
         return Calibration(np.zeros(4), np.zeros((2, 4)), 0.0)
     return _regress(*map(np.concatenate, zip(*found, strict=True)))

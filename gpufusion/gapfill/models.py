@@ -129,10 +129,8 @@ class FillModel(checks.Description):
     ) -> FillFit:
         values, days, wanted = series.with_dates(at)
         sample = series.values[:: series.values.size // 2**22 + 1]
-        centre, scale = (
-            float(np.nanmean(sample, dtype=float)),
-            float(np.nanstd(sample, dtype=float)) or 1.0,
-        )
+        centre = float(np.nanmean(sample, dtype=float))
+        scale = float(np.nanstd(sample, dtype=float)) or 1.0
         values = (values - np.float32(centre)) / np.float32(scale)
         least = self._blank_sparse_images(values)
         filler = self._filler(values, series.points, days, backend, progress)

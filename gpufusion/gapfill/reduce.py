@@ -51,11 +51,9 @@ def reduce_images(
 ) -> Images:
     """Of ``values`` (n, T), with NaN in the gaps. The result is on the host."""
     dates, size = values.shape[1], len(basis.mixing)
-    gram, score, totals = (
-        np.zeros((size, size, dates)),
-        np.zeros((size, dates)),
-        np.zeros((2, dates)),
-    )
+    gram = np.zeros((size, size, dates))
+    score = np.zeros((size, dates))
+    totals = np.zeros((2, dates))
     for rows, index, splines in _runs(basis, points, dates):
         own = values[rows].astype(float)
         seen = np.isfinite(own)

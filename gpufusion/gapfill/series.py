@@ -32,7 +32,9 @@ class ImageSeries:
     attrs: dict[str, str]  # name and units
 
     @classmethod
-    def read(cls, data: Data, transform: str) -> "ImageSeries":
+    def read(cls, data: "Data | ImageSeries", transform: str) -> "ImageSeries":
+        if isinstance(data, ImageSeries):
+            return data
         source = make_source(data, "source", transform, lean=True)
         if source.wavelengths is not None:
             raise InputError(

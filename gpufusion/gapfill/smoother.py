@@ -86,10 +86,8 @@ def _smooth(
     mean, covariance = passed[-1][3:5]
     means, covariances, lagged = [mean], [covariance], xp.zeros(covariance.shape)
     for step in range(len(passed) - 2, -1, -1):
-        (ahead, spread, precision, *_), (*_, own, own_covariance, moved) = (
-            passed[step + 1],
-            passed[step],
-        )
+        (ahead, spread, precision, *_) = passed[step + 1]
+        (*_, own, own_covariance, moved) = passed[step]
         gain = precision @ moved
         lagged += covariance @ gain
         mean = own + (mean - ahead) @ gain

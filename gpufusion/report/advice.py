@@ -80,7 +80,9 @@ def shore(images: xr.DataArray, agreement: xr.DataArray | None) -> tuple[int, st
     if water.all():
         return 0, "The grid has no land, so there is no shore to trim."
     compared = agreement is not None and agreement.shape == water.shape
-    score = agreement.values if agreement is not None and compared else _scatter(images.values)
+    score = (
+        np.abs(agreement.values) if agreement is not None and compared else _scatter(images.values)
+    )
     ring = np.where(np.isfinite(score), distance_transform_cdt(water, "chessboard"), 0)
     # The trimmed lake must keep a fair part of its water.
     widest = sum(
@@ -89,17 +91,13 @@ def shore(images: xr.DataArray, agreement: xr.DataArray | None) -> tuple[int, st
     )
     if not widest or (ring == 1).sum() < _FEWEST_PIXELS:
         return 0, "There are too few pixels to compare the shore with open water. Do not trim it."
-    inner, rings = (
-        np.median(score[ring > widest]),
-        [np.median(score[ring == k]) for k in range(1, widest + 1)],
-    )
+    inner = np.median(score[ring > widest])
+    rings = [np.median(score[ring == k]) for k in range(1, widest + 1)]
     worse = [
         inner - own > _LOWER_CORRELATION if compared else own > _NOISIER * inner for own in rings
     ]
-    width, measure = (
-        [*worse, False].index(False),
-        "correlation between the sources" if compared else "scatter",
-    )
+    width = [*worse, False].index(False)
+    measure = "correlation between the sources" if compared else "scatter"
     evidence = f"the median {measure} is {rings[0]:.2g} at the shore and {inner:.2g} in open water."
     if not width:
         return 0, f"The shore needs no trimming: {evidence}"

@@ -109,10 +109,8 @@ def spectra(
 
 def time_wavelength(predictions: xr.Dataset) -> Figure:
     """One place's estimate and standard deviation, with time across and wavelength up."""
-    fused, (figure, grid) = (
-        at_one_place(predictions, "wavelength", "time"),
-        panels(2, 1, 11.0, 2.8, sharex=True),
-    )
+    fused = at_one_place(predictions, "wavelength", "time")
+    (figure, grid) = panels(2, 1, 11.0, 2.8, sharex=True)
     names = ("estimate", spread_name(fused))
     for axes, name, colours in zip(grid, names, (VALUES, SPREAD), strict=True):
         values = fused[name]

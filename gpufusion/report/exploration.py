@@ -52,6 +52,12 @@ def _thinned(array: xr.DataArray) -> tuple[xr.DataArray, list[str]]:
     return thinned, [f"This part takes {kept:,} of the {water:,} places, evenly spread."]
 
 
+def _look_exchanged(first: xr.DataArray, second: xr.DataArray) -> bool:
+    """Finer pixels alone do not make a sensor the dense one."""
+    rarer = "location" in second.dims or first.sizes["time"] > 2 * second.sizes["time"]
+    return rarer and bool(first.count() > 2 * second.count())
+
+
 def _describe(role: str, given: Given) -> list[str]:
     array, days = given.array, to_days(given.array["time"].values)
     places = array.notnull().any([k for k in ("time", "wavelength") if k in array.dims]).sum()
@@ -70,10 +76,10 @@ def _advice(
         return Section("Advice", [*findings, closing], commands=[advice.command(sources, common)])
     samples = Given(sources[0].array, sources[0].transform, "SAMPLES.csv", {})
     commands = [advice.command([samples, *sources], common)]
-    closing = "With a trusted source of your own in place of SAMPLES.csv, this fuses the two."
+    closing = "With a trusted source in place of SAMPLES.csv, the fuse command fuses the two."
     if "wavelength" not in sources[0].array.dims:
         commands.insert(0, advice.command(sources, common))
-        closing = f"The first command fills the gaps. {closing.replace('this', 'the second')}"
+        closing = f"The fill command fills the gaps. {closing}"
     return Section("Advice", [*findings, closing], commands=commands)
 
 
@@ -85,7 +91,7 @@ def exploration_sections(
     for given in sources:
         # Refuses what no statistic could use.
         make_source(given.array, "source", "none", lean=True)
-    if len(sources) == 2 and sources[0].array.count() > 2 * sources[1].array.count():
+    if len(sources) == 2 and _look_exchanged(sources[0].array, sources[1].array):
         sources = sources[::-1]
         findings.append(
             "The second source is much the sparser, so it is taken as the response. Exchange "

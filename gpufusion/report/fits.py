@@ -48,13 +48,14 @@ class Input(NamedTuple):
 
     def array(self, rows: np.ndarray, wavelength: float | None = None) -> xr.DataArray:
         """In the source's own units, over (time, [wavelength,] location)."""
-        values, coords = self.values[rows], {"time": to_times(self.days)}
+        values, coords = self.values, {"time": to_times(self.days)}
         if self.bands is not None and wavelength is not None:
             values = values[:, :, nearest_band(self.bands, wavelength)]
         elif self.bands is not None:
             coords["wavelength"] = self.bands
-        values = np.moveaxis(np.exp(values) if self.transform == "log" else values, 0, -1)
-        units = {"units": self.attrs["units"]} if self.transform != "area" else {}
+        values = np.moveaxis(values[rows], 0, -1)
+        values = np.exp(values) if self.transform == "log" else values
+        units = {"units": self.attrs["units"]}
         found = xr.DataArray(values, coords, (*coords, "location"), self.attrs["name"], units)
         axes = zip(self.geometry.axes, self.xy[rows].T, strict=True)
         return found.assign_coords({k: ("location", v, self.geometry.attrs(k)) for k, v in axes})
@@ -108,6 +109,6 @@ def standardised_residuals(
         mean, variance = (part.reshape(observed.shape) for part in moments)
     template = own.array(rows, wavelength or 0.0).drop_attrs(deep=False)
     title = {"long_name": f"Estimate of {'log ' * (own.transform == 'log')}{own.attrs['name']}"}
-    title |= {"units": own.attrs["units"]} if own.transform == "none" else {}
+    title |= {"units": own.attrs["units"]} if own.transform != "log" else {}
     z = template.copy(data=((observed - mean) / np.sqrt(variance)).T)
     return z, template.copy(data=mean.T).assign_attrs(title)

@@ -17,7 +17,7 @@ from gpufusion.report.style import SIGNED, VALUES, label, log_ticks, plain
 
 _LAND, _WHITE = "#e9e7e2", ListedColormap(["white"])
 # More stations than this would hide the map.
-_MOST_MARKED = 100
+MOST_MARKED = 100
 # Left, right, bottom and top of a map, in inches.
 _MARGINS = (0.85, 1.15, 0.55, 0.3)
 
@@ -87,7 +87,7 @@ class Frame(NamedTuple):
         ]
 
     def dress(self, axes: Axes, stations: Labelled | None = None) -> None:
-        if stations is not None and len(xy := positions(stations)) <= _MOST_MARKED:
+        if stations is not None and len(xy := positions(stations)) <= MOST_MARKED:
             axes.scatter(
                 xy[:, 0], xy[:, 1], s=22, facecolors="white", edgecolors="black", linewidths=0.9
             )
@@ -144,7 +144,7 @@ def layers(shown: Sequence[Layer], stations: Labelled | None = None, columns: in
             axes.pcolormesh(east, north, np.where(water, 0, np.nan), cmap=_WHITE, rasterized=True)
             axes.pcolormesh(east, north, values, **look)  # type: ignore[arg-type]
         else:
-            size, few = float(np.clip(20_000 / values.size, 4, 110)), values.size <= _MOST_MARKED
+            size, few = float(np.clip(20_000 / values.size, 4, 110)), values.size <= MOST_MARKED
             outline = {"edgecolors": "black", "linewidths": 0.6 * few}
             east, north = positions(values).T
             axes.scatter(east, north, size, values.values.ravel(), **look, **outline)  # type: ignore[arg-type]

@@ -82,7 +82,7 @@ class Raster(NamedTuple):
     ) -> Layer:  # fmt: skip
         """The ``images`` with see-through axes to lay over them."""
         figure, (axes,) = self.frame.panels(1, 1)
-        self.frame.dress(axes, stations if self.frame.gridded else None)
+        self.frame.dress(axes, stations)
         colour_bar(axes, colours, norm, text)
         over = picture(figure, transparent=True)
         left, bottom, width, height = 100 * np.array(axes.get_position().bounds)

@@ -7,10 +7,8 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._load import load_if_fitted
-from gpufusion.bases.knots import covering_knots
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
-from gpufusion.io.crs import positions
 from gpufusion.io.grids import open_grid
 from gpufusion.mcmc.diagnostics import (
     MAX_GEWEKE,
@@ -20,16 +18,15 @@ from gpufusion.mcmc.diagnostics import (
     monitored_rows,
     shortfalls,
 )
-from gpufusion.prepare.dates import describe_span, to_days, to_times
+from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.maps import space_sizes
-from gpufusion.prepare.source import any_band
-from gpufusion.report import checks, curves, patterns
+from gpufusion.report import checks, patterns
 from gpufusion.report.fits import covariate_of, nearest_band, quiet, response_of
 from gpufusion.report.maps import Layer, layers
 from gpufusion.report.page import Panel, Section, Table
-from gpufusion.report.selector import evenly, maps_section
+from gpufusion.report.selector import maps_section
+from gpufusion.report.series import predicted_series, stored_series
 
-_PLACES, _SERIES_DATES, _SPECTRA = 4, 600, 6
 _MODELS = {
     "nsd": "NSD",
     "downscaler": "The downscaler",
@@ -37,24 +34,6 @@ _MODELS = {
     "ssfpca": "SS-FPCA",
     "mmfpca": "MM-FPCA",
 }
-
-
-def _spread_out(xy: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """The indices of a few places, far apart, among those with the most values."""
-    rows = (
-        np.flatnonzero(count >= np.median(count)) if len(xy) > 2 * _PLACES else np.arange(len(xy))
-    )
-    return np.unique(
-        [
-            rows[(xy[rows] == knot).all(axis=1).argmax()]
-            for knot in covering_knots(xy[rows], _PLACES)
-        ]
-    )
-
-
-def _place(name: object, xy: np.ndarray) -> str:
-    where = "{:.6g}, {:.6g}".format(*xy)
-    return f"{name} ({where})" if name else f"At {where}"
 
 
 def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
@@ -97,83 +76,6 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     ]
     section.tables.append(Table(["Setting", "Value"], listed, "Settings, as resolved"))
     return section
-
-
-def _stored_series(
-    root: xr.Dataset, fit: FillFit | None, wavelength: float | None
-) -> list[Section]:
-    """From the maps in the file."""
-    space, section, spectra = space_sizes(root), Section("Series"), Section("Spectra")
-    if fit is None:
-        first = root["estimate"].isel(time=0, wavelength=0, missing_dims="ignore")
-        cell = np.flatnonzero(first.notnull())
-        xy, count = positions(root)[cell], np.ones(len(cell))
-    else:
-        cell, xy, count = (
-            fit._series.cell,
-            fit._series.xy,
-            np.isfinite(fit._series.values).sum(axis=1),
-        )
-    for row in _spread_out(xy, count):
-        here = root.isel(
-            dict(zip(space, np.unravel_index(cell[row], tuple(space.values())), strict=True))
-        ).load()
-        title, note = _place(here["location"].item() if "location" in space else "", xy[row]), ""
-        if "wavelength" in here.dims:
-            shown = here.isel(time=evenly(here.sizes["time"], 3))
-            spectra.panels.append(Panel(title, "", curves.spectra(shown)))
-            here = here.isel(wavelength=nearest_band(here["wavelength"].values, wavelength))
-            note = f"At {float(here['wavelength']):g} nm."
-        observed = None if fit is None else response_of(fit).array(np.array([row]))
-        section.panels.append(Panel(title, note, curves.series(here, observed)))
-    return [section, spectra] if spectra.panels else [section]
-
-
-def _predicted_series(fit: Fit, wavelength: float | None) -> list[Section]:
-    """At the response's own sites, and between its dates."""
-    problem, response, covariate = fit._problem, response_of(fit), covariate_of(fit)
-    seen, days = any_band(np.isfinite(response.values)), np.arange(problem.start, problem.stop + 1)
-    days = np.union1d(
-        days[evenly(len(days), _SERIES_DATES)],
-        response.days[evenly(len(response.days), _SERIES_DATES)],
-    )
-    section = Section("Series", ["The interval is for a new observation of the response."])
-    band, note = None, ""
-    if response.bands is not None:
-        band = float(response.bands[nearest_band(response.bands, wavelength)])
-        other = problem.bands("covariate")[nearest_band(problem.bands("covariate"), band)]
-        note = f"At {band:g} nm, with the covariate at {other:g} nm."
-    spectra = Section("Spectra")
-    for site in _spread_out(response.xy, seen.sum(axis=1))[:, None]:
-        point = dict(zip(problem.geometry.axes, response.xy[site].T, strict=True))
-        pixel, title = (
-            problem.site_pixel[site],
-            _place(problem.site_name[site][0], response.xy[site][0]),
-        )
-        here = fit.predict(
-            to_times(days), points=point, wavelengths=band and [band], backend="numpy"
-        )
-        figure = curves.series(here, response.array(site, band), covariate.array(pixel, band))
-        section.panels.append(Panel(title, note, figure))
-        if problem.wavelength_span is None or spectra.panels:
-            continue
-        fine = np.linspace(*problem.wavelength_span, 80)
-        here = fit.predict(to_times(days), points=point, wavelengths=fine, backend="numpy")
-        own = np.flatnonzero(np.isin(days, response.days[seen[site][0]]))
-        both = own[
-            np.isin(days[own], covariate.days[any_band(np.isfinite(covariate.values[pixel]))[0]])
-        ]
-        own = both if len(both) >= _SPECTRA else own if len(own) else np.arange(len(days))
-        figure = curves.spectra(
-            here.isel(time=own[evenly(len(own), _SPECTRA)]),
-            response.array(site),
-            covariate.array(pixel),
-        )
-        spectra.panels += [
-            Panel(title, "On dates with data.", figure),
-            Panel("Time against wavelength", "At the same place.", curves.time_wavelength(here)),
-        ]
-    return [section, spectra] if spectra.panels else [section]
 
 
 def _patterns(fit: FillFit) -> Section:
@@ -257,15 +159,13 @@ def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, l
                 wavelength = float(
                     root["wavelength"][nearest_band(root["wavelength"].values, wavelength)]
                 )
-            title, sections = (
-                str(root.attrs["title"]),
-                [_overview(root, fit), maps_section(root, fit, wavelength)],
-            )
+            title = str(root.attrs["title"])
+            sections = [_overview(root, fit), maps_section(root, fit, wavelength)]
             if not isinstance(fit, Fit):
-                sections += _stored_series(root, fit, wavelength)
+                sections += stored_series(root, fit, wavelength)
         if fit is not None:
             sections += (
-                _predicted_series(fit, wavelength) if isinstance(fit, Fit) else [_patterns(fit)]
+                predicted_series(fit, wavelength) if isinstance(fit, Fit) else [_patterns(fit)]
             )
             sections += [_convergence(fit), _residuals(fit, wavelength)]
     return title, sections

@@ -1,13 +1,16 @@
 """A result's maps, for a page's date selector."""
 
+from typing import NamedTuple
+
 import numpy as np
 import xarray as xr
+from matplotlib.colors import Normalize
 
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.prepare.dates import to_days
-from gpufusion.report.fits import covariate_of, nearest_band, response_of
-from gpufusion.report.maps import scale
+from gpufusion.report.fits import covariate_of, response_of
+from gpufusion.report.maps import MOST_MARKED, scale
 from gpufusion.report.page import Section, Selector
 from gpufusion.report.raster import Raster
 from gpufusion.report.style import SPREAD, VALUES, day, label, spread_name
@@ -22,82 +25,81 @@ def evenly(count: int, wanted: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, max(min(count, wanted), 1)).round().astype(int))
 
 
-def _source(
-    fit: Fit | FillFit, raster: Raster, days: np.ndarray, wavelength: float | None
-) -> tuple[np.ndarray, xr.DataArray]:
-    """The dense source at the shown cells (dates, n), and a sample of it for its label."""
+class _Map(NamedTuple):
+    title: str
+    values: np.ndarray  # (dates, shown cells)
+    colours: str
+    norm: Normalize
+    label: str
+
+
+def _source(fit: Fit | FillFit, raster: Raster, days: np.ndarray, wavelength: float | None) -> _Map:
+    """The dense source on these days."""
     if isinstance(fit, FillFit):
         own, cell = response_of(fit), fit._series.cell
     else:
         own, cell = covariate_of(fit), fit._problem.pixel_cell
     _, shown, rows = np.intersect1d(raster.cells, cell, return_indices=True)
     _, dates, columns = np.intersect1d(days, own.days, return_indices=True)
-    values = (
-        own.values if own.bands is None else own.values[:, :, nearest_band(own.bands, wavelength)]
-    )
-    own = own._replace(
-        values=values[np.ix_(rows, columns)], days=own.days[columns], bands=None, xy=own.xy[rows]
-    )
-    found, array = (
-        np.full((len(days), len(raster.cells)), np.nan, np.float32),
-        own.array(np.arange(len(rows))),
-    )
-    found[np.ix_(dates, shown)] = array.values
-    return found, array.assign_attrs(logged=own.transform == "log")
+    array = own.array(rows, wavelength)
+    found = np.full((len(days), len(raster.cells)), np.nan, np.float32)
+    found[np.ix_(dates, shown)] = array.values[columns]
+    norm = scale(found, logarithmic=own.transform == "log")
+    return _Map("Covariate", found, VALUES, norm, label(array))
+
+
+def _stored(root: xr.Dataset, raster: Raster, dates: np.ndarray) -> list[_Map]:
+    name = spread_name(root)
+    estimate, spread = (raster.read(root[k], dates) for k in ("estimate", name))
+    norm = scale(estimate, logarithmic=name == "log_sd")
+    text = "sd of the logarithm" if name == "log_sd" else label(root[name], "sd")
+    return [
+        _Map("Estimate", estimate, VALUES, norm, label(root["estimate"])),
+        _Map("Standard deviation of a new observation", spread, SPREAD, scale(spread), text),
+    ]
+
+
+def _within_budget(images: list[list[str]]) -> np.ndarray:
+    """The dates to keep, of each map's ``images``."""
+    sizes = np.array([list(map(len, own)) for own in images]).sum(axis=0)
+    kept = np.arange(len(sizes))
+    while len(kept) > 1 and sizes[kept].sum() > BUDGET:
+        kept = evenly(len(sizes), int(0.97 * len(kept) * BUDGET / sizes[kept].sum()))
+    return kept
 
 
 def maps_section(root: xr.Dataset, fit: Fit | FillFit | None, wavelength: float | None) -> Section:
-    """Of a result's lazy root. For spectra, at the band nearest to ``wavelength``."""
-    section, raster, name = Section("Maps"), Raster.of(root, _SIDE), spread_name(root)
+    """Of a result's lazy root. Spectra need a ``wavelength`` that is among its own."""
+    notes = ["Every date shares one scale, from the 1st to the 99th percentile."]
     if "wavelength" in root.dims:
-        root = root.isel(wavelength=nearest_band(root["wavelength"].values, wavelength))
-        section.paragraphs.append(f"At {(wavelength := float(root['wavelength'])):g} nm.")
-    total = root.sizes["time"]
+        root = root.sel(wavelength=wavelength)
+        notes.insert(0, f"At {wavelength:g} nm.")
+    raster, total = Raster.of(root, _SIDE), root.sizes["time"]
     dates = evenly(total, min(_MOST_DATES, BUDGET // len(raster.cells)))
-    estimate, spread = (raster.read(root[k], dates) for k in ("estimate", name))
-    water, norm = np.isfinite(estimate[0]), scale(estimate, logarithmic=name == "log_sd")
-    text, stations, merit = label(root["estimate"]), None, np.zeros(len(dates))
-    sd = "sd of the logarithm" if name == "log_sd" else label(root[name], "sd")
-    shown = [
-        ("Estimate", estimate, VALUES, norm, text),
-        ("Standard deviation of a new observation", spread, SPREAD, scale(spread), sd),
-    ]
-    if fit is not None:
-        source, sample = _source(fit, raster, to_days(root["time"].values[dates]), wavelength)
-        clear = np.isfinite(source).sum(axis=1) / max(water.sum(), 1)
+    maps, days = _stored(root, raster, dates), to_days(root["time"].values[dates])
+    water, stations, merit = np.isfinite(maps[0].values[0]), None, np.zeros(len(dates))
+    if (
+        fit is not None
+        and np.isfinite((source := _source(fit, raster, days, wavelength)).values).any()
+    ):
+        notes.append("White is water with no value.")
         # Open on a date that shows both what was seen and what was filled.
-        merit = -np.abs(clear - 0.6)
-        if isinstance(fit, FillFit):
-            shown.insert(0, ("Observed", source, VALUES, norm, text))
-        else:
-            own = response_of(fit)
-            stations = own.array(np.arange(min(len(own.xy), 101)))
-            merit += 0.3 * np.isin(to_days(root["time"].values[dates]), own.days)
-            if clear.any():
-                own_norm = scale(source, logarithmic=sample.attrs["logged"])
-                shown.append(("Covariate", source, VALUES, own_norm, label(sample)))
-    images = [
-        [raster.paint(image, water, colours, norm) for image in values]
-        for _, values, colours, norm, _ in shown
-    ]
-    sizes, kept = (
-        np.array([list(map(len, own)) for own in images]).sum(axis=0),
-        np.arange(len(dates)),
-    )
-    while len(kept) > 1 and sizes[kept].sum() > BUDGET:
-        kept = evenly(len(dates), int(0.97 * len(kept) * BUDGET / sizes[kept].sum()))
+        merit -= np.abs(np.isfinite(source.values).sum(axis=1) / water.sum() - 0.6)
+        observed = maps[0]._replace(title="Observed", values=source.values)
+        maps = [observed, *maps] if isinstance(fit, FillFit) else [*maps, source]
+    if isinstance(fit, Fit):
+        response = response_of(fit)
+        merit += 0.3 * np.isin(days, response.days)
+        if raster.frame.gridded and len(response.xy) <= MOST_MARKED:
+            stations = response.array(np.arange(len(response.xy)))
+            notes.append("Circles are the response's sites.")
+    images = [[raster.paint(one, water, m.colours, m.norm) for one in m.values] for m in maps]
+    if len(kept := _within_budget(images)) < total:
+        notes.append(f"To keep the page small, it holds {len(kept)} of the {total} dates.")
     layers = [
-        raster.layer(title, [own[k] for k in kept], colours, norm, text, stations)
-        for (title, _, colours, norm, text), own in zip(shown, images, strict=True)
+        raster.layer(m.title, [own[k] for k in kept], m.colours, m.norm, m.label, stations)
+        for m, own in zip(maps, images, strict=True)
     ]
     times = [day(time) for time in root["time"].values[dates[kept]]]
-    section.selector = Selector(times, int(merit[kept].argmax()), layers)
-    notes = ["Every date shares one scale, from the 1st to the 99th percentile."]
-    notes += ["White is water with no value."] * (len(shown) > 2)
-    notes += ["Circles are the response's sites."] * (
-        stations is not None and raster.frame.gridded and stations.sizes["location"] <= 100
-    )
-    if len(kept) < total:
-        notes.append(f"To keep the page small, it holds {len(kept)} of the {total} dates.")
-    section.paragraphs = [" ".join(section.paragraphs + notes)]
-    return section
+    selector = Selector(times, int(merit[kept].argmax()), layers)
+    return Section("Maps", [" ".join(notes)], selector=selector)

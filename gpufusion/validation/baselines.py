@@ -34,10 +34,8 @@ def raw_covariate(problem: Problem, places: Places, days: np.ndarray) -> np.ndar
 def linear_calibration(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
     """One least-squares line from the raw covariate to the response."""
     seen = problem.count > 0
-    x, y = (
-        raw_covariate(problem, problem.sites, problem.response_days)[seen],
-        problem.response[seen],
-    )
+    x = raw_covariate(problem, problem.sites, problem.response_days)[seen]
+    y = problem.response[seen]
     slope = np.mean((x - x.mean()) * y) / x.var() if x.var() > 0 else 0.0
     return y.mean() + slope * (raw_covariate(problem, places, days) - x.mean())
 

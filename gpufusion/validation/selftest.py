@@ -31,10 +31,8 @@ def _stations() -> Sources:
 
 def _spectra() -> Sources:
     """Any smooth function of the values will do for bands."""
-    (response, covariate), bands = (
-        _stations(),
-        xr.DataArray([400.0, 480, 560, 640], dims="wavelength"),
-    )
+    (response, covariate) = _stations()
+    bands = xr.DataArray([400.0, 480, 560, 640], dims="wavelength")
     powers = (bands / 640).assign_coords(wavelength=bands)
     return response ** powers[:3], covariate[:, 8:16] ** powers[1:]
 

@@ -48,10 +48,8 @@ def run_fold(
         raise InputError("A fold leaves only equal responses to fit. Use more folds or more data.")
     kept = any_band((problem.count > 0) & ~fold.hidden).any(axis=1)
     places = problem.sites._replace(site=np.where(kept, np.cumsum(kept) - 1, -1)).take(fold.sites)
-    days, observed = (
-        problem.response_days[fold.dates],
-        problem.response[np.ix_(fold.sites, fold.dates)],
-    )
+    days = problem.response_days[fold.dates]
+    observed = problem.response[np.ix_(fold.sites, fold.dates)]
     bands = None
     if fold.bands is not None:
         bands, observed = problem.bands("response")[fold.bands], observed[:, :, fold.bands]

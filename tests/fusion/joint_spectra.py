@@ -57,10 +57,8 @@ class SpectralJoint(Joint):
     def data(self, state):
         self.values, sources = {}, {}
         for name, seen in self.seen.items():
-            mean, spread = (
-                self.surface(state, name),
-                state.precisions[name][:, None, :, None] ** -0.5,
-            )
+            mean = self.surface(state, name)
+            spread = state.precisions[name][:, None, :, None] ** -0.5
             values = self.values[name] = seen * (mean + spread * self.rng.normal(size=mean.shape))
             sources[name] = Spectra(
                 self.grams[name],

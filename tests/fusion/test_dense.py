@@ -54,10 +54,8 @@ def test_the_downscaler_matches_quadrature_over_its_three_variances():
     x, y = rows["index"].to_numpy(), rows["chla"].to_numpy()
     same_period = rows["date"].to_numpy()[:, None] == rows["date"].to_numpy()
     distance = cdist(rows[["lon", "lat"]], rows[["lon", "lat"]])
-    intercept, slope = (
-        same_period * np.exp(-5 * distance),
-        same_period * np.exp(-2 * distance) * np.outer(x, x),
-    )
+    intercept = same_period * np.exp(-5 * distance)
+    slope = same_period * np.exp(-2 * distance) * np.outer(x, x)
     grid, results, weights = np.exp(np.linspace(-3.5, 3.5, 15)), [], []
     for variances in np.stack(np.meshgrid(grid, grid, grid), axis=-1).reshape(-1, 3):
         mean, variance, density = krige(
@@ -177,11 +175,9 @@ def test_auto_matches_dense_kriging_when_its_precisions_are_pinned(monkeypatch):
 def test_the_pilots_objective_is_a_gaussian_likelihood_with_the_right_gradient():
     rng = np.random.default_rng(0)
     values = np.where(rng.random((5, 12)) < 0.8, rng.normal(size=(5, 12)), np.nan)
-    days, points, pattern = (
-        np.sort(rng.choice(400, 12, replace=False)),
-        rng.random((5, 2)),
-        rng.normal(size=12),
-    )
+    days = np.sort(rng.choice(400, 12, replace=False))
+    points = rng.random((5, 2))
+    pattern = rng.normal(size=12)
     (sample,) = pilot.choose_samples(np.isfinite(values), points)
     z = rng.normal(size=(len(sample.sites), 2))
     objective = pilot._Objective(

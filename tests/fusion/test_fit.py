@@ -35,10 +35,8 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
     fit = quick_fit(model, lake.response, lake.covariate, seed=4)
     fit.save(tmp_path / "fit.nc")
     with xr.open_datatree(tmp_path / "fit.nc") as tree:
-        root, posterior = (
-            tree.to_dataset().load(),
-            tree["posterior"].to_dataset(inherit=False).load(),
-        )
+        root = tree.to_dataset().load()
+        posterior = tree["posterior"].to_dataset(inherit=False).load()
     assert list(root) == ["estimate", "log_sd", "lower", "upper"]
     assert root["estimate"].dims == ("time", "lat", "lon")
     assert root["estimate"].attrs["units"] == "mg m-3"

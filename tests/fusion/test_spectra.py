@@ -27,10 +27,14 @@ def bay():
 
 def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pinned(monkeypatch):
     """With the slope at one, x = d + noise and y = d + intercept + e + noise are jointly normal."""
-    shape, variances = (
-        1e8,
-        {"response": 0.02, "covariate": 0.05, "coefficient": 0.1, "intercept": 0.5, "slope": 1e-12},
-    )
+    shape = 1e8
+    variances = {
+        "response": 0.02,
+        "covariate": 0.05,
+        "coefficient": 0.1,
+        "intercept": 0.5,
+        "slope": 1e-12,
+    }
     monkeypatch.setattr(
         model.Model,
         "draw_precision",
@@ -100,10 +104,8 @@ def test_the_published_model_finds_each_bands_noise_and_interpolates_its_precisi
 
 def test_the_default_predicts_a_peak_band_that_it_never_saw(bay):
     fit = gf.NSD().fit(bay.response.drop_sel(wavelength=490), bay.covariate)
-    found, held = (
-        fit.predict(bay.response["time"].values, wavelengths=490),
-        bay.response.sel(wavelength=490),
-    )
+    found = fit.predict(bay.response["time"].values, wavelengths=490)
+    held = bay.response.sel(wavelength=490)
     error, noise = found["estimate"] - held, float((held - bay.truth.sel(wavelength=490)).std())
     assert fit.converged
     assert np.sqrt((error**2).mean()) < 1.4 * noise

@@ -55,10 +55,8 @@ def test_a_seabass_match_up_table(real_data):
 def test_lakes_cci_fill_values_are_missing(real_data):
     path = real_data / "formats" / "lakes_cci_maggiore.csv"
     rows = pd.read_csv(path).query("nv == 0")
-    chla, temperature = (
-        gf.read(path, "chla_mean"),
-        gf.read(path, "lake_surface_water_temperature", min_quality=4),
-    )
+    chla = gf.read(path, "chla_mean")
+    temperature = gf.read(path, "lake_surface_water_temperature", min_quality=4)
     np.testing.assert_allclose(
         np.sort(chla.values[np.isfinite(chla)]),
         np.sort(rows.query("chla_mean < 1e30")["chla_mean"]),

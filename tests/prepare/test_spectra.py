@@ -22,10 +22,8 @@ def tents(bands, heights, floor):
 
 def test_the_area_is_above_the_minimum_and_over_the_shared_span():
     heights = np.linspace(1, 2, 30)
-    response, covariate = (
-        tents([400, 450, 500, 600], heights, -3.0),
-        tents([400, 500, 600, 700], heights, 0.1),
-    )
+    response = tents([400, 450, 500, 600], heights, -3.0)
+    covariate = tents([400, 500, 600, 700], heights, 0.1)
     covariate[:, 3] = 50.0
     problem = AREA._align(response, covariate)
     assert_allclose(problem.response[0], response[..., 0] / (100 * heights[:, None]))

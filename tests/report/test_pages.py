@@ -39,10 +39,8 @@ def test_the_date_selector_shows_each_dates_own_map(lake, tmp_path, browse):
         assert "has not converged" in page.locator(".alert").first.inner_text()
 
         def shows(index):
-            image, values = (
-                pixels(page.locator("img.date").first.get_attribute("src")),
-                estimate[index].values,
-            )
+            image = pixels(page.locator("img.date").first.get_attribute("src"))
+            values = estimate[index].values
             water, norm = np.isfinite(values), Normalize(*estimate.quantile([0.01, 0.99]).values)
             expected = colormaps["viridis"](norm(values[water]), bytes=True)
             assert ((image[..., 3] > 0) == water).all()

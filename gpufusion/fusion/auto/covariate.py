@@ -71,10 +71,8 @@ class CovariateModel:
         size = n_basis or basis_size(p, days, span)
         basis = TimeBasis("bspline", size, problem.start, problem.stop)
         offset, curve, anomaly = _local_variances(p, level)
-        means, counts = (
-            date_means(values, (curve + anomaly) / offset),
-            np.isfinite(values).sum(axis=0),
-        )
+        means = date_means(values, (curve + anomaly) / offset)
+        counts = np.isfinite(values).sum(axis=0)
         return cls(p, level, centre, scale, basis, days, means, counts)
 
     @cached_property

@@ -43,10 +43,8 @@ class AutoPredictor(CurvePredictor):
         level, seen_days = self.fields["intercept"].level_variance, self.problem.response_days
         known = cho_factor(self.terms.lake_covariance(self.basis, level, seen_days, seen_days))
         cross = self.terms.lake_covariance(self.basis, level, seen_days, self.days)
-        weights, prior = (
-            cho_solve(known, cross),
-            self.terms.lake_variance(self.basis, level, self.days),
-        )
+        weights = cho_solve(known, cross)
+        prior = self.terms.lake_variance(self.basis, level, self.days)
         draws = self.stored["lake"].values @ weights
         self.lake_mean = draws.mean(axis=0)
         self.lake_deviation = self.backend.to_device((draws - self.lake_mean).T[:, :, None])

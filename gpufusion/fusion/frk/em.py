@@ -56,11 +56,9 @@ class MixedModel:
         return self.backend.to_host(self._root(variances)[0])
 
     def step(self, variances: np.ndarray) -> Iterate:
-        (gram, score, sum_squares, count), noise, backend = (
-            self.products,
-            variances[-1],
-            self.backend,
-        )
+        (gram, score, sum_squares, count) = self.products
+        noise = variances[-1]
+        backend = self.backend
         root, log_determinant = self._root(variances)
         mean = backend.to_host(root @ backend.to_device(score / noise) @ root)
         spread = backend.to_host((root * root).sum(axis=0))

@@ -103,21 +103,17 @@ class FRK(FusionModel):
         resolutions = self.resolutions or (
             2 if len(problem.site_xy) >= _TWO_RESOLUTIONS_FROM else 1
         )
-        basis, days, seen = (
-            self._basis(problem, resolutions),
-            problem.response_days,
-            problem.count > 0,
-        )
+        basis = self._basis(problem, resolutions)
+        days = problem.response_days
+        seen = problem.count > 0
         x, gap = FilledCovariate.daily(problem).at(problem.site_pixel, days)
         sampling.announce(
             f"FRK ({self.preset}) on {backend.name}: {len(basis.radii)} bisquares x "
             f"{basis.time.size} B-splines; {(gap > 0)[seen].sum()} of {seen.sum()} responses have "
             "an interpolated covariate."
         )
-        space, time = (
-            basis.space(problem.geometry.to_km(problem.site_xy)),
-            basis.time.evaluate(days),
-        )
+        space = basis.space(problem.geometry.to_km(problem.site_xy))
+        time = basis.time.evaluate(days)
         line, y = basis.line(x), (problem.response - basis.centre) / basis.scale
         products = cross_products(
             space, time, line, y, problem.count, problem.scatter.sum() / basis.scale**2

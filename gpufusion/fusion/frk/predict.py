@@ -15,10 +15,8 @@ class FrkPredictor:
     ) -> None:
         self.problem, self.backend, self.days = problem, backend, days
         self.basis, self.covariate = FrkBasis.from_dataset(stored), FilledCovariate.daily(problem)
-        self.noise, self.usual_gap = (
-            float(stored["noise_variance"]),
-            float(stored["usual_gap_variance"]),
-        )
+        self.noise = float(stored["noise_variance"])
+        self.usual_gap = float(stored["usual_gap_variance"])
         mean, covariance = stored["weight_mean"].values, stored["weight_covariance"].values
         k, m = len(self.basis.radii), self.basis.time.size
         self.slope, self.days_weights = float(mean[-1]), []

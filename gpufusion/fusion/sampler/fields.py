@@ -69,12 +69,10 @@ def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
 
 def move_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     """The same passes by Metropolis, with a `BinnedRegression`."""
-    xp, backend, regression, system = (
-        model.xp,
-        model.backend,
-        model.regression,
-        _system(model, state),
-    )
+    xp = model.xp
+    backend = model.backend
+    regression = model.regression
+    system = _system(model, state)
     assert regression.binned is not None
     precision = rows_of(model, state, [field.name for field in model.fields])
     weights, lengths = [old.copy() for old in state.weights], state.tuning[BINNED].copy()
@@ -131,11 +129,9 @@ def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> Stat
     """
     f = state.turn % len(model.fields)
     backend, system, name = model.backend, _system(model, state), model.fields[f].name
-    basis, precision, strength = (
-        model.regression.bases[f],
-        state.precisions[name],
-        state.tuning[name],
-    )
+    basis = model.regression.bases[f]
+    precision = state.precisions[name]
+    strength = state.tuning[name]
     if adapt:
         strength = strength + 2 * adapt**2 * (_strength(model, system, f, precision) - strength)
     is_strong = strength > 1.0

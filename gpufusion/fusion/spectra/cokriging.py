@@ -66,10 +66,8 @@ def _average(
         weight = np.exp(log - log.max(axis=1, keepdims=True))
         logs.append(log.max(axis=1) + np.log(weight.sum(axis=1)))
         weight /= weight.sum(axis=1, keepdims=True)
-        gain, (direct, guided) = (
-            (weight @ gains)[:, None],
-            (data.swapaxes(1, 2) @ cross).swapaxes(0, 1),
-        )
+        gain = (weight @ gains)[:, None]
+        (direct, guided) = (data.swapaxes(1, 2) @ cross).swapaxes(0, 1)
         left = 1.0 + _LEVEL_VARIANCE + own_noise[:, 0] - (cross**2).sum(axis=1)
         size = (weight * squares).sum(axis=1, keepdims=True) / max(freedom - 1, 1)
         means.append(direct + gain * guided)

@@ -1,4 +1,4 @@
-"""Spectra as a few components, by the minimum noise fraction transform (Green et al. 1988).
+"""Spectra as a few components, by the minimum noise fraction transform.
 
 The components are uncorrelated both overall and in their noise, which has unit variance. So each
 can be fused as one variable, and those that are all noise need no model.

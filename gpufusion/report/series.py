@@ -1,0 +1,105 @@
+"""A result at a few places: its series, and its spectra."""
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.bases.knots import covering_knots
+from gpufusion.fusion.result import Fit
+from gpufusion.gapfill.result import FillFit
+from gpufusion.io.crs import positions
+from gpufusion.prepare.dates import to_days, to_times
+from gpufusion.prepare.maps import space_sizes
+from gpufusion.prepare.source import any_band
+from gpufusion.report import curves
+from gpufusion.report.fits import covariate_of, nearest_band, response_of
+from gpufusion.report.page import Panel, Section
+from gpufusion.report.selector import evenly
+
+_PLACES, _SERIES_DATES, _SPECTRA = 4, 600, 6
+
+
+def _far_apart(xy: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The indices of a few places, far apart, among those with the most values."""
+    rows = (
+        np.flatnonzero(count >= np.median(count)) if len(xy) > 2 * _PLACES else np.arange(len(xy))
+    )
+    return np.unique(
+        [
+            rows[(xy[rows] == knot).all(axis=1).argmax()]
+            for knot in covering_knots(xy[rows], _PLACES)
+        ]
+    )
+
+
+def _place(name: object, xy: np.ndarray) -> str:
+    where = "{:.6g}, {:.6g}".format(*xy)
+    return f"{name} ({where})" if name else f"At {where}"
+
+
+def stored_series(root: xr.Dataset, fit: FillFit | None, wavelength: float | None) -> list[Section]:
+    """From the maps in the file."""
+    space, section, spectra = space_sizes(root), Section("Series"), Section("Spectra")
+    if fit is None:
+        first = root["estimate"].isel(time=0, wavelength=0, missing_dims="ignore")
+        cell = np.flatnonzero(first.notnull())
+        xy, count = positions(root)[cell], np.ones(len(cell))
+    else:
+        cell = fit._series.cell
+        xy = fit._series.xy
+        count = np.isfinite(fit._series.values).sum(axis=1)
+    for row in _far_apart(xy, count):
+        here = root.isel(
+            dict(zip(space, np.unravel_index(cell[row], tuple(space.values())), strict=True))
+        ).load()
+        title, note = _place(here["location"].item() if "location" in space else "", xy[row]), ""
+        if "wavelength" in here.dims:
+            shown = here.isel(time=evenly(here.sizes["time"], 3))
+            spectra.panels.append(Panel(title, "", curves.spectra(shown)))
+            here = here.isel(wavelength=nearest_band(here["wavelength"].values, wavelength))
+            note = f"At {float(here['wavelength']):g} nm."
+        observed = None if fit is None else response_of(fit).array(np.array([row]))
+        section.panels.append(Panel(title, note, curves.series(here, observed)))
+    return [section, spectra] if spectra.panels else [section]
+
+
+def _spectra(fit: Fit, site: np.ndarray, point: dict, days: np.ndarray, title: str) -> Section:
+    """At one ``site`` (1,), on dates that both sources saw if there are enough."""
+    problem = fit._problem
+    assert problem.wavelength_span is not None
+    fine = np.linspace(*problem.wavelength_span, 80)
+    here = fit.predict(to_times(days), points=point, wavelengths=fine, backend="numpy")
+    sources = response_of(fit).array(site), covariate_of(fit).array(problem.site_pixel[site])
+    own, other = (
+        np.isin(days, to_days(z.dropna("time", how="all")["time"].values)) for z in sources
+    )
+    dates = np.flatnonzero(own & other if (own & other).sum() >= _SPECTRA else own | ~own.any())
+    shown = here.isel(time=dates[evenly(len(dates), _SPECTRA)])
+    panels = [
+        Panel(title, "On dates with data.", curves.spectra(shown, *sources)),
+        Panel("Time against wavelength", "At the same place.", curves.time_wavelength(here)),
+    ]
+    return Section("Spectra", panels=panels)
+
+
+def predicted_series(fit: Fit, wavelength: float | None) -> list[Section]:
+    """At the response's own sites, and between its dates."""
+    problem, response, covariate = fit._problem, response_of(fit), covariate_of(fit)
+    every = np.arange(problem.start, problem.stop + 1)
+    days = np.union1d(*(own[evenly(len(own), _SERIES_DATES)] for own in (every, response.days)))
+    sections = [Section("Series", ["The interval is for a new observation of the response."])]
+    band, note = None, ""
+    if response.bands is not None:
+        band = float(response.bands[nearest_band(response.bands, wavelength)])
+        other = problem.bands("covariate")[nearest_band(problem.bands("covariate"), band)]
+        note = f"At {band:g} nm, with the covariate at {other:g} nm."
+    count = any_band(np.isfinite(response.values)).sum(axis=1)
+    for site in _far_apart(response.xy, count)[:, None]:
+        point = dict(zip(problem.geometry.axes, response.xy[site].T, strict=True))
+        title = _place(problem.site_name[site][0], response.xy[site][0])
+        bands = None if band is None else [band]
+        here = fit.predict(to_times(days), points=point, wavelengths=bands, backend="numpy")
+        sources = response.array(site, band), covariate.array(problem.site_pixel[site], band)
+        sections[0].panels.append(Panel(title, note, curves.series(here, *sources)))
+        if problem.spectral and len(sections) == 1:
+            sections.append(_spectra(fit, site, point, days, title))
+    return sections
