@@ -129,6 +129,9 @@ def speed(lake: str, sweeps: int) -> None:
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
         chains = pool.map(partial(run_chain, lake, where, sweeps), range(CORES))
         theirs, seconds = zip(*chains, strict=True)
+    # Our fit is brief, so it is timed on both sides of theirs, through the same spells of load.
+    again = timed_fit(model, *sources, backend="numpy")[1:]
+    whole, drawing = np.mean([(whole, drawing), again], axis=0)
     ess, baseline = median_ess(values.values), median_ess(np.stack(theirs)) / max(seconds)
     gap = (np.mean(theirs, axis=(0, 1)) - values.mean(["chain", "draw"])) / values.std(
         ["chain", "draw"]

@@ -72,17 +72,26 @@ def _factorise(
             pivot = load(factor, base) + p_c * beta * beta + p_d
             linear = p_x * _fetch(covariate_score, own_score + at) - beta * pull
         reach = min(row, width - 1)
-        for k in range(reach, 0, -1):
-            above = (row - k) * width * LANES
-            entry = load(factor, base + k * LANES)
+        # Two entries at a time share their loads, and need not wait for each other's sums.
+        for k in range(reach, 0, -2):
+            above, below = (row - k) * width * LANES, (row - k + 1) * width * LANES
+            entry, second = load(factor, base + k * LANES), load(factor, base + (k - 1) * LANES)
             for far in range(reach, k, -1):
-                entry = subtract_product(
-                    entry, load(factor, base + far * LANES), load(factor, above + (far - k) * LANES)
+                known = load(factor, base + far * LANES)
+                entry = subtract_product(entry, known, load(factor, above + (far - k) * LANES))
+                second = subtract_product(
+                    second, known, load(factor, below + (far - k + 1) * LANES)
                 )
             entry = entry * load(factor, above)
             store(factor, base + k * LANES, entry)
             pivot = subtract_product(pivot, entry, entry)
             linear = subtract_product(linear, entry, load(forward, (row - k) * LANES))
+            if k > 1:
+                second = subtract_product(second, entry, load(factor, below + LANES))
+                second = second * load(factor, below)
+                store(factor, base + (k - 1) * LANES, second)
+                pivot = subtract_product(pivot, second, second)
+                linear = subtract_product(linear, second, load(forward, (row - k + 1) * LANES))
         inverse = splat(1.0) / sqrt(pivot)
         store(factor, base, inverse)
         store(forward, row * LANES, linear * inverse)
