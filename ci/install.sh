@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Run the demo outside the checkout, installed from a built wheel and from a git URL.
+# Run the demo outside the checkout, from a built wheel. A git URL must install the same files.
 set -euo pipefail
 
 repository=$PWD
@@ -9,14 +9,12 @@ cd "$work"
 python3 -m venv venv
 venv/bin/pip wheel -qq --no-deps -w dist "$repository"
 
-for source in dist/gpufusion-*.whl "git+file://$repository"; do
-    venv/bin/pip install -qq "$source"
-    SECONDS=0
-    venv/bin/gpufusion demo -o demo --no-progress
-    echo "The demo took $SECONDS s from $source, compilation included."
-    test -s demo/result.nc
-    test -s demo/report.html
-    # The compiled kernels go too, so that the next demo starts cold.
-    venv/bin/pip uninstall -qq -y gpufusion
-    rm -rf demo venv/lib/python*/site-packages/gpufusion
-done
+venv/bin/pip install -qq dist/gpufusion-*.whl
+SECONDS=0
+venv/bin/gpufusion demo -o demo --no-progress
+echo "The demo took $SECONDS s from the wheel, compilation included."
+test -s demo/result.nc
+test -s demo/report.html
+
+venv/bin/pip install -qq --no-deps --target from-git "git+file://$repository"
+diff -r -x __pycache__ from-git/gpufusion venv/lib/python*/site-packages/gpufusion

@@ -4,6 +4,7 @@ from pathlib import Path
 import numba
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import gpufusion as gf
 
@@ -16,6 +17,10 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    threadpool_limits(1, "blas")
 
 
 @pytest.fixture(autouse=True)

@@ -8,10 +8,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from gpufusion.gapfill.clouds import borrowed_clouds
 from gpufusion.gapfill.filler import Filler, departures
+from gpufusion.prepare.maps import Z95
 
 # The trial fills hide clouds in a third of the images at a time, until they have hidden in enough.
 _PARTS, _TRIAL_IMAGES, _MOST_TRIALS, _TRIAL_ITERATIONS = 3, 30, 6, 3
@@ -64,7 +65,7 @@ def _regress(errors: np.ndarray, features: np.ndarray, dates: np.ndarray) -> Cal
     # as that many values would tell it.
     _, image, size = np.unique(dates, return_inverse=True, return_counts=True)
     weight = size.mean() / size[image]
-    allowance = student.ppf(0.975, max(len(size) - 1, 4)) / student.ppf(0.975, np.inf) ** 2
+    allowance = stdtrit(max(len(size) - 1, 4), 0.975) / Z95**2
     limits = np.quantile(features, [0.001, 0.999], axis=0)
     features = features.clip(*limits)
     design = np.column_stack([np.ones(len(errors)), features - features.mean(axis=0)])

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 from scipy.ndimage import distance_transform_cdt
-from scipy.stats import skew
 
 from gpufusion._errors import InputError
 
@@ -26,6 +25,11 @@ class Given(NamedTuple):
     options: Mapping[str, object]
 
 
+def _skewness(values: np.ndarray) -> float:
+    # SciPy has this, in a module that would add a quarter to every command's start.
+    return float(np.mean((values - values.mean()) ** 3) / (values.std() ** 3 or 1.0))
+
+
 def choose_scale(given: Given) -> tuple[str, str]:
     """The transform, and a sentence on it."""
     values, name = given.array.values, given.array.name or "the source"
@@ -40,7 +44,7 @@ def choose_scale(given: Given) -> tuple[str, str]:
     if "wavelength" in given.array.dims:
         return "none", f"The spectra of {name} are taken as they are."
     sample = values[:: len(values) // _SAMPLE + 1].astype(float)
-    if (raw := skew(sample)) <= _SKEWED:
+    if (raw := _skewness(sample)) <= _SKEWED:
         return "none", f"The values of {name} need no transform: their skewness is {raw:z.1f}."
     if (count := (values <= 0).sum()) > 0.05 * len(values):
         return (
@@ -52,7 +56,7 @@ def choose_scale(given: Given) -> tuple[str, str]:
             f"The values of {name} are skewed ({raw:.1f}), but {count} are zero or negative, which "
             "rules out logarithms. If those are errors, remove them and use the log transform."
         )
-    if abs(logged := skew(np.log(sample))) > 0.7 * raw:
+    if abs(logged := _skewness(np.log(sample))) > 0.7 * raw:
         return "none", f"The values of {name} are skewed ({raw:.1f}), and logarithms help little."
     return "log", (
         f"Take logarithms of {name}, as this page does: they bring its skewness from {raw:.1f} to "

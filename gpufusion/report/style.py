@@ -63,7 +63,7 @@ def date_ticks(axis: Axis) -> None:
 def log_ticks(axis: Axis) -> None:
     """Ticks in plain numbers, on a logarithmic axis."""
     low, high = sorted(axis.get_view_interval())
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else "all"
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6, 8)
     axis.set_major_locator(LogLocator(subs=steps))  # type: ignore[arg-type]
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_formatter(NullFormatter())

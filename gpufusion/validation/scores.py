@@ -1,7 +1,7 @@
 """Scores of predictions against held-out observations."""
 
 import numpy as np
-from scipy.stats import norm
+from scipy.special import ndtr
 
 from gpufusion.prepare.maps import Z95
 
@@ -17,7 +17,9 @@ def score(observed: np.ndarray, mean: np.ndarray, sd: np.ndarray | None) -> dict
         scores |= {"coverage": np.nan, "width": np.nan, "crps": np.abs(error).mean()}
     else:
         z = error / sd
-        crps = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - 1 / np.sqrt(np.pi))
+        crps = sd * (
+            z * (2 * ndtr(z) - 1) + (np.sqrt(2) * np.exp(-0.5 * z**2) - 1) / np.sqrt(np.pi)
+        )
         scores |= {
             "coverage": np.mean(np.abs(z) <= Z95),
             "width": 2 * Z95 * sd.mean(),

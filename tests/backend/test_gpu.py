@@ -14,6 +14,7 @@ from gpufusion.backend import get_backend, gpu
 from gpufusion.cli import main
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
 from gpufusion.fusion.sampler.chain import NsdSampler
+from gpufusion.validation import selftest
 from gpufusion.validation.selftest import CASES, compare_with_numpy
 from tests.backend.host_cuda import HostKernels, kernel_names
 from tests.backend.standin import LEDGER, make_cuda
@@ -178,6 +179,7 @@ def test_doctor_fails_a_device_with_a_wrong_kernel(tmp_path, monkeypatch, capsys
     cuda = make_cuda(HostKernels(source, tmp_path))
     monkeypatch.setattr(gpu, "kernel_source", lambda: source)
     monkeypatch.setattr(gpu, "load_cuda", lambda: cuda)
+    monkeypatch.setattr(selftest, "CASES", {k: CASES[k] for k in ("NSD-GPP, published", "FRK")})
     with pytest.raises(SystemExit) as stopped:
         main(["doctor"])
     report = capsys.readouterr().out

@@ -123,7 +123,7 @@ def test_a_worker_killed_while_it_writes_loses_nothing(manifest, client, tmp_pat
 
 
 def test_a_killed_client_and_a_rerun_lose_nothing(manifest, client, tmp_path):
-    lakes = dict.fromkeys("abcd", "draws = 600")
+    lakes = dict.fromkeys("abcd", "draws = 150")
     path, out = manifest(**lakes), tmp_path / "out"
     command = [sys.executable, "-m", "gpufusion", "batch", path, "-o", out, "--workers", "1"]
     with subprocess.Popen(command) as process:

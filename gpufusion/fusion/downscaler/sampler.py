@@ -19,7 +19,7 @@ NAMES = ("response", "intercept", "slope")
 
 class State(NamedTuple):
     precisions: Array  # (3, C), in the order of NAMES
-    weights: list[Array]  # (C, periods, r) per field
+    weights: tuple[Array, ...]  # (C, periods, r) per field
     steps: Array  # (3, C)
     turn: int = 0
 
@@ -84,7 +84,8 @@ class DownscalerSampler:
         precisions = self.backend.to_device(self.guess[:, None]) * xp.exp(
             1.15 * rng.normal((3, chains))
         )
-        return State(precisions, self.regress(rng, precisions)[0], xp.full((3, chains), 0.3))
+        weights = tuple(self.regress(rng, precisions)[0])
+        return State(precisions, weights, xp.full((3, chains), 0.3))
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
         """A Metropolis step on one precision in turn, the fields, then all three by Gibbs."""
@@ -104,7 +105,7 @@ class DownscalerSampler:
             [rng.gamma(PRIOR_SHAPE + count / 2, accepted.shape) for count, _ in terms]
         )
         squares = xp.stack([inner(values, values) for _, values in terms])
-        return State(gammas / (self.rates + 0.5 * squares), weights, steps, state.turn + 1)
+        return State(gammas / (self.rates + 0.5 * squares), tuple(weights), steps, state.turn + 1)
 
     def _precisions(self, state: State) -> dict[str, Array]:
         return {f"{name}_precision": state.precisions[k] for k, name in enumerate(NAMES)}
