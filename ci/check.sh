@@ -25,3 +25,10 @@ python3 -m venv .venv
 .venv/bin/mypy
 test_command=$(grep -m 1 '^python3 .*pytest$' README.md)
 PIP_QUIET=2 bash -c "$test_command"
+
+# The whole run has 15 minutes, and these take up to three.
+if ((SECONDS < 600)); then
+    .venv/bin/pytest -m slow
+else
+    echo "After $SECONDS s there is no time for pytest -m slow, so those tests have not run."
+fi

@@ -21,6 +21,7 @@ def test_units_do_not_matter(lake):
     assert float((other["sd"] / 1e-4 / plain["sd"]).mean()) == pytest.approx(1.0, abs=0.02)
 
 
+@pytest.mark.slow
 def test_intervals_cover_between_knots_and_across_a_six_month_gap():
     inside = {"between knots": [], "gap": []}
     for seed in range(3):
@@ -47,6 +48,7 @@ def test_intervals_cover_between_knots_and_across_a_six_month_gap():
 
 @pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
 @pytest.mark.parametrize("scheme", ["spatial", "temporal"])
+@pytest.mark.slow
 def test_a_covariate_of_pure_noise_does_no_harm_and_is_reported(scheme):
     lake = gf.simulate("lake", seed=1)
     noise = 0 * lake.covariate + np.random.default_rng(0).normal(size=lake.covariate.shape)
@@ -67,6 +69,7 @@ def test_a_useful_covariate_is_not_reported_and_knots_lie_in_the_lake():
     assert lake.truth.sel(lon=lon, lat=lat).notnull().all()
 
 
+@pytest.mark.slow
 def test_the_range_and_basis_size_follow_the_data():
     smooth, rough = (gf.simulate(design) for design in ("thesis-1", "thesis-7"))
     ranges = [

@@ -46,6 +46,7 @@ def test_the_defaults_converge(real_data, tmp_path, capsys):
 
 @pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
 @pytest.mark.parametrize(("scheme", "limit"), [("station", 0.72), ("temporal", 0.75)])
+@pytest.mark.slow
 def test_the_default_wins_its_own_comparison(real_data, scheme, limit):
     erie, models = real_data / "erie", [model(transform="log") for model in (gf.NSD, gf.FRK)]
     best = gf.cross_validate(

@@ -83,7 +83,7 @@ PLANTED = {
     ),
     draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
     exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
-    move_fields: ("published, binned", "xp, rng, log_ratio,", "xp, rng, 0.5 * log_ratio,"),
+    move_fields: ("published, binned", "xp, rng, log_ratio,", "xp, rng, 0 * log_ratio,"),
     draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
     draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
 }

@@ -112,6 +112,7 @@ def test_the_default_predicts_a_peak_band_that_it_never_saw(bay):
     assert 0.90 <= (abs(error) < 1.96 * found["sd"]).sum() / error.count() < 0.999
 
 
+@pytest.mark.slow
 def test_the_default_is_as_good_as_a_fit_of_one_band_despite_heavy_gaps(bay):
     gaps = np.random.default_rng(0).random(bay.response.shape) < 0.25
     train, held = bay.response.where(~gaps).drop_isel(time=range(2, 60, 4)), bay.response[2:60:4, 1]
