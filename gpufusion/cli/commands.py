@@ -89,7 +89,7 @@ def fuse_command(output: Path, overwrite: bool, **given: Any) -> None:
 @options.backend
 @options.progress
 def predict_command(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
-    """Predict at other dates, places or wavelengths, without refitting."""
+    """Predict at other dates, places or wavelengths."""
     check_output(output, overwrite, [fit, given["points"]])
     if not isinstance(loaded := load(fit), Fit):
         raise InputError(f"{fit}: this is a filled series. For other dates, run fill with --at.")
@@ -198,12 +198,12 @@ def batch_command(manifest: str, output: Path, **given: Any) -> None:
 @options.output("PAGE.html", "The page: statistics, figures and advice.")
 @click.option(
     "--transform",
-    type=click.Choice(["none", "log"]),
+    type=options.PLAIN_TRANSFORMS,
     help="Of SOURCE.  [default: log if it is skewed]",
 )
 @click.option(
     "--other-transform",
-    type=click.Choice(["none", "log"]),
+    type=options.PLAIN_TRANSFORMS,
     help="Of OTHER.  [default: log if it is skewed]",
 )
 @options.wavelength
@@ -242,9 +242,9 @@ def explore_command(output: Path, overwrite: bool, **given: Any) -> None:
 )
 @options.progress
 def report_command(result: str, output: Path, **given: Any) -> None:
-    """Show a result, or a batch's folder, as a page that works offline.
+    """Show a result or a batch as a page that works offline.
 
-    RESULT.nc is from fuse, fill or predict.
+    RESULT.nc is from fuse, fill or predict, and DIR from batch.
     """
     write_report(result, output, **given)
     log.info("Wrote %s.", output)

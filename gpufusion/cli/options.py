@@ -20,6 +20,9 @@ from gpufusion.validation.cross_validate import DATA_SETTINGS
 
 Decorator = Callable[[Any], Any]
 
+# Where there are no spectra to take an area of.
+PLAIN_TRANSFORMS = click.Choice(["none", "log"])
+
 
 class _Knots(click.ParamType):
     name = "N|all"
@@ -146,6 +149,10 @@ def model_options(models: Collection[str], default: str, listed: bool = False) -
     """The settings of these models. If ``listed``, the tunable ones take comma lists."""
     chosen = [_Setting("--model", click.Choice(list(models)), f"The model.  [default: {default}]")]
     for setting in _SETTINGS:
+        if setting.name == "transform" and "nsd" not in models:
+            setting = setting._replace(
+                kind=PLAIN_TRANSFORMS, text="Of the source.  [default: none]"
+            )
         if users := [name for name in models if setting.name in model_settings(name)]:
             note = "" if len(users) == len(models) else f"({', '.join(users)}) "
             chosen.append(setting._replace(text=note + setting.text))

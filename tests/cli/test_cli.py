@@ -123,7 +123,7 @@ def test_the_demo_beats_the_satellite_and_writes_an_offline_page(command, tmp_pa
     assert "Warning" not in messages
     assert gf.load("demo/result.nc").converged
     assert (tmp_path / "demo" / "maps.png").read_bytes().startswith(b"\x89PNG")
-    assert "http" not in re.sub(r'"data:[^"]*"', "", page)
+    assert "://" not in re.sub(r'"data:[^"]*"', "", page)
     raw, fused = map(
         float, re.search(r"is ([\d.]+) for the satellite.* ([\d.]+) for the fused", page).groups()
     )
