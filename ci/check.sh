@@ -8,26 +8,34 @@ if [ -z "${GPUFUSION_TEST_DATA:-}" ] && [ -d "$data" ]; then
 fi
 # The checks of the CUDA source fail, and do not skip, if their tools are missing.
 export GPUFUSION_REQUIRE_CUDA_TOOLS=1
-command -v g++ >/dev/null || { apt-get update -qq && apt-get install -y -qq g++; }
 # So do the browser tests.
 export GPUFUSION_REQUIRE_BROWSER=1
-command -v chromium >/dev/null || { apt-get update -qq && apt-get install -y -qq chromium >/dev/null; }
+(
+    for tool in g++ chromium; do
+        command -v "$tool" || { apt-get update -qq && apt-get install -y -qq "$tool"; }
+    done >/dev/null
+) &
+tools=$!
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 git clone -q . "$work/gpufusion"
 cd "$work/gpufusion"
 python3 -m venv .venv
-.venv/bin/pip install -qq -e ".[lint]" "cupy-cuda13x[ctk]>=14"
+.venv/bin/pip install -qq -e ".[lint,test]" "cupy-cuda13x[ctk]>=14"
+wait "$tools"
 
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
-.venv/bin/mypy
+# Beside the tests' start, once their command has finished rewriting the environment's settings.
+(sleep 10 && .venv/bin/mypy) &
+types=$!
 test_command=$(grep -m 1 '^python3 .*pytest$' README.md)
 PIP_QUIET=2 bash -c "$test_command"
+wait "$types"
 
-# The whole run has 15 minutes, and these take up to three.
-if ((SECONDS < 600)); then
+# The whole run has 15 minutes, and these add half as much again.
+if ((SECONDS < 540)); then
     .venv/bin/pytest -m slow
 else
     echo "After $SECONDS s there is no time for pytest -m slow, so those tests have not run."

@@ -25,6 +25,7 @@ for preset, knots in (("auto", 30), ("published", 25), ("published", "all")):
 """
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_thread_count():
     def fit(threads):
         names = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS")

@@ -61,6 +61,7 @@ def test_simulate_fuse_and_predict(command, tmp_path):
     assert not list(tmp_path.rglob("*.part"))
 
 
+@pytest.mark.slow
 def test_cv_ends_in_a_command_that_runs(command):
     status, messages = command(
         f"cv y.csv x.csv -o scores.csv --model nsd,frk --n-basis 4,6 --folds 2 {QUICK}"
@@ -116,6 +117,7 @@ def test_a_failed_run_is_status_1(command, monkeypatch):
     assert (status, messages.splitlines()[-1]) == (1, "Error: it broke")
 
 
+@pytest.mark.slow
 def test_the_demo_beats_the_satellite_and_writes_an_offline_page(command, tmp_path):
     status, messages = command("demo -o demo")
     page = (tmp_path / "demo" / "report.html").read_text(encoding="utf-8")

@@ -9,6 +9,7 @@ from tests.helpers import quick_fit
 SHORT = {"chains": 2, "warmup": 60, "draws": 150}
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(lake):
     response, covariate = np.log(lake.response), np.log(lake.covariate)
     plain = quick_fit(gf.NSD(), response, covariate, warmup=200, draws=500).predict()

@@ -34,6 +34,7 @@ def test_the_published_model_matches_the_authors_posterior(real_data, tmp_path):
     assert float((found["log_sd"] / where["sd"]).mean()) == pytest.approx(1.0, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_defaults_converge(real_data, tmp_path, capsys):
     erie, output = real_data / "erie", tmp_path / "out.nc"
     assert (

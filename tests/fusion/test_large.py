@@ -49,6 +49,7 @@ def test_a_poor_proposal_gives_way_to_the_exact_draw(grids, monkeypatch):
     assert used == [True] * 100 + [False] * 20
 
 
+@pytest.mark.slow
 def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
     grids, monkeypatch, tmp_path
 ):

@@ -102,6 +102,7 @@ def test_the_published_model_finds_each_bands_noise_and_interpolates_its_precisi
     assert_allclose(noise, 1 / precision[:2].mean(), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_the_default_predicts_a_peak_band_that_it_never_saw(bay):
     fit = gf.NSD().fit(bay.response.drop_sel(wavelength=490), bay.covariate)
     found = fit.predict(bay.response["time"].values, wavelengths=490)
@@ -167,6 +168,7 @@ def test_cokriging_uses_a_related_covariate_and_is_not_misled_by_another():
 
 
 @pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
+@pytest.mark.slow
 def test_the_commands_take_patterns_and_score_each_band(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for table, name in zip(spectral_network(), ("y.csv", "x.csv"), strict=True):

@@ -40,6 +40,7 @@ def test_the_log_likelihood_never_falls(model):
     assert np.diff(history).min() > -1e-9 * abs(history[0])
 
 
+@pytest.mark.slow
 def test_the_first_eigenfunction_is_recovered():
     correlations, model = [], gf.SSFPCA(transition="identity", **PAPER)
     for seed in range(7):
@@ -50,7 +51,7 @@ def test_the_first_eigenfunction_is_recovered():
 
 
 @pytest.mark.parametrize(("name", "best_rival"), [("alboran", 0.438), ("oahu", 0.455)])
-@pytest.mark.parametrize("mask", [0, 1])
+@pytest.mark.parametrize("mask", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_hidden_clouds_in_real_images(real_data, name, best_rival, mask):
     source, (_, _, transform, masks) = filling.read(name), filling.DATA[name]
     scale = np.log if transform == "log" else np.asarray

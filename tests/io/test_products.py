@@ -67,6 +67,7 @@ def test_lakes_cci_fill_values_are_missing(real_data):
     assert gf.read(path, "Rw709").count() == 0
 
 
+@pytest.mark.slow
 def test_the_raw_erie_samples_fuse_with_options_alone(real_data, tmp_path, capsys):
     raw, erie = real_data / "erie-raw" / "field_obs_2012_2019.csv", real_data / "erie"
     options = [

@@ -113,6 +113,7 @@ def test_a_checkpoint_of_anything_else_is_refused_and_left_alone(tmp_path):
         gf.load(path)
 
 
+@pytest.mark.slow
 def test_the_command_resumes_after_a_real_kill(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for table, name in zip(network(), ("y.csv", "x.csv"), strict=True):
