@@ -33,10 +33,4 @@ types=$!
 test_command=$(grep -m 1 '^python3 .*pytest$' README.md)
 PIP_QUIET=2 bash -c "$test_command"
 wait "$types"
-
-# The whole run has 15 minutes, and these add half as much again.
-if ((SECONDS < 540)); then
-    .venv/bin/pytest -m slow
-else
-    echo "After $SECONDS s there is no time for pytest -m slow, so those tests have not run."
-fi
+.venv/bin/pytest -m slow

@@ -31,6 +31,8 @@ CASES = {
     "auto, few knots": {"shared": True, "sites": 7, "ranks": (2, 1)},
     "auto, all knots": {"shared": True, "sites": 3, "ranks": (3, 2)},
     "published, binned": {"shared": False, "sites": 7, "ranks": (2, 1), "binned": True},
+    # Six sites to a patch leave the Metropolis test enough to do for a slip in it to show.
+    "published, coarsely binned": {"shared": False, "sites": 12, "ranks": (2, 2), "binned": True},
     "spectra": {"spectral": True, "sites": 3, "ranks": (2, 1)},
 }
 
@@ -83,7 +85,11 @@ PLANTED = {
     ),
     draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
     exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
-    move_fields: ("published, binned", "xp, rng, log_ratio,", "xp, rng, 0 * log_ratio,"),
+    move_fields: (
+        "published, coarsely binned",
+        "xp, rng, log_ratio,",
+        "xp, rng, 0.5 * log_ratio,",
+    ),
     draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
     draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
 }

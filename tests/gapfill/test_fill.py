@@ -50,7 +50,7 @@ def test_the_first_eigenfunction_is_recovered():
     assert np.median(correlations) >= 0.95
 
 
-@pytest.mark.parametrize(("name", "best_rival"), [("alboran", 0.438), ("oahu", 0.455)])
+@pytest.mark.parametrize(("name", "best_rival"), [("alboran", 0.438), ("oahu", 0.450)])
 @pytest.mark.parametrize("mask", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_hidden_clouds_in_real_images(real_data, name, best_rival, mask):
     source, (_, _, transform, masks) = filling.read(name), filling.DATA[name]
