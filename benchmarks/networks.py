@@ -77,3 +77,21 @@ def from_images(path: Path, stations: int, log: bool) -> Pair:
         "lon": xr.DataArray(columns[chosen], dims="location"),
     }
     return images.isel(where), covariate.isel(where)
+
+
+def long_series(days: int, stations: int = 6, every: int = 14, seed: int = 0) -> Pair:
+    """Daily cloudy images of 6 x 8 pixels, and samples at a few of them ``every`` so many days."""
+    rng, t = np.random.default_rng(seed), np.arange(days)[:, None, None]
+    lat, lon = 45 + 0.01 * np.arange(6), 10 + 0.01 * np.arange(8)
+    weather = lfilter([0.3], [1, -0.95], rng.standard_normal((3, days, 1, 1)), axis=1)
+    east, north = np.linspace(-1, 1, 8), np.linspace(-1, 1, 6)[:, None]
+    truth = 2 + np.sin(2 * np.pi * t / 365.25) * (1 + 0.2 * east) + 0.3 * north
+    truth = truth + 0.4 * weather[0] + 0.15 * (weather[1] * east + weather[2] * north)
+    images = 0.5 + 0.8 * truth + 0.1 * rng.standard_normal(t.shape)
+    images += 0.2 * rng.standard_normal(truth.shape)
+    images[rng.random(images.shape) < 0.3] = np.nan
+    coords = {"time": pd.date_range("2001-01-01", periods=days), "lat": lat, "lon": lon}
+    where = np.unravel_index(rng.choice(48, stations, replace=False), (6, 8))
+    rows, columns = (xr.DataArray(index, dims="location") for index in where)
+    samples = xr.DataArray(truth, coords)[::every].isel(lat=rows, lon=columns)
+    return samples + 0.1 * rng.standard_normal(samples.shape), xr.DataArray(images, coords)

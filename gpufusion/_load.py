@@ -3,6 +3,7 @@
 import os
 
 from gpufusion._errors import InputError
+from gpufusion.fusion.legacy.fits import migrate
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.store import read_result
@@ -17,7 +18,7 @@ def load_if_fitted(path: str | os.PathLike[str]) -> Fit | FillFit | None:
     needed = {"model", "inputs", "layout", *(() if filled else ("posterior", "diagnostics"))}
     if needed - groups.keys():
         return None
-    return FillFit._read(path, attrs, groups) if filled else Fit._read(attrs, groups)
+    return FillFit._read(path, attrs, groups) if filled else Fit._read(*migrate(attrs, groups))
 
 
 def load(path: str | os.PathLike[str]) -> Fit | FillFit:

@@ -44,6 +44,14 @@ def network(stations=5, dates=12, seed=0, step="20D"):
     )
 
 
+def cloudy_network():
+    """A station with no samples, gaps in both sources, and two months with no image at all."""
+    response, covariate = network(7, 16)
+    response = response[(response["station"] != "S7") & (response["date"].dt.month != 5)]
+    clouds = (np.arange(len(covariate)) % 5 == 0) | covariate["date"].dt.month.isin([5, 6])
+    return response[np.arange(len(response)) % 7 > 0], covariate[~clouds]
+
+
 def spectral_network(stations=5, dates=12, seed=0):
     """The same with a row per band. The sensors' bands differ, and the blue ones are noisier."""
     rng, tables = np.random.default_rng(seed), []

@@ -3,12 +3,13 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
-from tests.helpers import network, quick_fit
+from tests.helpers import cloudy_network, network, quick_fit
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -20,13 +21,18 @@ FORMATS = Path(__file__).parent / "formats"
         "1-nsd-published",
         "1-downscaler-auto",
         "1-frk-auto",
+        "2-nsd-auto",
+        "2-nsd-auto-knots",
         "2-spectra-auto",
         "2-spectra-published",
     ],
 )
-def test_fits_predict_what_they_did(name):
+def test_fits_predict_what_they_did(name, tmp_path):
     path = FORMATS / f"{name}.nc"
     xr.testing.assert_allclose(gf.load(path).predict(), xr.load_dataset(path), rtol=1e-7)
+    gf.load(path).save(tmp_path / "again.nc")
+    again = gf.load(tmp_path / "again.nc")
+    xr.testing.assert_allclose(again.predict(), xr.load_dataset(path), rtol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["2-ssfpca-auto", "2-mmfpca-published"])
@@ -43,6 +49,23 @@ def test_a_checkpoint_resumes(tmp_path, caplog):
         resumed = quick_fit(model, *network(), checkpoint=copy, **options)
     assert "Resuming" in caplog.text
     xr.testing.assert_allclose(resumed.predict(), quick_fit(model, *network(), **options).predict())
+
+
+def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_path):
+    """It was cut off ten draws short of the fit beside it."""
+    copy = shutil.copy(FORMATS / "2-checkpoint-auto.nc", tmp_path)
+    whole, options = gf.load(FORMATS / "2-nsd-auto.nc"), {"chains": 1, "draws": 60, "at": "10D"}
+    # The second time it is in today's format.
+    for _ in range(2):
+        resumed = quick_fit(gf.NSD(), *cloudy_network(), checkpoint=copy, **options)
+        first = {"draw": slice(50)}
+        xr.testing.assert_allclose(resumed.posterior[first], whole.posterior[first])
+        for name in ("n_basis", "range_km", "covariate_slopes", "covariate_p_value"):
+            assert resumed.settings[name] == pytest.approx(whole.settings[name], rel=1e-5)
+        # Eigenvectors' signs differ between machines, and with them those last ten draws.
+        ours, theirs = resumed.predict(), whole.predict()
+        assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max()) < 0.25
+        np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
 def test_a_manifest_runs_and_a_summary_opens(tmp_path):

@@ -2,12 +2,12 @@
 
 import logging
 
+from gpufusion._choices import BACKENDS
 from gpufusion._errors import InputError
 from gpufusion.backend.base import Array, Backend, CurveSystem, Random
 
-__all__ = ["BACKENDS", "Array", "Backend", "CurveSystem", "Random", "get_backend"]
+__all__ = ["Array", "Backend", "CurveSystem", "Random", "get_backend"]
 
-BACKENDS = ("auto", "numpy", "cupy")
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,6 @@ def get_backend(name: str = "auto") -> Backend:
             if name == "cupy":
                 raise
             log.debug("Using the CPU. %s", error)
-    # Imported late, as loading numba takes longer than most input checks.
     from gpufusion.backend.cpu import CpuBackend
 
     return CpuBackend()

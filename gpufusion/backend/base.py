@@ -201,6 +201,34 @@ class Backend(ABC):
     def inverse_cholesky(self, matrix: Array) -> Array:
         """``L^-1`` for each positive definite ``matrix = L L'``, (..., k, k)."""
 
+    @abstractmethod
+    def cholesky(self, matrices: Array) -> Array:
+        """Factors L of ``matrices = L L'`` (B, N, N), which may be overwritten.
+
+        Only the three methods below may read more of a factor than its diagonal. Where a matrix
+        is not positive definite, that diagonal is not all positive.
+        """
+
+    @abstractmethod
+    def solve_factored(self, lower: Array, sides: Array) -> Array:
+        """``(L L')^-1 sides`` (B, N, k), for factors (B, N, N) and the same ``sides`` (N, k)."""
+
+    @abstractmethod
+    def invert_factor(self, lower: Array) -> Array:
+        """``L^-1`` (B, N, N). The factors may be overwritten."""
+
+    @abstractmethod
+    def invert_factored(self, lower: Array) -> Array:
+        """``(L L')^-1`` (B, N, N). The factors may be overwritten."""
+
+    @abstractmethod
+    def pooling(self, group: np.ndarray, count: int) -> Callable[[Array], Array]:
+        """What sums a symmetric (N, N) matrix to (count, count), by the host's ``group`` (N,)."""
+
+    @abstractmethod
+    def batch_size(self, values: int) -> int:
+        """How many items, of so many values each, are best worked on at once."""
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """``function`` of each item. They must be independent, as they may run side by side."""
         return [function(item) for item in items]

@@ -1,16 +1,17 @@
-"""The NumPy back end: compiled kernels, spread over the cores."""
+"""The NumPy back end: compiled kernels and LAPACK, spread over the cores."""
 
+import importlib
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
+from scipy import sparse
 
-from gpufusion.backend import cpu_banded, cpu_dense, cpu_fields
+from gpufusion.backend import cpu_lapack
 from gpufusion.backend.base import (
     Array,
     Backend,
@@ -20,8 +21,7 @@ from gpufusion.backend.base import (
     Random,
     by_chain,
 )
-from gpufusion.backend.cpu_normal import CpuStream
-from gpufusion.backend.simd import LANES
+from gpufusion.backend.threads import limit_threads, thread_count
 
 # Multiply-adds below which waking other threads costs more than it saves.
 _PARALLEL_WORK = 200_000
@@ -38,39 +38,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _pool.acquire(blocking=False))
 
 
-def thread_count() -> int:
-    """Every core, unless NUMBA_NUM_THREADS or ``numba.set_num_threads`` says fewer."""
-    return int(numba.get_num_threads())
+@cache
+def _compiled() -> Any:
+    # Loading numba takes about as long as the exact engine's whole fit, which needs no kernel.
+    return importlib.import_module("gpufusion.backend.cpu_kernels")
 
 
-@contextmanager
-def limited_threads(most: int) -> Iterator[None]:
-    """Give this thread's kernels at most so many cores."""
-    before = thread_count()
-    numba.set_num_threads(min(most, before))
-    try:
-        yield
-    finally:
-        numba.set_num_threads(before)
-
-
-def _launch(
-    serial: Callable[..., None], parallel: Callable[..., None], work: float, *arguments: Any
-) -> None:
+def _launch(kernels: Any, name: str, work: float, *arguments: Any) -> None:
     if work >= _PARALLEL_WORK and _pool.acquire(blocking=False):
         try:
             if (workers := thread_count()) > 1:
-                parallel(workers, *arguments)
+                with _compiled().pool_of(workers):
+                    getattr(kernels, f"{name}_parallel")(workers, *arguments)
                 return
         finally:
             _pool.release()
-    serial(0, 1, *arguments)
+    getattr(kernels, name)(0, 1, *arguments)
 
 
 def _stream(name: str, work: float, *arguments: Any) -> None:
     """Launch one of the element-wise kernels."""
-    serial, parallel = getattr(cpu_fields, name), getattr(cpu_fields, f"{name}_parallel")
-    _launch(serial, parallel, work / _STREAMING, *arguments)
+    _launch(_compiled().fields, name, work / _STREAMING, *arguments)
 
 
 def _contiguous(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -79,9 +67,9 @@ def _contiguous(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
 
 def _widen(array: np.ndarray) -> np.ndarray:
     """Pad the location axis with empty locations up to one tile."""
-    if array.shape[-1] >= LANES:
+    if array.shape[-1] >= (lanes := _compiled().LANES):
         return array
-    wide = np.zeros((*array.shape[:-1], LANES))
+    wide = np.zeros((*array.shape[:-1], lanes))
     wide[..., : array.shape[-1]] = array
     return wide
 
@@ -89,6 +77,13 @@ def _widen(array: np.ndarray) -> np.ndarray:
 def _banded_operands(system: CurveSystem) -> tuple[np.ndarray, ...]:
     gram, score, mean, precisions, *pair = _contiguous(*system.operands())
     return (_widen(gram), _widen(score), _widen(mean), precisions, *map(_widen, pair))
+
+
+def _lower_triangle(matrices: np.ndarray) -> np.ndarray:
+    """Zero what lies above the diagonal of Fortran-ordered ``matrices`` (B, N, N), in place."""
+    below = np.tri(matrices.shape[1], k=-1, dtype=bool)
+    np.copyto(matrices.transpose(0, 2, 1), 0.0, where=below)
+    return matrices
 
 
 class CpuBackend(Backend):
@@ -102,7 +97,7 @@ class CpuBackend(Backend):
         return values
 
     def random(self, seed: np.random.SeedSequence) -> Random:
-        return CpuStream(seed)
+        return _compiled().CpuStream(seed)
 
     def tensor_gram(self, factors: Array, weights: Array) -> Array:
         (bands, m, terms, n), (chains, _, q, _) = factors.shape, weights.shape
@@ -141,8 +136,8 @@ class CpuBackend(Backend):
         values = np.empty((system.n_series, chains, m, wide))
         log_determinant, explained = np.empty((2, chains, wide))
         _launch(
-            cpu_banded.solve_curves,
-            cpu_banded.solve_curves_parallel,
+            _compiled().banded,
+            "solve_curves",
             values.size * (system.n_series * system.gram.shape[-3]) ** 2 / 2,
             operands,
             np.empty((0, 0, 0, 0)) if noise is None else _widen(*_contiguous(noise)),
@@ -156,7 +151,7 @@ class CpuBackend(Backend):
     def curve_covariance(self, system: CurveSystem) -> Array:
         operands = _banded_operands(system)
         covariance = np.zeros((len(system.mean), *operands[0].shape[1:]))
-        cpu_banded.curve_covariance(operands, system.n_series, covariance)
+        _compiled().banded.curve_covariance(operands, system.n_series, covariance)
         return covariance[..., : system.mean.shape[-1]]
 
     def draw_regression(
@@ -170,8 +165,8 @@ class CpuBackend(Backend):
     ) -> tuple[Array, Array]:
         weights, evidence = np.empty(noise.shape), np.empty(noise.shape[:2])
         _launch(
-            cpu_dense.draw_regression,
-            cpu_dense.draw_regression_parallel,
+            _compiled().dense,
+            "draw_regression",
             target.size * len(basis) ** 2 / 2,
             (*_contiguous(basis.T), np.array(starts), *_contiguous(scale, target, prior, noise)),
             weights,
@@ -184,8 +179,8 @@ class CpuBackend(Backend):
     ) -> tuple[Array, Array]:
         solution, evidence = np.empty(target.shape), np.empty(target.shape[:2])
         _launch(
-            cpu_dense.solve_kernels,
-            cpu_dense.solve_kernels_parallel,
+            _compiled().dense,
+            "solve_kernels",
             target.size * target.shape[-1] * (target.shape[-1] / 6 + 10),
             _contiguous(kernels, scale, target, shift),
             solution,
@@ -196,14 +191,50 @@ class CpuBackend(Backend):
     def inverse_cholesky(self, matrix: Array) -> Array:
         inverse = np.array(matrix.reshape(-1, *matrix.shape[-2:]), order="C")
         work = inverse.size * inverse.shape[1] / 3 * (len(inverse) > 1)
-        _launch(cpu_dense.inverse_cholesky, cpu_dense.inverse_cholesky_parallel, work, inverse)
+        _launch(_compiled().dense, "inverse_cholesky", work, inverse)
         return inverse.reshape(matrix.shape)
+
+    def cholesky(self, matrices: Array) -> Array:
+        # A symmetric matrix in C order is its own transpose in Fortran order.
+        lower = np.ascontiguousarray(matrices).transpose(0, 2, 1)
+        for matrix in lower:
+            cpu_lapack.cholesky(matrix)
+        return lower
+
+    def solve_factored(self, lower: Array, sides: Array) -> Array:
+        solved = np.empty((len(lower), *sides.shape[::-1])).transpose(0, 2, 1)
+        solved[:] = sides
+        for factor, own in zip(lower, solved, strict=True):
+            cpu_lapack.solve(factor, own)
+        return solved
+
+    def invert_factor(self, lower: Array) -> Array:
+        for factor in lower:
+            cpu_lapack.invert_lower(factor)
+        return _lower_triangle(lower)
+
+    def invert_factored(self, lower: Array) -> Array:
+        for factor in lower:
+            cpu_lapack.invert_lower(factor)
+            cpu_lapack.square_lower(factor)
+        inverse = _lower_triangle(lower).transpose(0, 2, 1) + lower
+        inverse.reshape(len(lower), -1)[:, :: lower.shape[1] + 1] /= 2
+        return inverse
+
+    def pooling(self, group: np.ndarray, count: int) -> Callable[[Array], Array]:
+        members = sparse.csr_array(
+            (np.ones(len(group)), (group, np.arange(len(group)))), (count, len(group))
+        )
+        return lambda matrix: members @ (members @ matrix).T
+
+    def batch_size(self, values: int) -> int:
+        return max(_CACHED_VALUES // values, 1)
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         workers = min(thread_count(), len(items)) if len(items) > 1 else 1
         if workers < 2:
             return super().map(function, items)
-        with ThreadPoolExecutor(workers, initializer=numba.set_num_threads, initargs=(1,)) as pool:
+        with ThreadPoolExecutor(workers, initializer=limit_threads, initargs=(1,)) as pool:
             return list(pool.map(function, items))
 
     def blocks(self, n: int, width: int) -> list[slice]:

@@ -39,6 +39,8 @@ _BLOCK = 128
 _RANDOM_STATES = 256 * 256
 # Elements of the design matrix that exist at once.
 _DESIGN_ELEMENTS = 2**25
+# The same for a stack of dense matrices, of which a factorisation holds several.
+_BATCH_ELEMENTS = 2**24
 
 _REMEDY = (
     "Install the cuda12 or cuda13 extra on a machine with an NVIDIA driver and check it with "
@@ -248,6 +250,28 @@ class GpuBackend(Backend):
         return solution.reshape(target.shape), evidence.reshape(chains, count)
 
     def inverse_cholesky(self, matrix: Array) -> Array:
-        lower = self.xp.linalg.cholesky(matrix)
-        unit = self.xp.zeros(matrix.shape) + self.xp.eye(matrix.shape[-1])
+        return self.invert_factor(self.cholesky(matrix))
+
+    def cholesky(self, matrices: Array) -> Array:
+        return self.xp.linalg.cholesky(matrices)
+
+    def solve_factored(self, lower: Array, sides: Array) -> Array:
+        # CuPy does not broadcast a batch.
+        repeated = self.xp.zeros((len(lower), *sides.shape)) + sides
+        forward = self._solve_triangular(lower, repeated, lower=True)
+        return self._solve_triangular(lower, forward, trans="T", lower=True)
+
+    def invert_factor(self, lower: Array) -> Array:
+        unit = self.xp.zeros(lower.shape) + self.xp.eye(lower.shape[-1])
         return self._solve_triangular(lower, unit, lower=True)
+
+    def invert_factored(self, lower: Array) -> Array:
+        root = self.invert_factor(lower)
+        return root.transpose(0, 2, 1) @ root
+
+    def pooling(self, group: np.ndarray, count: int) -> Callable[[Array], Array]:
+        members = self.to_device((np.arange(count)[:, None] == group).astype(float))
+        return lambda matrix: members @ matrix @ members.T
+
+    def batch_size(self, values: int) -> int:
+        return max(_BATCH_ELEMENTS // values, 1)

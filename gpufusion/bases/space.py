@@ -1,14 +1,16 @@
 """Spatial correlation, and Gaussian predictive processes in whitened form."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import brentq
 from scipy.spatial.distance import cdist
 
-CORRELATIONS = ("exponential", "matern32", "matern52")
+_RANGE_FACTORS = {
+    "exponential": 2.995732273553991,
+    "matern32": 2.7388714566923626,
+    "matern52": 2.646900454666841,
+}
 
 
 def correlation(family: str, scaled: np.ndarray) -> np.ndarray:
@@ -22,10 +24,9 @@ def correlation(family: str, scaled: np.ndarray) -> np.ndarray:
     return (1 + root + root**2 / 3) * np.exp(-root)
 
 
-@cache
 def range_factor(family: str) -> float:
     """Decay times the effective range, the distance at which correlation falls to 0.05."""
-    return float(brentq(lambda x: correlation(family, x) - 0.05, 1.0, 5.0))
+    return _RANGE_FACTORS[family]
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,28 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import BSpline
 
-BASES = ("bspline", "fourier")
 YEAR = 365.25
+
+
+def _cubic_splines(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
+    """Their values (T, knots - 4) at ``x``, by de Boor's recurrence.
+
+    SciPy has this too, but importing its interpolation takes a quarter of a small lake's fit.
+    """
+    if len(x) and not knots[0] <= x.min() <= x.max() <= knots[-1]:
+        raise ValueError("B-splines cannot be evaluated beyond their knots")
+    last = np.minimum(np.searchsorted(knots, x, "right"), len(knots) - 4)[:, None] - 1
+    values = np.ones((len(x), 1))
+    for degree in (1, 2, 3):
+        above = last + np.arange(1, degree + 1)
+        low, high = knots[above - degree], knots[above]
+        shares, values = values / (high - low), np.zeros((len(x), degree + 1))
+        values[:, :-1] = shares * (high - x[:, None])
+        values[:, 1:] += shares * (x[:, None] - low)
+    design = np.zeros((len(x), len(knots) - 4))
+    np.put_along_axis(design, last + np.arange(-3, 1), values, axis=1)
+    return design
 
 
 @dataclass(frozen=True)
@@ -39,7 +57,7 @@ class TimeBasis:
         if self.kind == "bspline":
             span = max(self.stop - self.start, 1.0)
             knots = np.pad(np.linspace(0.0, span, self.size - 2), 3, mode="edge")
-            return BSpline.design_matrix(elapsed, knots, 3).toarray()
+            return _cubic_splines(elapsed, knots)
         phase = 2 * np.pi / self.period * np.outer(elapsed, np.arange(1, self.size // 2 + 1))
         design = np.ones((len(elapsed), self.size))
         design[:, 1::2] = np.sqrt(2) * np.sin(phase)

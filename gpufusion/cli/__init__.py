@@ -1,5 +1,7 @@
 """The ``gpufusion`` command."""
 
+import atexit
+import gc
 import logging
 import sys
 import warnings
@@ -11,6 +13,8 @@ import click
 
 from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
 from gpufusion.cli.commands import commands
+
+_WITHOUT_DASK = ("fuse", "predict", "explore", "simulate", "demo")
 
 
 @contextmanager
@@ -37,8 +41,20 @@ def _fail(message: object, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _start_quickly(command: str) -> None:
+    """Spare a process that is all ours two costs that rival a small lake's whole fit."""
+    if command in _WITHOUT_DASK:
+        # xarray imports Dask's arrays and scheduler if it can, only to ask whether they are in use.
+        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    # Imports make a million objects that last, and the collector would keep going through them.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run a command. Exit with 0 on success, 2 for bad input or usage, and 1 for a failed run."""
+    if arguments is None and "xarray" not in sys.modules:
+        _start_quickly("".join(sys.argv[1:2]))
     try:
         with _messages_on_stderr():
             commands.main(arguments, prog_name="gpufusion")

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 
 import click
 
-from gpufusion.backend import BACKENDS
-from gpufusion.bases.space import CORRELATIONS
-from gpufusion.bases.time import BASES
-from gpufusion.cluster.connect import Cluster
-from gpufusion.cluster.jobs import model_settings
-from gpufusion.gapfill.em import TRANSITIONS
-from gpufusion.gapfill.select import CRITERIA
-from gpufusion.prepare.checks import PRESETS
-from gpufusion.prepare.geometry import KM_PER_UNIT
-from gpufusion.prepare.source import TRANSFORMS
-from gpufusion.validation.cross_validate import DATA_SETTINGS
+from gpufusion._choices import (
+    BACKENDS,
+    BASES,
+    CORRELATIONS,
+    CRITERIA,
+    DATA_SETTINGS,
+    ENGINES,
+    KM_PER_UNIT,
+    PRESETS,
+    TRANSFORMS,
+    TRANSITIONS,
+)
+from gpufusion._registry import MODELS
 
 Decorator = Callable[[Any], Any]
 
@@ -83,6 +85,11 @@ _SETTINGS = (
         "--preset",
         click.Choice(PRESETS),
         "Settings from the data, or the papers' model exactly.  [default: auto]",
+    ),
+    _Setting(
+        "--engine",
+        click.Choice(ENGINES),
+        "Solve by dense algebra, or sample.  [default: auto, the faster for the size]",
     ),
     _Setting("--basis", click.Choice(BASES), "The basis over time.  [default: bspline]"),
     _Setting("--n-basis", click.INT, "Basis functions: over time to fuse, over the lake to fill."),
@@ -153,7 +160,7 @@ def model_options(models: Collection[str], default: str, listed: bool = False) -
             setting = setting._replace(
                 kind=PLAIN_TRANSFORMS, text="Of the source.  [default: none]"
             )
-        if users := [name for name in models if setting.name in model_settings(name)]:
+        if users := [name for name in models if setting.name in MODELS[name].settings]:
             note = "" if len(users) == len(models) else f"({', '.join(users)}) "
             chosen.append(setting._replace(text=note + setting.text))
     return combined(
@@ -188,7 +195,6 @@ backend = click.option(
 progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
 
 
-CLUSTER = ("workers", "threads", "gpus", "scheduler")
 cluster = combined(
     click.option(
         "--workers",
@@ -206,12 +212,6 @@ cluster = combined(
 )
 
 
-def local_by_default(given: dict[str, Any]) -> None:
-    """A command, unlike a function in someone's script, can safely start processes."""
-    if given["workers"] is None and given["scheduler"] is None and not given["gpus"]:
-        given["workers"] = Cluster(threads=given["threads"]).usual_workers(given["backend"])
-
-
 def sampling_options(warmup: str, draws: str) -> Decorator:
     return combined(
         click.option("--chains", default=4, show_default=True, help="Independent chains."),
@@ -223,8 +223,3 @@ def sampling_options(warmup: str, draws: str) -> Decorator:
         backend,
         progress,
     )
-
-
-def take(options: dict[str, Any], *names: str) -> dict[str, Any]:
-    """Remove these options, and return those of them that are set."""
-    return {name: value for name in names if (value := options.pop(name)) is not None}

@@ -4,10 +4,9 @@ from typing import Any
 
 import click
 
+from gpufusion._choices import COMMON, DATE_ORDERS, DECIMALS, OTHER, PAIR, SINGLE
 from gpufusion._errors import InputError
 from gpufusion.cli.options import Decorator, combined
-from gpufusion.io.options import DATE_ORDERS, DECIMALS
-from gpufusion.prepare.recipe import COMMON, OTHER, PAIR, SINGLE
 
 _PER_SOURCE: dict[str, dict[str, Any]] = {
     "var": {"help": "The variable, if there are several; or bands, such as 'Rw*'."},

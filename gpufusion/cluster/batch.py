@@ -12,8 +12,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from gpufusion._errors import FitError, InputError, collected_warnings
+from gpufusion._registry import FUSION_MODELS
 from gpufusion.cluster.connect import Cluster
-from gpufusion.cluster.jobs import FUSION_MODELS
 from gpufusion.cluster.manifest import Lake, read_manifest
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.atomic import check_output, remove_leftovers

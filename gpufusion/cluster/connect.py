@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gpufusion._choices import BACKENDS
 from gpufusion._errors import InputError
-from gpufusion.backend import BACKENDS, get_backend
+from gpufusion.backend import get_backend
 from gpufusion.backend.memory import core_count
 from gpufusion.prepare import checks
 

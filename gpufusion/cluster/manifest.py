@@ -13,10 +13,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
-from gpufusion.cluster.jobs import MODELS, Job, model_settings
+from gpufusion._registry import MODELS
 from gpufusion.cluster.tasks import task_seed
-from gpufusion.prepare.recipe import PAIR, SINGLE
+from gpufusion.jobs.job import Job
 
 MANIFEST_VERSION = 1
 
@@ -35,7 +36,7 @@ _PER_SOURCE: dict[str, tuple[type, ...]] = {
 }
 # What each setting may be in TOML. The models check their own.
 _KINDS: dict[str, tuple[type, ...]] = {
-    **{key: _ANY for name in MODELS for key in model_settings(name)},
+    **{key: _ANY for entry in MODELS.values() for key in entry.settings},
     **{
         f"{prefix}{key}": kinds
         for prefix in ("", "response_", "covariate_")

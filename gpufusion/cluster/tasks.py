@@ -9,6 +9,7 @@ import numpy as np
 
 from gpufusion._errors import FitError
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.backend.threads import limited_threads
 
 
 class Outcome(NamedTuple):
@@ -26,8 +27,6 @@ def task_seed(seed: int, identity: int | str) -> int:
 
 def _on_worker(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
     # Dask limits only BLAS, and only in workers that a nanny starts.
-    from gpufusion.backend.cpu import limited_threads
-
     with limited_threads(threads), single_threaded_blas():
         return function(*arguments)
 

@@ -10,8 +10,8 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.io.read import Data
+from gpufusion.output.maps import lay_out
 from gpufusion.prepare.dates import to_times
-from gpufusion.prepare.maps import lay_out
 from gpufusion.prepare.source import Source, make_source, own_geometry
 
 log = logging.getLogger(__name__)

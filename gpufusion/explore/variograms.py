@@ -8,8 +8,9 @@ import xarray as xr
 from scipy import sparse
 from scipy.optimize import nnls
 
+from gpufusion._choices import CORRELATIONS
 from gpufusion._errors import InputError
-from gpufusion.bases.space import CORRELATIONS, correlation, range_factor
+from gpufusion.bases.space import correlation, range_factor
 from gpufusion.explore.labels import Quantity, arithmetic, labelled, on_plane, read
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks

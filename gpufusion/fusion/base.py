@@ -4,42 +4,26 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
+from gpufusion._choices import KM_PER_UNIT, PRESETS, TRANSFORMS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data
-from gpufusion.mcmc import diagnostics
 from gpufusion.mcmc.checkpoint import Checkpoint
-from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
 from gpufusion.prepare.area import area_transform
-from gpufusion.prepare.dates import Dates, to_times
-from gpufusion.prepare.geometry import KM_PER_UNIT
+from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.problem import Problem
-from gpufusion.prepare.source import TRANSFORMS, make_source
+from gpufusion.prepare.source import make_source
 from gpufusion.prepare.wavelengths import Wavelengths
 
 log = logging.getLogger(__name__)
-
-_MONITORED_POINTS = 200
-
-
-class Estimate(NamedTuple):
-    """What a model learns from a problem."""
-
-    stored: xr.Dataset  # all that its predictor needs
-    settings: dict[str, Any]  # those that it resolved from the data
-    posterior: xr.Dataset
-    diagnostics: pd.DataFrame
-    notes: tuple[str, ...] = ()  # for the user, as warnings
 
 
 def make_sampling(
@@ -51,65 +35,6 @@ def make_sampling(
         draws=None if draws is None else checks.whole("draws", draws, 8),
         seed=checks.whole("seed", seed, 0),
         progress=progress,
-    )
-
-
-def monitored_points(problem: Problem) -> tuple[np.ndarray, ...]:
-    """Site, date and (for spectra) band indices of some 200 observations, spread over them."""
-    seen = np.flatnonzero(problem.count)
-    count = min(_MONITORED_POINTS, len(seen))
-    # One from each equal stretch, at golden-ratio offsets so as not to beat with the dates.
-    edges = np.arange(count + 1) * len(seen) // count
-    chosen = edges[:-1] + (np.arange(count) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
-    return np.unravel_index(seen[chosen], problem.count.shape)
-
-
-def sampled_estimate(
-    problem: Problem,
-    run: Run,
-    stored: xr.Dataset,
-    settings: dict[str, Any],
-    fixed_part: np.ndarray | float,
-    units: tuple[float, float],
-) -> Estimate:
-    """An estimate whose posterior is the run's trace, back in the data's units.
-
-    ``fixed_part`` is the unsampled part of the monitored values, and ``units`` are the response's
-    and the covariate's inside the sampler.
-    """
-    trace = {name: values / units[0] ** 2 for name, values in run.trace.items()}
-    trace[diagnostics.MONITORED] = fixed_part + units[0] * run.trace[diagnostics.MONITORED]
-    if "slope_precision" in trace:
-        trace["slope_precision"] *= units[1] ** 2
-    sites, dates, *bands = monitored_points(problem)
-    chains, draws, points = trace[diagnostics.MONITORED].shape
-    coords = {"chain": np.arange(chains), "draw": np.arange(draws), "point": np.arange(points)}
-    arrays = {}
-    for name, values in trace.items():
-        role = name.removesuffix("_precision")
-        axis = "point" if name == diagnostics.MONITORED else f"{role}_wavelength"
-        arrays[name] = (("chain", "draw", axis)[: values.ndim], values)
-        if values.ndim == 3 and axis != "point":
-            coords[axis] = problem.bands(role)
-    posterior = xr.Dataset(arrays, coords)
-    posterior.coords["point_time"] = ("point", to_times(problem.response_days[dates]))
-    if bands:
-        posterior.coords["point_wavelength"] = ("point", problem.bands("response")[bands[0]])
-    for axis, values in zip(problem.geometry.axes, problem.site_xy[sites].T, strict=True):
-        posterior.coords[f"point_{axis}"] = ("point", values)
-    flat = np.concatenate([np.atleast_3d(values) for values in trace.values()], axis=2)
-    table = run.diagnostics.assign(mean=flat.mean(axis=(0, 1)), sd=flat.std(axis=(0, 1), ddof=1))
-    lengths = {"chains": chains, "warmup": run.warmup, "draws": draws}
-    return Estimate(stored, settings | lengths, posterior, table)
-
-
-def kept_draws(kept: dict[str, np.ndarray], dimensions: dict[str, tuple[str, ...]]) -> xr.Dataset:
-    """A run's kept draws. Single precision is far finer than their Monte Carlo error."""
-    return xr.Dataset(
-        {
-            name: (("draw", *dimensions[name]), v.astype(np.float32)) if v.ndim > 1 else ("draw", v)
-            for name, v in kept.items()
-        }
     )
 
 
@@ -128,7 +53,7 @@ class FusionModel(checks.Description, ABC):
     def __post_init__(self) -> None:
         checks.one_of("transform", self.transform, TRANSFORMS)
         checks.one_of("covariate_transform", self.covariate_transform, TRANSFORMS)
-        checks.one_of("preset", self.preset, checks.PRESETS)
+        checks.one_of("preset", self.preset, PRESETS)
         checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
         checks.require_positive(self, "max_distance_km")
 
@@ -225,17 +150,18 @@ class FusionModel(checks.Description, ABC):
             lengths = {
                 name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")
             }
-            identity = (
-                self._changed() | lengths | {"backend": device.name, "inputs": problem.digest()}
-            )
+            identity = self._changed() | lengths
+            identity |= {"backend": device.name, "inputs": problem.digest()}
+            # Only one engine writes checkpoints, so naming it changes no draw.
+            identity.pop("engine", None)
             sampling = replace(
                 sampling, checkpoint=Checkpoint(checkpoint, checkpoint_seconds, identity)
             )
         fit, notes = self._fit(problem, sampling, device)
         for note in notes:
             warn(note)
-        table, settings = fit.diagnostics, fit.settings
-        log.info("Diagnostics of the %s.", diagnostics.describe(table))
-        if text := diagnostics.warning_text(table, settings["warmup"], settings["draws"]):
+        if summary := fit._checks():
+            log.info(summary)
+        if text := fit._shortfall():
             warn(text, ConvergenceWarning)
         return fit

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from gpufusion.backend import Backend
 from gpufusion.backend.memory import require_memory
+from gpufusion.backend.threads import thread_count
+from gpufusion.fusion.costs import exact_effort
 from gpufusion.prepare.problem import Problem
 
 # The interpreter, the libraries and a tile of the maps.
@@ -33,11 +35,31 @@ def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, f
     }
 
 
+def _inputs(problem: Problem) -> int:
+    """The bytes in the sources and their working copies."""
+    return 8 * (5 * problem.response.size + 3 * problem.covariate.size)
+
+
+def check_exact_memory(problem: Problem, copies: int, backend: Backend) -> None:
+    """``copies`` is the number of spectral components, each of which keeps a factor to predict."""
+    count, nodes = problem.observations, exact_effort(problem).nodes
+    subject, remedy = f"An exact fit of {count} values", "Use --engine gibbs."
+    device = backend.device_memory()
+    at_once = min(backend.batch_size(count**2) * (1 if device else thread_count()), nodes)
+    # The terms' fixed factors, and for each node in hand its covariance and two temporaries.
+    matrices = 8 * count**2 * (4 + copies + 3 * at_once)
+    forms = 8 * 3 * copies * nodes * len(problem.days) * len(problem.site_xy)
+    if device is not None:
+        require_memory(matrices + forms, subject, remedy, device, "GPU memory")
+        matrices = forms = 0
+    require_memory(_BASE + _inputs(problem) + matrices + forms, subject, remedy)
+
+
 def check_memory(problem: Problem, sizes: Sizes, backend: Backend) -> None:
     device = backend.device_memory()
     parts = _sampler_values(problem, sizes, device is not None)
     sampler, remedy = 8 * sizes.copies * sum(parts.values()), max(parts, key=lambda key: parts[key])
-    inputs = 8 * (5 * problem.response.size + 3 * problem.covariate.size)
+    inputs = _inputs(problem)
     subject = f"A fit of {len(problem.site_xy)} sites with {sizes.knots} knots"
     if device is not None:
         require_memory(sampler, subject, f"{remedy} Or use --backend numpy.", device, "GPU memory")

@@ -1,58 +1,37 @@
 """Nonparametric statistical downscaling."""
 
-import json
-from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
-import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
-from gpufusion.bases.spectrum import tensor_rows
-from gpufusion.bases.time import BASES, YEAR, TimeBasis
-from gpufusion.fusion.auto.plan import auto_plan
-from gpufusion.fusion.base import (
-    Estimate,
-    FusionModel,
-    kept_draws,
-    monitored_points,
-    sampled_estimate,
-)
-from gpufusion.fusion.memory import Sizes, check_memory
-from gpufusion.fusion.plan import Plan
-from gpufusion.fusion.published import published_plan, published_sizes
-from gpufusion.fusion.sampler.chain import NsdSampler
-from gpufusion.fusion.spatial import SpatialSettings
-from gpufusion.fusion.spectra.auto import ComponentSampler, nest, part_of
+from gpufusion.bases.time import TimeBasis
+from gpufusion.fusion.auto.declare import covariate_notes, in_basis_form, pilot_slopes
+from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
+from gpufusion.fusion.auto.setup import set_up
+from gpufusion.fusion.base import FusionModel
+from gpufusion.fusion.by_exact import by_exact
+from gpufusion.fusion.by_gibbs import by_gibbs
+from gpufusion.fusion.costs import exact_is_faster
+from gpufusion.fusion.declared import Declared
+from gpufusion.fusion.estimate import Estimate
+from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory
+from gpufusion.fusion.published import declare_published, published_sizes
+from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spectra.reduction import Reduction
-from gpufusion.mcmc.loop import Sampling, run
-from gpufusion.prepare import checks
+from gpufusion.fusion.spectra.split import Split
+from gpufusion.mcmc.checkpoint import Checkpoint
+from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.problem import Problem
 
 # The published precisions are quoted in papers. Auto's are a means to the maps.
 _PRECISION_BUDGETS = {"published": 4e10, "auto": 1e10}
 
-_DIMENSIONS = {
-    "intercept": ("coefficient", "intercept_function"),
-    "slope": ("coefficient", "slope_function"),
-    "response_precision": ("response_wavelength",),
-    "covariate_precision": ("covariate_wavelength",),
-    "lake": ("response_time",),
-    "daily": ("response_time", "intercept_function"),
-} | {
-    f"{pattern}_{part}": (dimension,)
-    for pattern in ("offset", "amplitude")
-    for part, dimension in (
-        ("field", "intercept_function"),
-        ("site", "site"),
-        ("slope", "regressor"),
-    )
-}
-
 
 @dataclass(frozen=True, kw_only=True)
-class NSD(SpatialSettings, FusionModel):
+class NSD(NsdSettings, FusionModel):
     """Nonparametric statistical downscaling, full or with a Gaussian predictive process.
 
     Each location's two series are curves in one basis, and the response's coefficients are
@@ -79,27 +58,16 @@ class NSD(SpatialSettings, FusionModel):
         slope_range_km: The slope's ``range_km``, where it differs from the intercept's.
         prior_rate: B in a Gamma(2, B) prior on every precision. Under ``auto`` it applies to
             the standardised data.
+        engine: ``"exact"`` solves the ``auto`` preset by dense algebra, and ``"gibbs"`` samples
+            it. ``"auto"`` takes the faster for the data's size, and Gibbs for ``published``.
     """
 
     name: ClassVar[str] = "nsd"
     _takes_spectra: ClassVar[bool] = True
 
-    basis: str = "bspline"
-    n_basis: int | None = None
-    period_days: float = YEAR
-    n_spectral_basis: int | None = None
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_spatial()
-        checks.one_of("basis", self.basis, BASES)
-        checks.require_positive(self, "period_days")
-        checks.require_whole(self, "n_basis", 4 if self.basis == "bspline" else 1)
-        checks.require_whole(self, "n_spectral_basis", 4 if self.preset == "published" else 1)
-        if self.basis == "fourier" and self.n_basis and self.n_basis % 2 == 0:
-            raise InputError(
-                "A Fourier basis is a constant and sine-cosine pairs. Make n_basis odd."
-            )
+        self._check_nsd(self.preset)
 
     def _check_bands(self, problem: Problem) -> None:
         if self.n_spectral_basis and not problem.spectral:
@@ -108,7 +76,31 @@ class NSD(SpatialSettings, FusionModel):
                 "the bands with a pattern such as --response-var 'Rw*'."
             )
 
-    def _plan(self, problem: Problem, chains: int, backend: Backend, copies: int = 1) -> Plan:
+    def _check_basis(self, problem: Problem) -> None:
+        dates = len(np.union1d(problem.response_days, problem.covariate_days))
+        # The priors can hold up a basis as large as any that `auto` chooses, however few the data.
+        if (self.n_basis or 0) > (most := max(dates + 3, MOST_BASIS_FUNCTIONS)):
+            raise InputError(
+                f"--n-basis {self.n_basis} is more than the data can support: the two sources have "
+                f"only {dates} dates between them. Use at most {most}, or leave it out."
+            )
+
+    def _is_exact(self, split: Split, backend: Backend) -> bool:
+        if self.preset == "published" or self.engine == "gibbs":
+            return False
+        if self.engine == "auto" and not exact_is_faster(self, split.problems[0]):
+            return False
+        try:
+            check_exact_memory(split.problems[0], len(split.problems), backend)
+        except InputError:
+            if self.engine == "exact":
+                raise
+            return False
+        return True
+
+    def _declare(self, problem: Problem, chains: int, backend: Backend, copies: int) -> Declared:
+        """The model for the Gibbs engine, if there is memory for so many ``copies`` of it."""
+
         def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
             knots = len(problem.site_xy) if isinstance(knots, str) else knots
             sizes = Sizes(
@@ -116,76 +108,53 @@ class NSD(SpatialSettings, FusionModel):
             )
             check_memory(problem, sizes, backend)
 
-        self._check_knots(len(problem.site_xy))
         basis, q, knots = published_sizes(self, problem)
         if self.preset == "published":
             check(basis, knots, q)
-            return published_plan(self, problem, backend)
+            return declare_published(self, problem)
         # The least that the pilot could choose, so as not to run it in vain.
         check(replace(basis, size=self.n_basis or 4), knots)
-        return auto_plan(self, problem, backend, check)
+        setup = set_up(self, problem)
+        return in_basis_form(self, setup, pilot_slopes(setup), check)
 
-    def _describe(self, plan: Plan, sampling: Sampling, subject: str = "") -> dict[str, Any]:
-        """Announce a plan, and return its settings."""
-        settings = {"n_basis": plan.time_basis.size} | plan.settings
-        reach = "range_km" if plan.in_km else "decay"
-        size = f" x {plan.spectral_basis.size}" if plan.spectral_basis else ""
-        sampling.announce(
-            f"NSD ({self.preset}{subject}) on {plan.model.backend.name}: "
-            f"{settings['n_basis']}{size} basis functions, knots: {settings['knots']}, "
-            f"{reach}: {settings[reach]:.3g}."
+    def _split(self, problem: Problem) -> Split:
+        by_components = problem.spectral and self.preset == "auto"
+        return Split(
+            problem, Reduction.fit(problem, self.n_spectral_basis) if by_components else None
         )
-        return settings
+
+    def _resumed(self, problem: Problem, checkpoint: Checkpoint) -> tuple[Split, list[Declared]]:
+        """The model that a checkpoint's chains belong to."""
+        if checkpoint.model is not None:
+            split = Split.from_dataset(problem, checkpoint.model)
+            return split, [Declared.from_dataset(part) for part in split.parts(checkpoint.model)]
+        if self.preset == "published":
+            return Split(problem), [declare_published(self, problem)]
+        from gpufusion.fusion.legacy.checkpoints import declare_as_released
+
+        split = self._split(problem)
+        return split, declare_as_released(self, split, checkpoint.saved or {})
+
+    def _solve(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
+        if sampling.checkpoint and sampling.checkpoint.saved and self.engine != "exact":
+            split, declared = self._resumed(problem, sampling.checkpoint)
+        elif self._is_exact(split := self._split(problem), backend):
+            return by_exact(self, split, sampling, backend)
+        else:
+            copies = len(split.problems)
+            declared = [self._declare(p, sampling.chains, backend, copies) for p in split.problems]
+        for k, one in enumerate(declared):
+            subject = f"{self.preset}{split.subject(k)}"
+            sampling.announce(f"NSD ({subject}) on {backend.name}, sampled: {one.describe()}.")
+        return by_gibbs(split, declared, sampling, backend, _PRECISION_BUDGETS[self.preset])
 
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
-        if problem.spectral and self.preset == "auto":
-            return self._estimate_components(problem, sampling, backend)
-        plan, points = self._plan(problem, sampling.chains, backend), monitored_points(problem)
-        settings = self._describe(plan, sampling)
-        result = run(_sampler(plan, problem, points), sampling, _PRECISION_BUDGETS[self.preset])
-        fixed = 0.0 if plan.fixed_part is None else plan.fixed_part[points]
-        stored, units = _stored(plan, result.kept), (plan.scale, plan.covariate_scale)
-        estimate = sampled_estimate(problem, result, stored, settings, fixed, units)
-        return estimate._replace(notes=plan.notes)
-
-    def _estimate_components(
-        self, problem: Problem, sampling: Sampling, backend: Backend
-    ) -> Estimate:
-        reduction = Reduction.fit(problem, self.n_spectral_basis)
-        sites, dates, bands = monitored_points(problem)
-        plans, samplers, components = [], [], []
-        for k, own in enumerate(reduction.problems(problem)):
-            plans.append(plan := self._plan(own, sampling.chains, backend, len(reduction.blends)))
-            subject = f", component {k + 1} of {len(reduction.blends)}"
-            components.append(self._describe(plan, sampling, subject))
-            samplers.append(_sampler(plan, own, (sites, dates)))
-        curves = reduction.at(problem.bands("response")[bands])[0]
-        scales, (shares, rest) = np.array([[plan.scale] for plan in plans]), reduction.band_noise()
-        sampler = ComponentSampler(samplers, scales * curves[1:], (scales**2 * shares, rest))
-        result = run(sampler, sampling, _PRECISION_BUDGETS[self.preset])
-
-        parts = [nest(_stored(plan, part_of(result.kept, k)), k) for k, plan in enumerate(plans)]
-        stored = xr.merge([reduction.to_dataset(), *parts], combine_attrs="no_conflicts")
-        scores = np.array([np.asarray(plan.fixed_part)[sites, dates] for plan in plans])
-        fixed = curves[0] + (curves[1:] * scores).sum(axis=0)
-        settings = {"n_spectral_basis": len(plans), "components": components}
-        estimate = sampled_estimate(problem, result, stored, settings, fixed, (1.0, 1.0))
-        return estimate._replace(notes=plans[0].notes)
-
-
-def _sampler(plan: Plan, problem: Problem, points: tuple[np.ndarray, ...]) -> NsdSampler:
-    sites, dates, *bands = points
-    design = plan.time_basis.evaluate(problem.response_days[dates])
-    if plan.spectral_basis:
-        design = tensor_rows(
-            design, plan.spectral_basis.evaluate(problem.bands("response")[bands[0]])
+        self._check_knots(len(problem.site_xy))
+        self._check_basis(problem)
+        sampling.announce(
+            f"Setting up NSD from {problem.observations} values of the response, and the "
+            f"covariate on {len(problem.covariate_days)} dates."
         )
-    return NsdSampler(plan.model, plan.variances, design, (sites, dates))
-
-
-def _stored(plan: Plan, kept: dict[str, np.ndarray]) -> xr.Dataset:
-    bases = [basis.to_dataset(name) for name, basis in plan.bases.items()]
-    attrs = {"time_basis": json.dumps(asdict(plan.time_basis)), "in_km": int(plan.in_km)}
-    if plan.spectral_basis:
-        attrs["spectral_basis"] = json.dumps(asdict(plan.spectral_basis))
-    return xr.merge([plan.stored, kept_draws(kept, _DIMENSIONS), *bases]).assign_attrs(attrs)
+        estimate = self._solve(problem, sampling, backend)
+        leading = estimate.settings.get("components", [estimate.settings])[0]
+        return estimate._replace(notes=covariate_notes(leading, problem.covariate_attrs["name"]))

@@ -1,24 +1,32 @@
 """The ``published`` preset: the model of Zou (2025), chapters 4 to 6, on the data as given."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from gpufusion.backend import Backend
 from gpufusion.bases.knots import regular_knots
 from gpufusion.bases.space import SpatialBasis, range_factor
 from gpufusion.bases.spectrum import spectral_basis
 from gpufusion.bases.time import YEAR, TimeBasis
-from gpufusion.fusion.plan import FIELDS, Plan, band_statistics, observed_series, observed_spectra
-from gpufusion.fusion.sampler.model import Model, Series, Spectra
-from gpufusion.fusion.sampler.regression import FieldRegression
-from gpufusion.fusion.sampler.spectra import make_block
+from gpufusion.fusion.declared import Declared
+from gpufusion.fusion.sampler.roles import UnknownCurves
+from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spatial import coordinates
+from gpufusion.fusion.terms import (
+    Basis,
+    Constant,
+    Equation,
+    GammaPrecision,
+    KnotField,
+    Noise,
+    Parameter,
+    Site,
+    Surface,
+    Term,
+)
 from gpufusion.prepare.geometry import diameter
 from gpufusion.prepare.problem import Problem
-
-if TYPE_CHECKING:
-    from gpufusion.fusion.nsd import NSD
+from gpufusion.prepare.scaler import Scaler
 
 # The thesis's own choices for Lake Garda.
 _KNOTS, _PRIOR_RATE, _SPECTRAL_FUNCTIONS = 25, 0.01, 4
@@ -27,21 +35,41 @@ _KNOTS, _PRIOR_RATE, _SPECTRAL_FUNCTIONS = 25, 0.01, 4
 _RANGES = 4.0
 
 
-def published_sizes(spec: "NSD", problem: Problem) -> tuple[TimeBasis, int, int | str]:
+def published_sizes(spec: NsdSettings, problem: Problem) -> tuple[TimeBasis, int, int | str]:
     """The basis over time, the number of functions over wavelength, and the knots."""
     count = spec.knots or ("all" if len(problem.site_xy) <= _KNOTS else _KNOTS)
     spectral = (spec.n_spectral_basis or _SPECTRAL_FUNCTIONS) if problem.spectral else 1
     return _time_basis(spec, problem), spectral, count
 
 
-def _time_basis(spec: "NSD", problem: Problem) -> TimeBasis:
+def _time_basis(spec: NsdSettings, problem: Problem) -> TimeBasis:
     # Two B-splines a year follow one annual peak: ten for the thesis's 39 months.
     usual = max(round(2 * (problem.stop - problem.start) / YEAR + 3.5), 5)
     size = spec.n_basis or (usual if spec.basis == "bspline" else 5)
     return TimeBasis(spec.basis, size, problem.start, problem.stop, spec.period_days)
 
 
-def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
+def published_equation(
+    shape: Basis, fields: dict[str, SpatialBasis], priors: dict[str, GammaPrecision], in_km: bool
+) -> Equation:
+    """At site s on day t, with basis functions B_j, the two sources are
+
+        response  = sum over j of B_j(t) (intercept_j(s) + (1 + slope_j(s)) d_j(s) + e_j(s)) + noise
+        covariate = sum over j of B_j(t) d_j(s) + noise
+
+    The intercept and the slope are predictive processes, e (named ``coefficient``) is independent
+    between sites, and ``d ~ N(0, 100)``. For spectra each band has its own noise.
+    """
+    curves = UnknownCurves(Parameter("covariate", priors["covariate"]))
+    terms = (
+        Term("intercept", shape, KnotField(fields["intercept"], 0.0), priors["intercept"]),
+        Term("slope", Constant(), KnotField(fields["slope"], 0.0), priors["slope"], curves),
+        Term("coefficient", shape, Site(), priors["coefficient"]),
+    )
+    return Equation(terms, Noise(Parameter("response", priors["response"])), Scaler(), in_km)
+
+
+def declare_published(spec: NsdSettings, problem: Problem) -> Declared:
     time_basis, size, count = published_sizes(spec, problem)
     in_km = spec._in_km(by_default=False)
     extent = diameter(coordinates(problem, problem.pixel_xy, in_km)) or 1.0
@@ -55,37 +83,21 @@ def published_plan(spec: "NSD", problem: Problem, backend: Backend) -> Plan:
 
     covariate, rate = problem.covariate[problem.site_pixel], spec.prior_rate or _PRIOR_RATE
     spread = float(np.nanvar(problem.response))
-    guesses: dict[str, Any] = {
+    guesses = {
         "response": spread / 3,
         "covariate": float(np.nanvar(covariate)) / 3,
         "coefficient": spread / 10,
         "intercept": spread,
         "slope": min(spread / max(float(np.nanmean(covariate**2)), spread), 1.0) / 3,
     }
-    settings = {"knots": "all" if count == "all" else len(knots), "prior_rate": rate}
-    settings |= spec._resolved_reach(decay, in_km)
-    at_sites = [basis.evaluate(sites) for basis in bases.values()]
-    y = (problem.response_days, problem.response, problem.count)
-    x, spectral, block = (problem.covariate_days, covariate), None, None
-    sources: tuple[Series, Series] | tuple[Spectra, Spectra]
-    if problem.wavelength_span is None:
-        sources = (
-            observed_series(backend, time_basis, *y, problem.scatter.sum()),
-            observed_series(backend, time_basis, *x),
-        )
-    else:
+    priors = {name: GammaPrecision(rate, guess + rate / 10) for name, guess in guesses.items()}
+    settings: dict[str, Any] = {
+        "n_basis": time_basis.size,
+        "knots": "all" if count == "all" else len(knots),
+    }
+    settings |= {"prior_rate": rate, **spec._resolved_reach(decay, in_km)}
+    shape = Basis(time_basis)
+    if problem.wavelength_span is not None:
         settings["n_spectral_basis"] = size
-        spectral = spectral_basis(size, problem.wavelength_span)
-        own = band_statistics(time_basis, *y)
-        designs = [spectral.evaluate(problem.bands(role)) for role in ("response", "covariate")]
-        sources = (
-            observed_spectra(backend, own, designs[0], *y[1:], problem.scatter),
-            observed_spectra(backend, band_statistics(time_basis, *x), designs[1], covariate),
-        )
-        block = make_block(backend, own[0], at_sites[0])
-        for role, design in zip(("response", "covariate"), designs, strict=True):
-            guesses[role] = np.full(len(design), guesses[role])
-    regression, rates = FieldRegression(backend, at_sites, sites), dict.fromkeys(guesses, rate)
-    model = Model(backend, sources[0], sources[1], FIELDS, regression, rates, block=block)
-    variances = {name: guess + rate / 10 for name, guess in guesses.items()}
-    return Plan(model, variances, time_basis, bases, in_km, settings, spectral_basis=spectral)
+        shape = Surface(time_basis, spectral_basis(size, problem.wavelength_span))
+    return Declared(published_equation(shape, bases, priors, in_km), settings)

@@ -3,69 +3,44 @@
 import copy
 import json
 import os
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
+from gpufusion._registry import MODELS
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.fusion.auto.predict import AutoPredictor
-from gpufusion.fusion.downscaler.predict import DownscalerPredictor
-from gpufusion.fusion.frk.predict import FrkPredictor
-from gpufusion.fusion.predict import PublishedPredictor
-from gpufusion.fusion.spectra.auto import ComponentPredictor
-from gpufusion.fusion.spectra.published import TensorPredictor
 from gpufusion.io.atomic import check_output
 from gpufusion.io.store import result_attrs, write_result
-from gpufusion.mcmc.diagnostics import monitored_rows, shortfalls
+from gpufusion.mcmc import diagnostics as checks
+from gpufusion.output.maps import Maps
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
-from gpufusion.prepare.maps import Maps
 from gpufusion.prepare.points import Points, locate_points
-from gpufusion.prepare.problem import Places, Problem
+from gpufusion.prepare.problem import Places, Predictor, Problem
+from gpufusion.prepare.transform import Transform
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
-
-class Predictor(Protocol):
-    """A model's predictions on one set of days and wavelengths."""
-
-    chunk: int  # how many places it should be given at once
-
-    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]: ...
-
-
-# By model and preset. Each takes a problem, the stored parts, days and a back end.
-_PREDICTORS: dict[tuple[str, str], Callable[..., Predictor]] = {
-    ("nsd", "auto"): AutoPredictor,
-    ("nsd", "published"): PublishedPredictor,
-    ("downscaler", "auto"): DownscalerPredictor,
-    ("downscaler", "published"): DownscalerPredictor,
-    ("frk", "auto"): FrkPredictor,
-    ("frk", "published"): FrkPredictor,
-}
-# These take wavelengths too.
-_SPECTRAL: dict[str, Callable[..., Predictor]] = {
-    "auto": ComponentPredictor,
-    "published": TensorPredictor,
-}
+_NOT_FOUND = (
+    "The search for the model's variances and ranges did not settle, so the intervals may be off. "
+    "Check the data for extreme values, or use --engine gibbs."
+)
 
 
 def _moments(
     predictor: Predictor, places: Places, backend: Backend
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance (n, T, ...) of a new observation, on the transformed scale."""
-    parts = [
-        group[first : first + predictor.chunk]
-        for group in (np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0))
-        for first in range(0, len(group), predictor.chunk)
-    ]
+    groups, found = (np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0)), []
     with single_threaded_blas():
-        found = backend.map(predictor.moments, [places.take(part) for part in parts])
-    order = np.argsort(np.concatenate(parts))
+        for group in groups:
+            firsts = range(0, len(group), predictor.chunk)
+            parts = [places.take(group[first : first + predictor.chunk]) for first in firsts]
+            found += backend.map(predictor.moments, parts)
+    order = np.argsort(np.concatenate(groups))
     mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
     return mean, variance
 
@@ -110,17 +85,40 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether every monitored value passes R-hat, ESS and Geweke's test."""
-        return not shortfalls(self._diagnostics[monitored_rows(self._diagnostics)])
+        """Whether every monitored value passes R-hat, ESS and Geweke's test.
+
+        The exact engine has no chains. There it is whether the most probable parameters were found.
+        """
+        return self._settled(checks.MAX_RHAT, checks.MIN_ESS)
+
+    @property
+    def _exact(self) -> bool:
+        return self._settings.get("engine") == "exact"
+
+    def _settled(self, rhat: float, ess: float) -> bool:
+        if self._exact:
+            return bool(self._stored.attrs["found"])
+        table = self._diagnostics
+        return not checks.shortfalls(table[checks.monitored_rows(table)], rhat, ess)
+
+    def _checks(self) -> str | None:
+        """The chains' diagnostics in a line."""
+        return None if self._exact else f"Diagnostics of the {checks.describe(self._diagnostics)}."
+
+    def _shortfall(self) -> str | None:
+        """What fell short and what to do, if anything did."""
+        if self._exact:
+            return None if self.converged else _NOT_FOUND
+        lengths = self._settings["warmup"], self._settings["draws"]
+        return checks.warning_text(self._diagnostics, *lengths)
 
     def _predictor(
         self, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
     ) -> Predictor:
-        preset, given = self._settings["preset"], (self._problem, self._stored, days, backend)
+        make = MODELS[self._settings["model"]].predictor()
+        bands = () if wavelengths is None else (wavelengths,)
         with single_threaded_blas():
-            if wavelengths is not None:
-                return _SPECTRAL[preset](*given, wavelengths)
-            return _PREDICTORS[self._settings["model"], preset](*given)
+            return make(self._problem, self._stored, days, backend, *bands)
 
     def _moments(
         self, places: Places, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
@@ -164,7 +162,7 @@ class Fit:
             layout=layout,
             cell=cell,
             geometry=problem.geometry,
-            transform=self._settings["transform"],
+            transform=Transform(self._settings["transform"]),
             source=problem.response_attrs,
             attrs=result_attrs(title, self._settings, self.converged),
             progress=progress,

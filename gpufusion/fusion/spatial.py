@@ -5,8 +5,9 @@ from typing import Literal
 
 import numpy as np
 
+from gpufusion._choices import CORRELATIONS
 from gpufusion._errors import InputError
-from gpufusion.bases.space import CORRELATIONS, range_factor
+from gpufusion.bases.space import range_factor
 from gpufusion.prepare import checks
 from gpufusion.prepare.problem import Problem
 
@@ -56,12 +57,13 @@ class SpatialSettings:
     def _given_decay(self) -> float | None:
         return range_factor(self.correlation) / self.range_km if self.range_km else self.decay
 
+    def _given_slope_decay(self) -> float | None:
+        km = self.slope_range_km
+        return range_factor(self.correlation) / km if km else self.slope_decay
+
     def _decays(self, intercept: float) -> dict[str, float]:
         """Each field's decay, given the intercept's."""
-        slope = (
-            range_factor(self.correlation) / self.slope_range_km if self.slope_range_km else None
-        )
-        return {"intercept": intercept, "slope": slope or self.slope_decay or intercept}
+        return {"intercept": intercept, "slope": self._given_slope_decay() or intercept}
 
     def _resolved_reach(self, decay: float, in_km: bool) -> dict[str, float]:
         """The fields' decays, under the names that would set them again."""

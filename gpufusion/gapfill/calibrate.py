@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 
 from gpufusion.gapfill.clouds import borrowed_clouds
 from gpufusion.gapfill.filler import Filler, departures
-from gpufusion.prepare.maps import Z95
+from gpufusion.output.maps import Z95
 
 # The trial fills hide clouds in a third of the images at a time, until they have hidden in enough.
 _PARTS, _TRIAL_IMAGES, _MOST_TRIALS, _TRIAL_ITERATIONS = 3, 30, 6, 3

@@ -13,7 +13,6 @@ from gpufusion.backend import Backend
 from gpufusion.gapfill.reduce import Images
 from gpufusion.gapfill.smoother import Dynamics, Parameters, Posterior, coefficients, posterior
 
-TRANSITIONS = ("identity", "diagonal", "full")
 # The least variance of anything, in standard units.
 FLOOR = 1e-8
 

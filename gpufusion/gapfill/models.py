@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from gpufusion._choices import CRITERIA, PRESETS, TRANSITIONS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
@@ -14,7 +15,7 @@ from gpufusion.backend.memory import require_memory
 from gpufusion.bases.image import ImageBasis, grid_shape
 from gpufusion.gapfill import select
 from gpufusion.gapfill.calibrate import calibrate
-from gpufusion.gapfill.em import TRANSITIONS, Structure
+from gpufusion.gapfill.em import Structure
 from gpufusion.gapfill.filler import SHORT, Filler
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.result import FillFit
@@ -22,6 +23,7 @@ from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import Dates, regular_steps
+from gpufusion.prepare.scaler import Scaler
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +49,8 @@ class FillModel(checks.Description):
 
     def __post_init__(self) -> None:
         checks.one_of("transform", self.transform, ("none", "log"))
-        checks.one_of("preset", self.preset, checks.PRESETS)
-        checks.one_of("criterion", self.criterion, select.CRITERIA)
+        checks.one_of("preset", self.preset, PRESETS)
+        checks.one_of("criterion", self.criterion, CRITERIA)
         checks.require_whole(self, "n_basis", 1)
         checks.require_whole(self, "n_components", 1)
         checks.require_share(self, "variance_share", "min_coverage")
@@ -129,9 +131,8 @@ class FillModel(checks.Description):
     ) -> FillFit:
         values, days, wanted = series.with_dates(at)
         sample = series.values[:: series.values.size // 2**22 + 1]
-        centre = float(np.nanmean(sample, dtype=float))
-        scale = float(np.nanstd(sample, dtype=float)) or 1.0
-        values = (values - np.float32(centre)) / np.float32(scale)
+        scaler = Scaler.fit(sample)
+        values = scaler.standardise(values)
         least = self._blank_sparse_images(values)
         filler = self._filler(values, series.points, days, backend, progress)
         found = filler.fit(values)
@@ -140,16 +141,17 @@ class FillModel(checks.Description):
         estimates, variances = filler.fill(values, found)
         if calibration is not None:
             calibration.widen(values, variances)
-        estimates *= scale
-        estimates += centre
-        variances *= scale**2
+        # In place, as these may be most of the memory.
+        estimates *= scaler.scale
+        estimates += scaler.centre
+        variances *= scaler.scale**2
         if len(wanted) < len(days):
             estimates, variances = estimates[:, wanted], variances[:, wanted]
         settings = {"model": self.name, **asdict(self), "min_coverage": least}
         settings |= {"n_basis": filler.basis.size, "splines": list(filler.basis.shape)}
         settings |= {"n_components": count, "transition": filler.structure.transition}
         settings |= {"seed": seed, "backend": backend.name}
-        fitted = Fitted.of(filler, found, (centre, scale))
+        fitted = Fitted.of(filler, found, (scaler.centre, scaler.scale))
         return FillFit(series, days[wanted], (estimates, variances), fitted, settings)
 
     def fit(

@@ -15,8 +15,9 @@ from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.atomic import check_output
 from gpufusion.io.grids import open_grid
 from gpufusion.io.store import result_attrs, write_result
+from gpufusion.output.maps import Maps, lay_out
 from gpufusion.prepare.dates import describe_span, to_days, to_times
-from gpufusion.prepare.maps import Maps, lay_out
+from gpufusion.prepare.transform import Transform
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +68,7 @@ class FillFit:
             layout=series.layout,
             cell=series.cell,
             geometry=series.geometry,
-            transform=self._settings["transform"],
+            transform=Transform(self._settings["transform"]),
             source=series.attrs,
             attrs=result_attrs(f"Filled {series.attrs['name']}", self._settings, self.converged),
             dtype=np.float32,
@@ -138,12 +139,12 @@ class FillFit:
         cls, path: str | os.PathLike[str], attrs: dict[str, object], groups: dict[str, xr.Dataset]
     ) -> "FillFit":
         series, settings = ImageSeries.from_groups(groups), json.loads(str(attrs["settings"]))
-        logged = settings["transform"] == "log"
+        transform = Transform(settings["transform"])
         with open_grid(Path(path).expanduser()) as root:
             days = to_days(root["time"].values)
             mean, sd = (
                 root[name].values.reshape(len(days), -1).T[series.cell]
-                for name in ("estimate", "log_sd" if logged else "sd")
+                for name in ("estimate", transform.sd_name)
             )
-        moments = np.log(mean) if logged else mean, sd**2
+        moments = transform.forward(mean), sd**2
         return cls(series, days, moments, Fitted(groups["model"]), settings)

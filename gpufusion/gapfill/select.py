@@ -9,8 +9,6 @@ from gpufusion.bases.image import ImageBasis, grid_shape
 from gpufusion.gapfill.em import FLOOR, Result, Structure
 from gpufusion.gapfill.reduce import reduce_images
 
-CRITERIA = ("aic", "bic", "variance")
-
 _SIZES = (4, 5, 6, 7, 8, 10, 12, 16, 20, 25, 36, 48, 64, 81, 100)
 _MOST_PIXELS = 20_000
 

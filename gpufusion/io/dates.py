@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from gpufusion._choices import DATE_ORDERS
 from gpufusion._errors import InputError
 from gpufusion.io.cells import MISSING, as_text, first_cell
-from gpufusion.io.options import DATE_ORDERS, option
+from gpufusion.io.options import option
 
 _TIME_OF_DAY = r"(?<=\d)(?:T\d.*|,?\s+\d{1,2}[:h]\d\d.*)$"
 _PLAIN_FORMATS = (

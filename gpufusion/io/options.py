@@ -4,6 +4,7 @@ import codecs
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+from gpufusion._choices import DATE_ORDERS, DECIMALS
 from gpufusion._errors import InputError
 from gpufusion.io.window import Window
 
@@ -17,8 +18,6 @@ ROLES = {
     "y": "y",
     "wavelength": "wavelength",
 }
-DATE_ORDERS = ("dmy", "mdy", "ymd")
-DECIMALS = ("point", "comma")
 
 
 def option(name: str) -> str:

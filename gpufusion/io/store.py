@@ -16,8 +16,8 @@ from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 from gpufusion.io.grids import NETCDF_LOCK
 
-# Format 2 only adds to format 1, so reading that needs no migration.
-FORMAT_VERSION = 2
+# Format 2 only added to format 1. `fusion/legacy` brings the NSD fits of both up to date.
+FORMAT_VERSION = 3
 
 STAMP = {
     "Conventions": "CF-1.8",

@@ -42,6 +42,11 @@ class Checkpoint:
     Args:
         seconds: The least time between saves.
         identity: All that decides the draws: the settings, and a digest of the ``inputs``.
+
+    Attributes:
+        saved: The file's arrays, until a run takes them.
+        model: What the chains sample, if it is saved beside them. A fit that resumes takes it as
+            it is, so its set-up need not come out the same a second time.
     """
 
     def __init__(
@@ -49,7 +54,8 @@ class Checkpoint:
     ) -> None:
         self.path, self._seconds = check_output(path, overwrite=True), seconds
         self._identity, self._saved_at = json.loads(json.dumps(identity)), time.monotonic()
-        self._found = self._read() if self.path.exists() else None
+        self.model: xr.Dataset | None = None
+        self.saved = self._read() if self.path.exists() else None
         remove_leftovers(self.path)
 
     def _read(self) -> dict[str, np.ndarray]:
@@ -72,11 +78,12 @@ class Checkpoint:
                 )
             )
             raise InputError(f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}")
+        self.model = groups.get("model")
         return {str(name): array.values for name, array in groups["checkpoint"].items()}
 
     def take(self, origin: np.ndarray) -> dict[str, np.ndarray] | None:
         """What was saved, if anything. ``origin`` is a function of where the chains start."""
-        found, self._found, self._origin = self._found, None, origin
+        found, self.saved, self._origin = self.saved, None, origin
         if found is None:
             return None
         # Eigenvectors can come out with other signs elsewhere, and the draws are in their terms.
@@ -104,7 +111,8 @@ class Checkpoint:
             attrs=STAMP | {"title": "Checkpoint", "identity": json.dumps(self._identity)}
         )
         with atomic_output(self.path, overwrite=True) as temporary:
-            write_groups(temporary, {"/": root, "checkpoint": saved})
+            model = {} if self.model is None else {"model": self.model}
+            write_groups(temporary, {"/": root, "checkpoint": saved, **model})
         self._saved_at = time.monotonic()
 
 

@@ -42,16 +42,41 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.reshape(draws.shape)
 
 
-def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """A row per scalar in ``trace``, whose arrays are (chain, draw) or (chain, draw, point)."""
-    from arviz_stats.base import array_stats  # slow to import
-
+def _by_quantity(trace: Mapping[str, np.ndarray]) -> tuple[pd.Index, np.ndarray]:
+    """The name of each scalar in ``trace``, and its draws: (quantity, chain, draw)."""
     names, series = [], []
     for name, values in trace.items():
         flat = np.moveaxis(np.atleast_3d(values), 2, 0)
         names += [name] if values.ndim == 2 else [f"{name}[{k}]" for k in range(len(flat))]
         series.append(flat)
-    draws = np.concatenate(series)
+    return pd.Index(names, name="quantity"), np.concatenate(series)
+
+
+def summarise_independent(trace: Mapping[str, np.ndarray], nodes: float) -> pd.DataFrame:
+    """`summarise`, for draws that are independent by construction, and so need no ESS estimate.
+
+    The precisions are drawn from a few weighted nodes, and are worth no more than ``nodes``.
+    """
+    names, draws = _by_quantity(trace)
+    half, count = draws.shape[-1] // 2, draws[0].size
+    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        between = halves.mean(axis=2).var(axis=1, ddof=1) / halves.var(axis=2, ddof=1).mean(axis=1)
+        columns = {
+            "mean": draws.mean(axis=(1, 2)),
+            "sd": draws.std(axis=(1, 2), ddof=1),
+            "rhat": np.sqrt((half - 1) / half + between),
+            "ess": np.where(names.str.startswith(MONITORED), count, min(float(count), nodes)),
+            "geweke_z": geweke(draws, np.ones(len(draws))),
+        }
+    return pd.DataFrame(columns, names)
+
+
+def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """A row per scalar in ``trace``, whose arrays are (chain, draw) or (chain, draw, point)."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    names, draws = _by_quantity(trace)
     half = draws.shape[-1] // 2
     late = draws[..., half:]
     halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
@@ -66,7 +91,7 @@ def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
             "ess": array_stats.ess(bulk, method="identity"),
             "geweke_z": geweke(draws, np.maximum(inefficiency, 1.0)),
         }
-    return pd.DataFrame(columns, pd.Index(names, name="quantity"))
+    return pd.DataFrame(columns, names)
 
 
 def monitored_rows(table: pd.DataFrame) -> np.ndarray:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError, warn
 from gpufusion.io.crs import crs_of, from_degrees, to_degrees
 from gpufusion.io.options import option
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
-from gpufusion.prepare.geometry import KM_PER_UNIT, Geometry, spacing
+from gpufusion.prepare.geometry import Geometry, spacing
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import Source, group_means, own_geometry
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths

@@ -8,8 +8,6 @@ from typing import Any, ClassVar
 
 from gpufusion._errors import InputError
 
-PRESETS = ("auto", "published")
-
 
 @dataclass(frozen=True)
 class Description:

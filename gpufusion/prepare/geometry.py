@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
+from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
-KM_PER_UNIT = {"m": 1e-3, "km": 1.0}
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ was seen. A site keeps its own coordinates and takes its covariate from the near
 import hashlib
 import json
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -52,6 +52,18 @@ class Places(NamedTuple):
         return Places(self.xy[index], self.pixel[index], self.site[index])
 
 
+class Predictor(Protocol):
+    """A model's predictions on one set of days and wavelengths."""
+
+    chunk: int  # how many places it should be given at once
+
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (n, T, ...) of a new observation, on the transformed scale.
+
+        The response was seen at all of ``places`` or at none.
+        """
+
+
 @dataclass(frozen=True)
 class Problem:
     """Values are transformed but keep their units, with NaN in the gaps.
@@ -88,6 +100,11 @@ class Problem:
     @property
     def spectral(self) -> bool:
         return self.response_wavelengths is not None
+
+    @property
+    def observations(self) -> int:
+        """How many values the response has."""
+        return int(np.count_nonzero(self.count))
 
     def bands(self, role: str) -> np.ndarray:
         """The wavelengths of the ``response`` or the ``covariate`` of a spectral problem."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from gpufusion._choices import COMMON, SINGLE, WINDOW
 from gpufusion._errors import InputError
 from gpufusion.io.lake import read_lake
 from gpufusion.io.options import ReadOptions
@@ -14,11 +15,6 @@ from gpufusion.io.read import find_files, is_grid, read_source
 from gpufusion.io.window import Window
 from gpufusion.prepare.periods import period_starts
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
-
-PAIR, SINGLE, OTHER = ("response", "covariate"), ("source",), "other"
-_WINDOW = ("period", "bbox", "wavelength_span")
-# The settings that apply to every source.
-COMMON = (*_WINDOW, "lake_mask", "lake_id", "trim_shore", "coarsen", "time_means")
 
 
 def parse_pairs(given: str | Mapping[str, object]) -> dict[str, Any]:
@@ -56,12 +52,12 @@ class Recipe:
     @classmethod
     def take(cls, given: dict[str, Any], roles: tuple[str, ...]) -> "Recipe":
         """Remove the settings for these sources from ``given``, and check them. Nothing is read."""
-        window = Window.parse(*(given.pop(k, None) for k in _WINDOW))
+        window = Window.parse(*(given.pop(k, None) for k in WINDOW))
         options = {
             role: _read_options(given, "" if role == SINGLE[0] else f"{role}_", window)
             for role in roles
         }
-        rest = [given.pop(name, None) for name in COMMON[len(_WINDOW) :]]
+        rest = [given.pop(name, None) for name in COMMON[len(WINDOW) :]]
         recipe = cls({role: given.pop(role) for role in roles}, options, window, *rest)
         if recipe.time_means is not None:
             period_starts(recipe.time_means, 0, 0)

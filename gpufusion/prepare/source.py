@@ -14,10 +14,9 @@ from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import Geometry, check_degrees
+from gpufusion.prepare.transform import Transform
 
 log = logging.getLogger(__name__)
-
-TRANSFORMS = ("none", "log", "area")
 
 
 @dataclass(frozen=True)
@@ -106,7 +105,7 @@ def group_means(values: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.n
     return np.where(count > 0, total / np.maximum(count, 1), np.nan), count
 
 
-def _transformed(values: np.ndarray, transform: str, label: str, option: str) -> np.ndarray:
+def _transformed(values: np.ndarray, transform: Transform, label: str, option: str) -> np.ndarray:
     if infinite := np.isinf(values).sum():
         raise InputError(f"{label}: {infinite} value(s) are infinite. Set them to missing.")
     if np.isnan(values).all():
@@ -118,15 +117,13 @@ def _transformed(values: np.ndarray, transform: str, label: str, option: str) ->
             "time or place. Check the variable."
         )
     # `area_transform` comes later, as it needs both sources.
-    if transform != "log":
-        return values
-    if low <= 0:
+    if transform.logged and low <= 0:
         raise InputError(
             f"{label}: {(values <= 0).sum()} value(s) are zero or negative (the least is {low:g}), "
             f"and the log transform needs positive ones. Correct or remove them, or use {option} "
             "none."
         )
-    return np.log(values)
+    return transform.forward(values)
 
 
 def make_source(data: Data, role: str, transform: str, lean: bool = False) -> Source:
@@ -139,7 +136,10 @@ def make_source(data: Data, role: str, transform: str, lean: bool = False) -> So
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
     values = _transformed(
-        values.astype(np.float32 if lean else float, copy=False), transform, label, option
+        values.astype(np.float32 if lean else float, copy=False),
+        Transform(transform),
+        label,
+        option,
     )
     if "lon" in layout.coords:
         check_degrees(xy, label)

@@ -7,6 +7,7 @@ from importlib import metadata
 
 from gpufusion._version import __version__
 from gpufusion.backend import gpu
+from gpufusion.backend.threads import thread_count
 from gpufusion.validation.selftest import compare_with_numpy
 
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "xarray", "netCDF4", "arviz-stats")
@@ -26,8 +27,6 @@ class Health:
 
 def doctor() -> Health:
     """Describe this installation. If there is a GPU, check whole fits on it against NumPy."""
-    from gpufusion.backend.cpu import thread_count
-
     lines = [
         f"gpufusion {__version__}, Python {platform.python_version()}, {platform.platform()}",
         ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES),

@@ -9,6 +9,7 @@ import xarray as xr
 from gpufusion._errors import collected_warnings, warn
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.source import make_source
+from gpufusion.prepare.transform import Transform
 from gpufusion.report import advice, looks
 from gpufusion.report.advice import Given
 from gpufusion.report.fits import nearest_band, quiet
@@ -24,11 +25,9 @@ def _scaled(given: Given) -> xr.DataArray:
     array, name = given.array.sortby("time"), str(given.array.name or "value")
     attrs = {k: v for k, v in array.attrs.items() if k in ("units", "source_file")}
     array = array.drop_attrs(deep=False).assign_attrs(attrs).rename(name)
-    return (
-        array
-        if given.transform != "log"
-        else array.copy(data=np.log(array.values)).rename(f"log {name}").assign_attrs(units="")
-    )
+    transform = Transform(given.transform or "none")
+    scaled = array.copy(data=transform.forward(array.values)).rename(transform.label(name))
+    return scaled.assign_attrs(units="") if transform.logged else scaled
 
 
 def _one_band(array: xr.DataArray, wavelength: float | None) -> xr.DataArray:

@@ -14,6 +14,7 @@ from gpufusion.gapfill.result import FillFit
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.transform import Transform
 
 _MOST_PLACES = 300
 
@@ -54,7 +55,7 @@ class Input(NamedTuple):
         elif self.bands is not None:
             coords["wavelength"] = self.bands
         values = np.moveaxis(values[rows], 0, -1)
-        values = np.exp(values) if self.transform == "log" else values
+        values = Transform(self.transform).back(values)
         units = {"units": self.attrs["units"]}
         found = xr.DataArray(values, coords, (*coords, "location"), self.attrs["name"], units)
         axes = zip(self.geometry.axes, self.xy[rows].T, strict=True)
@@ -108,7 +109,8 @@ def standardised_residuals(
         moments = fit._moments(fit._problem.sites.take(rows), own.days, band, get_backend("numpy"))
         mean, variance = (part.reshape(observed.shape) for part in moments)
     template = own.array(rows, wavelength or 0.0).drop_attrs(deep=False)
-    title = {"long_name": f"Estimate of {'log ' * (own.transform == 'log')}{own.attrs['name']}"}
-    title |= {"units": own.attrs["units"]} if own.transform != "log" else {}
+    transform = Transform(own.transform)
+    title = {"long_name": f"Estimate of {transform.label(own.attrs['name'])}"}
+    title |= {} if transform.logged else {"units": own.attrs["units"]}
     z = template.copy(data=((observed - mean) / np.sqrt(variance)).T)
     return z, template.copy(data=mean.T).assign_attrs(title)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from gpufusion._errors import InputError
 from gpufusion.io.crs import positions
-from gpufusion.prepare.maps import space_sizes
+from gpufusion.output.maps import space_sizes
 from gpufusion.report.style import SIGNED, VALUES, label, log_ticks, plain
 
 _LAND, _WHITE = "#e9e7e2", ListedColormap(["white"])

@@ -5,8 +5,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from gpufusion._errors import InputError
+from gpufusion.output.maps import Z95
 from gpufusion.prepare.dates import Date, resolve_dates, to_days
-from gpufusion.prepare.maps import Z95
 from gpufusion.report.maps import Layer, layers, scale
 from gpufusion.report.style import (
     BLUE,

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._load import load_if_fitted
+from gpufusion._registry import MODELS
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.grids import open_grid
@@ -18,8 +19,8 @@ from gpufusion.mcmc.diagnostics import (
     monitored_rows,
     shortfalls,
 )
+from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import describe_span, to_days
-from gpufusion.prepare.maps import space_sizes
 from gpufusion.report import checks, patterns
 from gpufusion.report.fits import covariate_of, nearest_band, quiet, response_of
 from gpufusion.report.maps import Layer, layers
@@ -27,20 +28,12 @@ from gpufusion.report.page import Panel, Section, Table
 from gpufusion.report.selector import maps_section
 from gpufusion.report.series import predicted_series, stored_series
 
-_MODELS = {
-    "nsd": "NSD",
-    "downscaler": "The downscaler",
-    "frk": "Fixed rank kriging",
-    "ssfpca": "SS-FPCA",
-    "mmfpca": "MM-FPCA",
-}
-
 
 def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     settings, days = json.loads(root.attrs["settings"]), to_days(root["time"].values)
     places = " x ".join(map(str, space_sizes(root).values()))
     text = (
-        f"{_MODELS[settings['model']]}, with the {settings['preset']} preset. The result has "
+        f"{MODELS[settings['model']].title}, with the {settings['preset']} preset. The result has "
         f"{len(days)} date(s), {describe_span(days[0], days[-1])}, at {places} place(s)."
     )
     section = Section("Summary", [text])
@@ -98,6 +91,21 @@ def _patterns(fit: FillFit) -> Section:
     )
 
 
+def _solved_exactly(fit: Fit) -> Section:
+    precisions = fit.diagnostics[~monitored_rows(fit.diagnostics)]
+    text = (
+        "This fit was solved exactly, and has no chains. Its most probable variances and ranges "
+        f"were {'found' if fit.converged else 'not found'}, and the intervals are averaged over "
+        f"settings of them that are worth {precisions['ess'].min():.0f} independent draws."
+    )
+    rows = [
+        [str(name), f"{row['mean']:.4g}", f"{row['sd']:.3g}"] for name, row in precisions.iterrows()
+    ]
+    return Section(
+        "Convergence", [text], [], [Table(["Quantity", "Mean", "sd"], rows, "Precisions")]
+    )
+
+
 def _convergence(fit: Fit | FillFit) -> Section:
     if isinstance(fit, FillFit):
         text = (
@@ -107,6 +115,8 @@ def _convergence(fit: Fit | FillFit) -> Section:
         return Section("Convergence", [text], [Panel("EM", "", checks.traces(fit))])
     if fit.settings["model"] == "frk":
         return Section("Convergence", ["This model is fitted by EM, and has no chains."])
+    if fit._exact:
+        return _solved_exactly(fit)
     table = fit.diagnostics
     fused = monitored_rows(table)
     limits = (

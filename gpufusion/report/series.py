@@ -7,8 +7,8 @@ from gpufusion.bases.knots import covering_knots
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.crs import positions
+from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import to_days, to_times
-from gpufusion.prepare.maps import space_sizes
 from gpufusion.prepare.source import any_band
 from gpufusion.report import curves
 from gpufusion.report.fits import covariate_of, nearest_band, response_of

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
 from gpufusion.cluster.connect import choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
@@ -21,13 +22,9 @@ from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.cloud_folds import FILL_BASELINES, cloud_folds, run_cloud_fold
-from gpufusion.validation.folds import SCHEMES, make_folds
+from gpufusion.validation.folds import make_folds
 from gpufusion.validation.scores import score
 from gpufusion.validation.tasks import FoldResult, run_fold
-
-# These decide what the data are, so models that differ in them cannot share a table.
-DATA_SETTINGS = ("transform", "covariate_transform", "max_distance_km", "xy_units")
-
 
 Model = FusionModel | FillModel
 

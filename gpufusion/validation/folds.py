@@ -8,8 +8,6 @@ from gpufusion._errors import InputError
 from gpufusion.bases.knots import compact_groups
 from gpufusion.prepare.problem import Problem
 
-SCHEMES = ("spatial", "temporal", "blocked", "station", "band")
-
 
 class Fold(NamedTuple):
     """The responses at these sites, dates and (for spectra) bands are hidden. All are masks."""

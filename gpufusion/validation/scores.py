@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from gpufusion.prepare.maps import Z95
+from gpufusion.output.maps import Z95
 
 
 def score(observed: np.ndarray, mean: np.ndarray, sd: np.ndarray | None) -> dict[str, float]:

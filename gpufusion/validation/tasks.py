@@ -11,7 +11,7 @@ from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.cluster.tasks import task_seed
 from gpufusion.fusion.base import FusionModel
-from gpufusion.mcmc.diagnostics import ROUGH_LIMITS, monitored_rows, shortfalls
+from gpufusion.mcmc.diagnostics import ROUGH_LIMITS
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import any_band
@@ -65,8 +65,7 @@ def run_fold(
     seed = task_seed(sampling.seed, index)
     fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
     mean, variance = fit._moments(places, days, bands, device)
-    table = fit.diagnostics
-    converged = not shortfalls(table[monitored_rows(table)], *ROUGH_LIMITS)
+    converged = fit._settled(*ROUGH_LIMITS)
     seconds = time.perf_counter() - start
     return FoldResult(
         observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes, wavelength

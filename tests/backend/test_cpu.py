@@ -19,9 +19,12 @@ import hashlib, warnings, gpufusion as gf
 warnings.simplefilter("ignore")
 lake = gf.simulate("reflectance")
 for preset, knots in (("auto", 30), ("published", 25), ("published", "all")):
-    model = gf.NSD(preset=preset, knots=knots)
+    model = gf.NSD(preset=preset, knots=knots, engine="gibbs")
     fit = model.fit(lake.response[:14], lake.covariate[:14], warmup=10, draws=10, backend="numpy")
     print(hashlib.sha1(fit.predict()["upper"].values.tobytes()).hexdigest())
+lake = gf.simulate("lake")
+fit = gf.NSD().fit(lake.response, lake.covariate, backend="numpy")
+print(hashlib.sha1(fit.predict()["upper"].values.tobytes()).hexdigest())
 """
 
 
@@ -33,7 +36,7 @@ def test_results_do_not_depend_on_the_thread_count():
         return subprocess.check_output([sys.executable, "-c", FIT], env=environment, text=True)
 
     single = fit("1")
-    assert len(single.split()) == 3
+    assert len(single.split()) == 4
     assert fit("3") == single
 
 

@@ -79,7 +79,8 @@ def test_whole_fits_match_numpy_draw_by_draw_and_launch_every_kernel(standin_che
 
 
 @pytest.mark.parametrize(
-    "model", [PUBLISHED, gf.NSD(preset="published", knots=1), gf.NSD(), gf.Downscaler()]
+    "model",
+    [PUBLISHED, gf.NSD(preset="published", knots=1), gf.NSD(engine="gibbs"), gf.Downscaler()],
 )
 def test_a_sweep_never_waits_for_or_copies_to_the_device(pretend_gpu, monkeypatch, model):
     traffic = []
@@ -113,7 +114,7 @@ def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pret
 
 def test_a_fit_too_large_for_the_device_is_refused(pretend_gpu):
     with pytest.raises(gf.InputError, match=r"GPU memory, and there are 1\..*--backend numpy"):
-        gf.NSD(n_basis=50).fit(*network(stations=100), chains=1000, backend="cupy")
+        gf.NSD(n_basis=50, engine="gibbs").fit(*network(stations=100), chains=1000, backend="cupy")
 
 
 def test_a_gpu_fit_opens_without_a_gpu(standin_cuda, tmp_path):

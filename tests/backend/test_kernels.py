@@ -1,6 +1,7 @@
 """Every kernel against dense algebra: on the CPU, the CUDA source on the host, and any GPU."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -222,3 +223,30 @@ def test_dense_kernels(backend, seed, n, ranks):
         assert_allclose([evidence[c, j], dual_evidence[c, j]], density, atol=1e-7)
     root = backend.to_host(backend.inverse_cholesky(put(covariance)))
     assert_allclose(root, np.linalg.inv(np.linalg.cholesky(covariance)), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [1, 7, 150])
+def test_the_dense_factorisations_match_numpys(backend, size):
+    rng, put, get = np.random.default_rng(size), backend.to_device, backend.to_host
+    roots, sides = rng.normal(size=(2, size, size + 3)), rng.normal(size=(size, 3))
+    matrices = roots @ roots.transpose(0, 2, 1)
+    for found, expected in (
+        (
+            backend.solve_factored(backend.cholesky(put(matrices)), put(sides)),
+            np.linalg.solve(matrices, sides),
+        ),
+        (
+            backend.invert_factor(backend.cholesky(put(matrices))),
+            np.linalg.inv(np.linalg.cholesky(matrices)),
+        ),
+        (backend.invert_factored(backend.cholesky(put(matrices))), np.linalg.inv(matrices)),
+    ):
+        np.testing.assert_allclose(get(found), expected, atol=1e-9)
+    group = rng.integers(4, size=size)
+    expected = [
+        [matrices[0][np.ix_(group == a, group == b)].sum() for b in range(4)] for a in range(4)
+    ]
+    np.testing.assert_allclose(
+        get(backend.pooling(group, 4)(put(matrices[0]))), expected, atol=1e-9
+    )
+    assert not (get(backend.cholesky(put(-matrices)).diagonal(0, 1, 2)) > 0).all(axis=1).any()

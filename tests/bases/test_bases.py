@@ -3,11 +3,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist, pdist
 from scipy.special import gamma, kv
 
+from gpufusion._choices import CORRELATIONS
 from gpufusion.bases.knots import covering_knots, regular_knots
-from gpufusion.bases.space import CORRELATIONS, SpatialBasis, correlation, range_factor
+from gpufusion.bases.space import SpatialBasis, correlation, range_factor
 from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
 
 seeds = st.integers(0, 2**32 - 1)
@@ -89,3 +91,13 @@ def test_covering_knots_stay_in_a_ring_shaped_lake_and_spread_round_it():
     knots = covering_knots(np.column_stack([np.cos(angle), np.sin(angle)]), 12)
     assert_allclose(np.linalg.norm(knots, axis=1), np.ones(12))
     assert pdist(knots).min() > 0.6 * 2 * np.pi / 12
+
+
+@given(st.integers(4, 40), st.integers(1, 3000))
+def test_the_cubic_splines_are_scipys(size, span):
+    days, knots = (
+        np.linspace(0, span, 53),
+        np.r_[0, 0, 0, np.linspace(0, span, size - 2), [span] * 3],
+    )
+    found = TimeBasis("bspline", size, 100, 100 + span).evaluate(100 + days)
+    np.testing.assert_allclose(found, BSpline.design_matrix(days, knots, 3).toarray(), atol=1e-11)

@@ -57,7 +57,7 @@ def test_simulate_fuse_and_predict(command, tmp_path):
     )
     points = xr.load_dataset("at.nc")
     assert points["estimate"].shape == (2, 10)
-    assert points.attrs["format_version"] == 2
+    assert points.attrs["format_version"] == 3
     assert not list(tmp_path.rglob("*.part"))
 
 
@@ -88,7 +88,7 @@ def test_cv_ends_in_a_command_that_runs(command):
         ("fuse y.csv x.csv -o .", "is a folder"),
         ("predict y.csv -o out.nc", "y.csv: cannot be read as NetCDF"),
         ("cv y.csv x.csv -o out.nc --folds 1", "folds cannot be 1"),
-        ("simulate ocean -o out.nc", "not one of"),
+        ("simulate ocean -o out.nc", "Use one of: lake"),
     ],
 )
 def test_bad_input_is_one_message_and_status_2(command, tmp_path, line, message):

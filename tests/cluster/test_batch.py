@@ -8,7 +8,6 @@ import sys
 import time
 import types
 
-import numba
 import pandas as pd
 import psutil
 import pytest
@@ -17,6 +16,7 @@ import xarray as xr
 
 import gpufusion as gf
 from gpufusion.backend import get_backend
+from gpufusion.backend.threads import thread_count
 from gpufusion.cluster import connect
 from gpufusion.cluster.tasks import run_tasks
 from tests.backend.conftest import pretend_gpu, standin_cuda  # noqa: F401
@@ -140,7 +140,7 @@ def act(kind):
     if kind == "die":
         os.kill(os.getpid(), signal.SIGKILL)
     pools = threadpoolctl.threadpool_info()
-    return numba.get_num_threads(), {p["num_threads"] for p in pools if p["user_api"] == "blas"}
+    return thread_count(), {p["num_threads"] for p in pools if p["user_api"] == "blas"}
 
 
 def test_tasks_keep_to_one_core_and_one_that_kills_every_worker_fails_alone(client):

@@ -12,13 +12,13 @@ from scipy.spatial.distance import cdist
 
 from gpufusion.backend import get_backend
 from gpufusion.bases.time import TimeBasis, curve_statistics
-from gpufusion.fusion.plan import FIELDS
 from gpufusion.fusion.sampler.binned import BinnedRegression
 from gpufusion.fusion.sampler.build import PatternSpec, make_shared
 from gpufusion.fusion.sampler.fields import BINNED
-from gpufusion.fusion.sampler.model import Model, Series, Size, State
+from gpufusion.fusion.sampler.model import Field, Model, Series, Size, State
 from gpufusion.fusion.sampler.regression import FieldRegression
 
+FIELDS = (Field("intercept", is_slope=False), Field("slope", is_slope=True))
 RATES = {"response": 0.6, "coefficient": 0.5, "intercept": 0.8, "slope": 0.1}
 SHARED_RATES = {
     "daily": 0.7,

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import gpufusion as gf
+from gpufusion.fusion.sampler.roles import Roles
+from gpufusion.fusion.terms import storage
 from tests.helpers import quick_fit
 
 SHORT = {"chains": 2, "warmup": 60, "draws": 150}
@@ -65,19 +68,21 @@ def test_a_covariate_of_pure_noise_does_no_harm_and_is_reported(scheme):
 def test_a_useful_covariate_is_not_reported_and_knots_lie_in_the_lake():
     lake = gf.simulate("reflectance")
     fit = quick_fit(gf.NSD(knots=20, decay=20), lake.response, lake.covariate)
-    lon, lat = fit._stored["intercept_knots"].T
+    lon, lat = Roles.of(storage.from_dataset(fit._stored)).fields["intercept"].basis.knots.T
+    lon, lat = xr.DataArray(lon), xr.DataArray(lat)
     assert len(lon) == 20
     assert lake.truth.sel(lon=lon, lat=lat).notnull().all()
 
 
 @pytest.mark.slow
 def test_the_range_and_basis_size_follow_the_data():
-    smooth, rough = (gf.simulate(design) for design in ("thesis-1", "thesis-7"))
-    ranges = [
-        quick_fit(gf.NSD(knots=9), one.response, one.truth + one.covariate).settings["range_km"]
-        for one in (smooth, rough)
-    ]
-    assert ranges[0] > 2 * ranges[1]
+    def found(design, seed):
+        one = gf.simulate(design, seed=seed)
+        fit = quick_fit(gf.NSD(knots=9), one.response, one.truth + one.covariate)
+        return fit.settings["range_km"]
+
+    # One lake's ratio lies anywhere from 1.4 to 7.
+    assert np.median([found("thesis-1", seed) / found("thesis-7", seed) for seed in range(3)]) > 3
 
     lake, sizes = gf.simulate("lake"), []
     days = (lake.response["time"] - lake.response["time"][0]).dt.days

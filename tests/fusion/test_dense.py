@@ -1,21 +1,13 @@
 """Whole fits against dense calculations that share no numerics with them."""
 
-import json
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
-from scipy.stats import multivariate_normal
 
 import gpufusion as gf
-from gpufusion.backend import get_backend
-from gpufusion.bases.time import TimeBasis
-from gpufusion.fusion.auto import pilot
-from gpufusion.fusion.auto.terms import SLOPE_CORRECTION, AutoTerms
 from gpufusion.fusion.frk.basis import FrkBasis
-from gpufusion.fusion.sampler import chain, model
 from tests.helpers import network, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
@@ -101,8 +93,8 @@ def test_frk_matches_dense_kriging_at_the_maximum_likelihood(preset):
     response, covariate, rows = gappy(12, 8)
     fit = quick_fit(gf.FRK(preset=preset, n_basis=4, resolutions=2), response, covariate)
     stored, basis = fit._stored, FrkBasis.from_dataset(fit._stored)
-    y = (rows["chla"].to_numpy() - basis.centre) / basis.scale
-    x = (rows["index"].to_numpy() - basis.covariate_centre) / basis.covariate_scale
+    y = (rows["chla"].to_numpy() - basis.response.centre) / basis.response.scale
+    x = (rows["index"].to_numpy() - basis.covariate.centre) / basis.covariate.scale
     distance = cdist(fit._problem.geometry.to_km(rows[["lon", "lat"]].to_numpy()), basis.centres)
     space = np.where(distance < basis.radii, (1 - (distance / basis.radii) ** 2) ** 2, 0.0)
     t = (rows["date"] - rows["date"].min()).dt.days.to_numpy() / 140
@@ -116,88 +108,10 @@ def test_frk_matches_dense_kriging_at_the_maximum_likelihood(preset):
 
     found = np.append(stored["group_variance"], stored["noise_variance"])
     mean, variance, density = dense(found)
-    assert_matches(
-        fit.predict(), basis.centre + basis.scale * mean, basis.scale**2 * variance, 1e-4, 1e-4
-    )
+    centre, scale = basis.response.centre, basis.response.scale
+    assert_matches(fit.predict(), centre + scale * mean, scale**2 * variance, 1e-4, 1e-4)
     history = stored["log_likelihood"].values
     assert (np.diff(history) >= 0).all()
     assert history[-1] == pytest.approx(density, abs=0.05)
     best = minimize(lambda logs: -dense(np.exp(logs))[2], np.log(found) + 1, method="Nelder-Mead")
     assert density > -best.fun - 0.05
-
-
-def test_auto_matches_dense_kriging_when_its_precisions_are_pinned(monkeypatch):
-    # A Gamma(shape, shape * variance) prior with a huge shape fixes each variance.
-    shape, variance = 1e7, 0.05
-    for module in ("model", "daily", "fields"):
-        monkeypatch.setattr(f"{model.__package__}.{module}.PRIOR_SHAPE", shape)
-    monkeypatch.setattr(chain, "_DISPERSION", 0.0)
-    response, covariate, rows = gappy(6, 9)
-    response = response[response["date"] != rows["date"].unique()[4]]
-    rows["chla"] = rows.drop(columns="chla").merge(response, how="left")["chla"]
-    spec = gf.NSD(n_basis=5, range_km=30, prior_rate=shape * variance)
-    fit = quick_fit(spec, response, covariate, warmup=200, draws=1000)
-
-    problem, terms = fit._problem, AutoTerms.from_dataset(fit._stored)
-    basis = TimeBasis(**json.loads(fit._stored.attrs["time_basis"]))
-    days, points = problem.days, problem.geometry.to_km(rows[["lon", "lat"]].to_numpy()[:6])
-    order = np.argsort(problem.pixel_cell)
-    curves = terms.covariate.pixel_curves(get_backend("numpy"), problem.covariate[order])
-    parts = [*terms.covariate.lake_parts(days), *terms.covariate.pixel_parts(curves, days)]
-    explained = sum(slope * part.mean for slope, part in zip(terms.slopes, parts, strict=True))
-
-    # The fields are contrasts about their generalised least squares mean over the five sites.
-    whole = np.exp(np.log(0.05) / 30 * cdist(points, points))
-    to_level = np.append(np.linalg.solve(whole[:5, :5], np.ones(5)), 0.0)
-    level_variance = 1 / to_level.sum()
-    contrast = np.eye(6) - level_variance * to_level
-    local = contrast @ whole @ contrast.T
-    design = basis.evaluate(days)
-    time = design @ design.T + np.eye(len(days))
-    for coefficients in terms.patterns.values():
-        time += np.outer(design @ coefficients, design @ coefficients)
-    covariance = variance * (np.kron(time, local) + np.kron(time - np.eye(len(days)), np.eye(6)))
-    covariance += np.kron(terms.lake_covariance(basis, level_variance, days, days), np.ones((6, 6)))
-    offset = np.tile(SLOPE_CORRECTION * (curves.offset.mean[:, 0] - terms.mean_offset), len(days))
-    covariance += np.outer(offset, offset)
-    loading = (design[:, None] * terms.covariate.slope_coefficients(curves, basis).T).reshape(-1, 5)
-    slope = whole[:, :5] @ np.linalg.solve(whole[:5, :5], whole[:5])
-    covariance += variance * (loading @ loading.T) * np.tile(slope, (len(days), len(days)))
-
-    y = (rows["chla"].to_numpy() - terms.centre) / terms.scale
-    mean, spread, _ = krige(covariance, variance, y, explained.T.ravel())
-    spread += sum(terms.slope_variances[k] * parts[k].mean.T.ravel() ** 2 for k in (3, 4))
-    assert_matches(
-        fit.predict(), terms.centre + terms.scale * mean, terms.scale**2 * spread, 0.12, 0.05
-    )
-
-
-def test_the_pilots_objective_is_a_gaussian_likelihood_with_the_right_gradient():
-    rng = np.random.default_rng(0)
-    values = np.where(rng.random((5, 12)) < 0.8, rng.normal(size=(5, 12)), np.nan)
-    days = np.sort(rng.choice(400, 12, replace=False))
-    points = rng.random((5, 2))
-    pattern = rng.normal(size=12)
-    (sample,) = pilot.choose_samples(np.isfinite(values), points)
-    z = rng.normal(size=(len(sample.sites), 2))
-    objective = pilot._Objective(
-        pilot.PilotData(values, days, points, "matern32", 400, pattern, [sample], [z], np.eye(2)),
-        {},
-    )
-    logs = objective.centre + 0.3 * rng.normal(size=len(objective.centre))
-    value, gradient = objective(logs)
-    numeric = [
-        (objective(logs + 1e-5 * e)[0] - objective(logs - 1e-5 * e)[0]) / 2e-5
-        for e in np.eye(len(logs))
-    ]
-    assert_allclose(gradient, numeric, atol=1e-5)
-
-    p, found = objective.parameters(logs), objective.result(logs)
-    covariance = objective.pairs[0].covariance(
-        p, pilot.lag_covariances(p, pilot.lag_shapes(p, 400))
-    )[0]
-    density = multivariate_normal(z @ found.slopes, covariance).logpdf(values[sample])
-    penalty = (
-        found.slopes @ found.slopes + (((logs - objective.centre) / objective.spread) ** 2).sum()
-    )
-    assert value == pytest.approx(-density - len(z) / 2 * np.log(2 * np.pi) + penalty / 2)

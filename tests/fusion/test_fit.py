@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 
 MODELS = {
     "nsd": gf.NSD(),
+    "nsd sampled": gf.NSD(engine="gibbs"),
     "nsd published": PUBLISHED,
     "downscaler": gf.Downscaler(),
     "downscaler published": gf.Downscaler(preset="published"),
@@ -45,7 +46,7 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
         np.log(root["upper"] / root["estimate"]), 1.96 * root["log_sd"], rtol=1e-4
     )
     assert (root.attrs["format_version"], root.attrs["seed"], root.attrs["backend"]) == (
-        2,
+        3,
         4,
         "numpy",
     )
@@ -114,7 +115,9 @@ def test_the_smallest_data_sets_work(model, stations, dates):
     assert_complete(quick_fit(model, *network(stations, dates)).predict())
 
 
-@pytest.mark.parametrize("preset", ["auto", "published"])
+@pytest.mark.parametrize(
+    ("preset", "engine"), [("auto", "exact"), ("auto", "gibbs"), ("published", "auto")]
+)
 @pytest.mark.parametrize(
     "settings",
     [
@@ -123,8 +126,8 @@ def test_the_smallest_data_sets_work(model, stations, dates):
         {"n_basis": 30, "knots": 16, "decay": 1e-3, "slope_decay": 1e4, "prior_rate": 0.5},
     ],
 )
-def test_every_setting_works_under_both_presets(preset, settings):
-    fit = quick_fit(gf.NSD(preset=preset, **settings), *network(8))
+def test_every_setting_works_under_both_presets(preset, engine, settings):
+    fit = quick_fit(gf.NSD(preset=preset, engine=engine, **settings), *network(8))
     assert_complete(fit.predict())
     assert {k: fit.settings[k] for k in settings if k != "knots"} == pytest.approx(
         {k: v for k, v in settings.items() if k != "knots"}

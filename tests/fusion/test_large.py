@@ -11,7 +11,7 @@ import gpufusion as gf
 from gpufusion.backend import cpu
 from gpufusion.fusion import memory
 from gpufusion.fusion.sampler import binned, chain
-from gpufusion.prepare import maps
+from gpufusion.output import maps
 from tests.helpers import PUBLISHED, network, quick_fit
 
 
@@ -29,7 +29,7 @@ def spy_on_steps(monkeypatch):
 
 @pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_binned_move_finds_the_exact_draws_posterior(grids, preset, monkeypatch):
-    model = gf.NSD(preset=preset, n_basis=7, knots=4)
+    model = gf.NSD(preset=preset, n_basis=7, knots=4, engine="gibbs")
     exact = quick_fit(model, *grids, warmup=150, draws=400).diagnostics
     monkeypatch.setattr(binned, "_LEAST_WORK", 0)
     used = spy_on_steps(monkeypatch)
@@ -53,10 +53,10 @@ def test_a_poor_proposal_gives_way_to_the_exact_draw(grids, monkeypatch):
 def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
     grids, monkeypatch, tmp_path
 ):
-    model = gf.NSD(n_basis=7, knots=4)
+    model = gf.NSD(n_basis=7, knots=4, engine="gibbs")
     whole, found = quick_fit(model, *grids, warmup=2, draws=8).predict(), []
     monkeypatch.setattr(cpu, "_CACHED_VALUES", 100)
-    monkeypatch.setattr(maps, "_TILE", 39 * 11)
+    monkeypatch.setattr(maps, "TILE_VALUES", 39 * 11)
     for threads in (1, numba.config.NUMBA_NUM_THREADS):
         numba.set_num_threads(threads)
         quick_fit(model, *grids, warmup=2, draws=8).save(tmp_path / "fit.nc", overwrite=True)

@@ -10,7 +10,7 @@ from benchmarks.garda import splines
 from gpufusion.fusion.sampler import chain, model
 from gpufusion.fusion.spectra.cokriging import cokrige
 from gpufusion.fusion.spectra.components import Components
-from gpufusion.prepare import maps
+from gpufusion.output import maps
 from gpufusion.simulate.sensors import MODIS, OLCI
 from tests.cli.test_cli import QUICK, run
 from tests.fusion.test_dense import assert_matches
@@ -79,7 +79,7 @@ def test_a_saved_fit_predicts_any_wavelength_in_range_tile_by_tile(spec, tmp_pat
     xr.testing.assert_identical(root, fit.predict())
     assert root["estimate"].dims == ("time", "wavelength", "location")
     assert loaded.posterior["response_precision"].dims == ("chain", "draw", "response_wavelength")
-    monkeypatch.setattr(maps, "_TILE", 7000)
+    monkeypatch.setattr(maps, "TILE_VALUES", 7000)
     loaded.save_predictions(tmp_path / "fine.nc", wavelengths="400:680:1")
     fine = xr.load_dataset(tmp_path / "fine.nc")
     assert fine.sizes["wavelength"] == 281

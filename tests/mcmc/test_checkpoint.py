@@ -50,10 +50,10 @@ def assert_same_fit(first, second):
     [
         (PUBLISHED, network, "numpy"),
         (PUBLISHED, network, "cupy"),
-        (gf.NSD(n_basis=5), network, "numpy"),
+        (gf.NSD(n_basis=5, engine="gibbs"), network, "numpy"),
         (gf.Downscaler(), network, "numpy"),
         (PUBLISHED, spectral_network, "numpy"),
-        (gf.NSD(n_basis=5, n_spectral_basis=2), spectral_network, "numpy"),
+        (gf.NSD(n_basis=5, n_spectral_basis=2, engine="gibbs"), spectral_network, "numpy"),
     ],
     ids=["published", "stand-in", "auto", "downscaler", "published spectra", "auto spectra"],
 )

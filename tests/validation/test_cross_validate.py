@@ -10,9 +10,10 @@ from scipy.spatial.distance import pdist
 from scipy.stats import norm
 
 import gpufusion as gf
+from gpufusion._choices import SCHEMES
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.validation.baselines import BASELINES
-from gpufusion.validation.folds import SCHEMES, make_folds
+from gpufusion.validation.folds import make_folds
 from gpufusion.validation.scores import score
 from gpufusion.validation.tasks import run_fold
 from tests.helpers import PUBLISHED, network, spectral_network

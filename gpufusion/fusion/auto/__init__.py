@@ -1,1 +1,1 @@
-"""The ``auto`` preset: NSD with shared terms, set up from the data and free of their units."""
+"""The ``auto`` preset: its equation, set up from the data and free of their units."""

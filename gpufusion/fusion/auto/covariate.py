@@ -8,22 +8,31 @@ sensor that follows the seasons well may still be poor from day to day.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
-from scipy.spatial.distance import pdist
+from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from gpufusion.backend import Backend, CurveSystem
-from gpufusion.bases.space import correlation
+from gpufusion.bases.banded import BandedFactors
 from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
-from gpufusion.fusion.auto.covariance import SPLINE_VARIANCE, Parameters, lags, lake_autocovariance
-from gpufusion.fusion.auto.pilot import PilotData, basis_size, choose_samples, fit_pilot
+from gpufusion.fusion.auto.blocks import choose_samples
+from gpufusion.fusion.auto.equation import SPLINE_VARIANCE, Guesses, Scales, auto_terms
+from gpufusion.fusion.auto.pilot import Search, basis_size, known_values, most_probable
+from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.terms import Day, Equation, Field, Grid, Lake, Stationary, Term, Values
+from gpufusion.fusion.terms.storage import Stored
 from gpufusion.prepare.gaps import date_means, on_days
 from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.scaler import Scaler
 
 PARTS = ("lake_curve", "lake_anomaly", "pixel_offset", "pixel_curve", "pixel_anomaly")
+
+# Up to this many images are kriged together. A longer series is taken a stretch at a time, from
+# the stretch's own images, as many again around it, and as many spread over all the rest. That
+# makes the cost linear in its length.
+WHOLE_SERIES, _STRETCH = 1000, 256
+# Pixels that are enough to find their mean correlation.
+_PAIRED_PIXELS = 300
 
 
 class Part(NamedTuple):
@@ -40,118 +49,164 @@ class PixelCurves(NamedTuple):
     anomaly: np.ndarray  # (n, covariate dates), NaN in the gaps
 
 
-@dataclass(frozen=True)
-class CovariateModel:
-    """In standard units. ``parameters`` are the pilot's, with the covariate as its subject."""
+class Variation(NamedTuple):
+    """The five parts' priors, from the covariate's own fitted terms."""
 
-    parameters: Parameters
-    level_variance: float  # the mean correlation between two pixels
-    centre: float
-    scale: float
-    basis: TimeBasis
-    days: np.ndarray  # (T,)
-    date_means: np.ndarray  # (T,)
-    date_counts: np.ndarray  # (T,)
+    lake_curve: np.ndarray  # its covariance by lag, apart from its unknown level
+    lake_anomaly: float
+    pixel_offset: float
+    pixel_curve: float
+    pixel_anomaly: float
 
     @classmethod
-    def fit(cls, problem: Problem, family: str, n_basis: int | None) -> "CovariateModel":
-        centre, scale = float(np.nanmean(problem.covariate)), float(np.nanstd(problem.covariate))
-        values, span = (problem.covariate - centre) / scale, max(problem.stop - problem.start, 1)
-        points, days = problem.geometry.to_km(problem.pixel_xy), problem.covariate_days
-        samples = choose_samples(np.isfinite(values), points, blocks=4)
-        none = [np.empty((len(sample.sites), 0)) for sample in samples]
-        data = PilotData(
-            values, days, points, family, span, np.zeros(len(days)), samples, none, np.empty((0, 0))
-        )
-        p = fit_pilot(
-            data, {} if n_basis is None else {"spline_days": span / (n_basis - 3)}
-        ).parameters
-        apart = pdist(points[:: max(len(points) // 300, 1)])
-        level = float(correlation(family, p["decay"] * apart).mean()) if len(apart) else 1.0
-        size = n_basis or basis_size(p, days, span)
-        basis = TimeBasis("bspline", size, problem.start, problem.stop)
-        offset, curve, anomaly = _local_variances(p, level)
-        means = date_means(values, (curve + anomaly) / offset)
-        counts = np.isfinite(values).sum(axis=0)
-        return cls(p, level, centre, scale, basis, days, means, counts)
+    def of(cls, terms: list[Term], known: dict[str, float], level: float, span: int) -> "Variation":
+        """A share ``level`` of each field is common to the lake, and the rest is the pixels'."""
+        values: Values = {name: np.array([value]) for name, value in known.items()}
+        curve, anomaly = np.zeros(span + 1), 0.0
+        for term in terms:
+            common = {Lake: 1.0, Field: level}.get(type(term.reach), 0.0) * known[term.name]
+            if isinstance(term.shape, Day):
+                anomaly += common
+            elif term.variance.free:
+                assert isinstance(term.shape, Stationary)
+                curve += common * term.shape.at(values, np.arange(span + 1.0)[None, None])[0, 0]
+        pairs = ("offset_site", "offset_field"), ("coefficient", "intercept"), ("response", "daily")
+        return cls(curve, anomaly, *(known[own] + (1 - level) * known[f] for own, f in pairs))
 
-    @cached_property
-    def _lake(self) -> tuple[np.ndarray, float, np.ndarray]:
-        """The lake curve's covariance by lag, the anomaly's variance, and the data's factor."""
-        p, longest = self.parameters, int(self.basis.stop - self.basis.start)
-        curve = lake_autocovariance(p, self.level_variance, longest)
-        anomaly = p["lake_daily"] + self.level_variance * p["daily"]
-        noise = sum(_local_variances(p, self.level_variance)[1:]) / self.date_counts
-        factor = cholesky(curve[lags(self.days, self.days)] + np.diag(noise), lower=True)
-        curve[0] -= anomaly
-        return curve, anomaly, factor
+
+def _stretches(
+    days: np.ndarray, wanted: np.ndarray, whole: float
+) -> list[tuple[slice, np.ndarray]]:
+    """Runs of the ``wanted`` days, each with the images that it is kriged from."""
+    if len(days) <= whole:
+        return [(slice(None), np.arange(len(days)))]
+    firsts = np.arange(0, len(days), _STRETCH)
+    edges = [0, *np.searchsorted(wanted, days[firsts[1:]]), len(wanted)]
+    far = np.linspace(0, len(days) - 1, _STRETCH).astype(int)
+    near = np.arange(-_STRETCH // 2, _STRETCH + _STRETCH // 2)
+    return [
+        (slice(edges[k], edges[k + 1]), np.union1d(far, np.clip(first + near, 0, len(days) - 1)))
+        for k, first in enumerate(firsts)
+    ]
+
+
+def krige_lake(
+    prior: Variation, days: np.ndarray, means: np.ndarray, counts: np.ndarray, start: int,
+    whole: float = WHOLE_SERIES,
+) -> np.ndarray:  # fmt: skip
+    """The lake curve's mean and variance, then the anomaly's, on each day from ``start``: (4, L).
+
+    On each of ``days``, ``means = level + curve + anomaly + the mean of counts pixels' own parts``.
+    The level has variance one, and counts as part of the curve.
+    """
+    by_lag, anomaly = 1.0 + prior.lake_curve, prior.lake_anomaly
+    wanted, found = start + np.arange(len(by_lag)), np.zeros((4, len(by_lag)))
+    found[3] = anomaly
+    noise = anomaly + (prior.pixel_curve + prior.pixel_anomaly) / counts
+    for run, used in _stretches(days, wanted, whole):
+        seen, own = days[used], wanted[run]
+        covariance = by_lag[np.abs(seen[:, None] - seen)] + np.diag(noise[used])
+        lower = cho_factor(covariance, lower=True, overwrite_a=True)[0]
+        weights, cross = cho_solve((lower, True), means[used]), by_lag[np.abs(own[:, None] - seen)]
+        found[0, run] = cross @ weights
+        found[1, run] = by_lag[0] - (solve_triangular(lower, cross.T, lower=True) ** 2).sum(axis=0)
+        imaged = np.flatnonzero(np.isin(seen, own))
+        half = solve_triangular(lower, np.eye(len(seen))[:, imaged], lower=True)
+        found[2, seen[imaged] - start] = anomaly * weights[imaged]
+        found[3, seen[imaged] - start] -= anomaly**2 * (half**2).sum(axis=0)
+    found[1::2] = np.maximum(found[1::2], 0.0)
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateModel(Stored):
+    """In standard units."""
+
+    scaler: Scaler
+    basis: TimeBasis  # of a pixel's curve, over the fitted range
+    days: np.ndarray  # (T,): of the images
+    lake: np.ndarray  # (4, days in the fitted range): from `krige_lake`
+    lake_correlation: np.ndarray  # of the lake curve, by lag
+    pixel_variances: tuple[float, float, float]  # a priori, of the offset, curve and anomaly
+
+    @classmethod
+    def fit(
+        cls, problem: Problem, family: str, n_basis: int | None, search: Search = most_probable,
+        whole: float = WHOLE_SERIES,
+    ) -> "CovariateModel":  # fmt: skip
+        scaler, span = Scaler.fit(problem.covariate), max(problem.stop - problem.start, 1)
+        values, days = scaler.standardise(problem.covariate), problem.covariate_days
+        points = problem.geometry.to_km(problem.pixel_xy)
+        grid = Grid(points, np.arange(len(points)), values[:, :0], days)
+        samples = choose_samples(np.isfinite(values), points, blocks=4)
+        sampled = np.concatenate([values[sample] for sample in samples])
+        guesses = Guesses.of(sampled, np.concatenate([sample.dates for sample in samples]))
+        scales = Scales.of(days, span, points, family, n_basis)
+        terms, noise = auto_terms(guesses, scales)
+        equation = Equation(tuple(terms), noise, scaler, in_km=True)
+        blocks = [Observations.single(grid, values, *sample) for sample in samples]
+        found = equation.values(search(equation, blocks))
+
+        some = grid.take(slice(None, None, max(len(points) // _PAIRED_PIXELS, 1)))
+        pairs = scales.field.between(found, some, some)[0][np.triu_indices(len(some.site), 1)]
+        known = known_values(equation, found)
+        prior = Variation.of(terms, known, pairs.mean() if len(pairs) else 1.0, span)
+        size = n_basis or basis_size(known, days, span)
+        basis = TimeBasis("bspline", size, problem.start, problem.stop)
+        means = date_means(values, (prior.pixel_curve + prior.pixel_anomaly) / prior.pixel_offset)
+        lake = krige_lake(prior, days, means, np.isfinite(values).sum(axis=0), problem.start, whole)
+        return cls.of(scaler, basis, days, prior, lake)
+
+    @classmethod
+    def of(
+        cls, scaler: Scaler, basis: TimeBasis, days: np.ndarray, prior: Variation, lake: np.ndarray
+    ) -> "CovariateModel":
+        return cls(scaler, basis, days, lake, prior.lake_curve / prior.lake_curve[0], prior[2:])
 
     def lake_parts(self, days: np.ndarray) -> tuple[Part, Part]:
-        """The lake curve and the lake anomaly on ``days``, each (1, T)."""
-        curve, anomaly, factor = self._lake
-        lag, data = lags(self.days, days), solve_triangular(factor, self.date_means, lower=True)
+        """The lake curve and the lake anomaly on ``days``, each (T,)."""
+        moments = self.lake[:, days - int(self.basis.start)]
+        return Part(*moments[:2]), Part(*moments[2:])
 
-        def krige(cross: np.ndarray, prior: float) -> Part:
-            half = solve_triangular(factor, cross, lower=True)
-            return Part((data @ half)[None], np.maximum(prior - (half**2).sum(axis=0), 0.0)[None])
+    def pixel_curves(self, grid: Grid) -> PixelCurves:
+        """Smooth each place's values about the lake's."""
+        return grid.once((self, "curves"), self._pixel_curves)
 
-        return krige(curve[lag], curve[0]), krige(anomaly * (lag == 0), anomaly)
-
-    @cached_property
-    def _lake_level(self) -> np.ndarray:
-        return sum(part.mean for part in self.lake_parts(self.days))  # type: ignore[return-value]
-
-    def pixel_curves(self, backend: Backend, covariate: np.ndarray) -> PixelCurves:
-        """Smooth these pixels' values (n, covariate dates), which are in their own units."""
-        offset_prior, curve_prior, noise = _local_variances(self.parameters, self.level_variance)
-        p_curve = SPLINE_VARIANCE / curve_prior
-        left = (covariate - self.centre) / self.scale - self._lake_level
+    def _pixel_curves(self, grid: Grid) -> PixelCurves:
+        offset_prior, curve_prior, noise = self.pixel_variances
+        p_curve, (curve, anomaly) = SPLINE_VARIANCE / curve_prior, self.lake_parts(self.days)
+        left = self.scaler.standardise(grid.covariate) - (curve.mean + anomaly.mean)
         design = self.basis.evaluate(self.days)
         gram, score = curve_statistics(design, 4, left)
+        gram /= noise
+        gram[0] += p_curve
+        factors = BandedFactors(gram)
         # A second right-hand side, for a series of ones, lets the offset be integrated out.
-        scores = np.stack([score[0], design.T @ np.isfinite(left).T])
-        precisions = np.tile([[1 / noise], [p_curve], [1.0], [1.0]], 2)
-        system = CurveSystem(
-            *map(backend.to_device, (gram, scores, np.zeros_like(scores), precisions))
-        )
-        fitted, ones = backend.to_host(backend.solve_curves(system).values)[0]
+        fitted, ones = factors.solve(np.stack([score[0], design.T @ np.isfinite(left).T]) / noise)
         variance = 1 / (1 / offset_prior + p_curve * ones.sum(axis=0))
         offset = variance * p_curve * fitted.sum(axis=0)
         coefficients = fitted - offset * ones
         return PixelCurves(
             Part(offset[:, None], variance[:, None]),
             coefficients,
-            backend.to_host(backend.curve_covariance(system))[0],
-            left - offset[:, None] - (design @ coefficients).T,
+            factors.inverse_bands(),
+            left - offset[:, None] - coefficients.T @ design.T,
         )
 
-    def pixel_parts(self, curves: PixelCurves, days: np.ndarray) -> tuple[Part, Part, Part]:
-        """The offset, curve and anomaly of each pixel on ``days``."""
-        design, n = self.basis.evaluate(days), len(curves.anomaly)
-        variance = (variance_weights(design, 4) @ curves.covariance.reshape(-1, n)).T
-        anomaly = on_days(curves.anomaly, self.days, days)
-        noise = _local_variances(self.parameters, self.level_variance)[2]
+    def pixel_parts(self, grid: Grid) -> tuple[Part, Part, Part]:
+        """The offset, curve and anomaly of each place's pixel."""
+        return grid.once((self, "parts"), self._pixel_parts)
+
+    def _pixel_parts(self, grid: Grid) -> tuple[Part, Part, Part]:
+        curves, design = self.pixel_curves(grid), self.basis.evaluate(grid.days)
+        variance = curves.covariance.reshape(-1, len(grid.site)).T @ variance_weights(design, 4).T
+        anomaly = on_days(curves.anomaly, self.days, grid.days)
+        gap = np.isnan(anomaly)
         return (
             curves.offset,
-            Part((design @ curves.coefficients).T, variance),
-            Part(np.nan_to_num(anomaly), noise * np.isnan(anomaly)),
+            Part(curves.coefficients.T @ design.T, variance),
+            Part(np.where(gap, 0.0, anomaly), self.pixel_variances[2] * gap),
         )
-
-    def slope_coefficients(self, curves: PixelCurves, basis: TimeBasis) -> np.ndarray:
-        """Each pixel's departure from the lake, as coefficients (m, n) of another basis."""
-        grid = even_days(basis)
-        transfer = basis.approximate(grid) @ self.basis.evaluate(grid)
-        return transfer @ (curves.coefficients + curves.offset.mean.T)
-
-
-def _local_variances(p: Parameters, level_variance: float) -> tuple[float, float, float]:
-    """The prior variances of a pixel's offset, curve and anomaly about the lake's."""
-    share = 1.0 - level_variance
-    return (
-        p["offset_site"] + share * p["offset_field"],
-        p["coefficient"] + share * p["intercept"],
-        p["response"] + share * p["daily"],
-    )
 
 
 def even_days(basis: TimeBasis) -> np.ndarray:

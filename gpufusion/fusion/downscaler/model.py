@@ -1,6 +1,5 @@
 """The downscaler's settings, and fitting it."""
 
-import json
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -10,15 +9,10 @@ import xarray as xr
 from gpufusion.backend import Backend
 from gpufusion.bases.knots import covering_knots
 from gpufusion.bases.space import SpatialBasis, range_factor
-from gpufusion.fusion.base import (
-    Estimate,
-    FusionModel,
-    kept_draws,
-    monitored_points,
-    sampled_estimate,
-)
+from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.downscaler.predict import Line, period_covariate
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
+from gpufusion.fusion.estimate import Estimate, kept_draws, monitored_points, sampled_estimate
 from gpufusion.fusion.spatial import SpatialSettings, coordinates
 from gpufusion.io.read import Data
 from gpufusion.mcmc.loop import Sampling, run
@@ -26,6 +20,7 @@ from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.geometry import diameter
 from gpufusion.prepare.periods import period_means, period_of, period_starts
 from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.scaler import Scaler
 from gpufusion.prepare.wavelengths import Wavelengths
 
 # The effective ranges that the search tries, as multiples of the network's extent.
@@ -38,8 +33,12 @@ _RATES = {"published": (1.0, 1.0, 1.0), "auto": (0.02, 0.1, 0.02)}
 def _fitted_line(problem: Problem, y: np.ndarray, x: np.ndarray, starts: np.ndarray) -> Line:
     """Standard units, and the least-squares line through the period means (n, periods)."""
     seen = np.isfinite(y)
-    scale, covariate_scale = float(np.nanstd(problem.response)), float(np.nanstd(problem.covariate))
-    u, v = (x[seen] - x[seen].mean()) / covariate_scale, (y[seen] - y[seen].mean()) / scale
+    # The units are those of single values, and the origin is that of the means which are fitted.
+    response, covariate = (
+        Scaler(float(means[seen].mean()), Scaler.fit(values).scale)
+        for means, values in ((y, problem.response), (x, problem.covariate))
+    )
+    u, v = covariate.standardise(x[seen]), response.standardise(y[seen])
     # A mean of k samples holds only 1 / k of their variance within the period.
     days = problem.response_days
     squares = period_means(problem.response**2, days, starts)[0][seen] - y[seen] ** 2
@@ -48,15 +47,8 @@ def _fitted_line(problem: Problem, y: np.ndarray, x: np.ndarray, starts: np.ndar
         problem.count > 0, np.flatnonzero(np.diff(group, prepend=-1)), axis=1, dtype=int
     )[seen]
     within = max((counts * squares).sum(), 0.0) / max((counts - 1).sum(), 1)
-    extra = float(within * (1 - np.mean(1 / counts)) / scale**2)
-    return Line(
-        float(y[seen].mean()),
-        scale,
-        float(x[seen].mean()),
-        covariate_scale,
-        float(u @ v / (u @ u + 1)),
-        extra,
-    )
+    extra = float(within * (1 - np.mean(1 / counts)) / response.scale**2)
+    return Line(response, covariate, float(u @ v / (u @ u + 1)), extra)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,8 +99,8 @@ class Downscaler(SpatialSettings, FusionModel):
         y, periods = period_means(problem.response, problem.response_days, starts)
         x, x_variance = period_covariate(problem, starts).at(problem.site_pixel, periods)
         line = _fitted_line(problem, y, x, starts) if self.preset == "auto" else Line()
-        x = line.standardise(x)
-        fixed = line.centre + line.scale * line.slope * x
+        x = line.covariate.standardise(x)
+        fixed = line.response.restore(line.slope * x)
         seen = np.isfinite(y)
         sampling.announce(
             f"Downscaler ({self.preset}) on {backend.name}: {seen.sum()} means in {len(periods)} "
@@ -130,7 +122,7 @@ class Downscaler(SpatialSettings, FusionModel):
             }
             at_sites = [basis.evaluate(sites) for basis in bases.values()]
             return DownscalerSampler(
-                backend, ((y - fixed) / line.scale).T, x.T, at_sites, rates, monitored
+                backend, ((y - fixed) / line.response.scale).T, x.T, at_sites, rates, monitored
             ), bases
 
         widest = range_factor(self.correlation) / (diameter(sites) or 1.0)
@@ -144,10 +136,10 @@ class Downscaler(SpatialSettings, FusionModel):
         )
         stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
         stored = stored.assign_coords(period_start=starts, sampled_period=periods)
-        stored.attrs = {"line": json.dumps(line._asdict()), "in_km": int(in_km)}
+        stored.attrs = {"line": line.to_json(), "in_km": int(in_km)}
         settings = {
             "knots": "all" if len(knots) == len(sites) else len(knots),
             **self._resolved_reach(decay, in_km),
         }
-        units = (line.scale, line.covariate_scale)
+        units = (line.response.scale, line.covariate.scale)
         return sampled_estimate(problem, result, stored, settings, fixed[monitored], units)

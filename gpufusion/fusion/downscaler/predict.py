@@ -1,6 +1,7 @@
 """The downscaler's fixed terms and its predictive moments."""
 
 import json
+from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from gpufusion.bases.space import SpatialBasis
 from gpufusion.fusion.spatial import coordinates
 from gpufusion.prepare.periods import FilledCovariate, period_means, period_of
 from gpufusion.prepare.problem import Places, Problem
+from gpufusion.prepare.scaler import Scaler
 
 
 class Line(NamedTuple):
@@ -19,15 +21,24 @@ class Line(NamedTuple):
     The defaults are the published model: data as given, intercept 0 and slope 1.
     """
 
-    centre: float = 0.0
-    scale: float = 1.0
-    covariate_centre: float = 0.0
-    covariate_scale: float = 1.0
+    response: Scaler = Scaler()
+    covariate: Scaler = Scaler()
     slope: float = 1.0
     within_variance: float = 0.0  # that one sample has beyond a period's mean
 
-    def standardise(self, covariate: np.ndarray) -> np.ndarray:
-        return (covariate - self.covariate_centre) / self.covariate_scale
+    def to_json(self) -> str:
+        covariate = {f"covariate_{name}": value for name, value in asdict(self.covariate).items()}
+        rest = {"slope": self.slope, "within_variance": self.within_variance}
+        return json.dumps(asdict(self.response) | covariate | rest)
+
+    @classmethod
+    def from_json(cls, text: str) -> "Line":
+        parts = json.loads(text)
+        response, covariate = (
+            Scaler(parts.pop(f"{prefix}centre"), parts.pop(f"{prefix}scale"))
+            for prefix in ("", "covariate_")
+        )
+        return cls(response, covariate, **parts)
 
 
 def period_covariate(problem: Problem, starts: np.ndarray) -> FilledCovariate:
@@ -41,7 +52,7 @@ class DownscalerPredictor:
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
         self.problem, self.backend, self.in_km = problem, backend, bool(stored.attrs["in_km"])
-        self.line, starts = Line(**json.loads(stored.attrs["line"])), stored["period_start"].values
+        self.line, starts = Line.from_json(stored.attrs["line"]), stored["period_start"].values
         self.covariate = period_covariate(problem, starts)
         self.periods, self.period_of_day = np.unique(period_of(starts, days), return_inverse=True)
         self.fields = [SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")]
@@ -63,7 +74,7 @@ class DownscalerPredictor:
         backend, line = self.backend, self.line
         points = coordinates(self.problem, places.xy, self.in_km)
         x, x_variance = self.covariate.at(places.pixel, self.periods)
-        x, x_variance = line.standardise(x), x_variance / line.covariate_scale**2
+        x, x_variance = line.covariate.standardise(x), x_variance / line.covariate.scale**2
         intercept, slope = (backend.to_device(field.evaluate(points)) for field in self.fields)
         columns, results = backend.to_device(x.T), []
         for k, (mean, covariance) in enumerate(self.weights):
@@ -81,5 +92,5 @@ class DownscalerPredictor:
         ]
         variance = variance + self.noise + line.within_variance + lost[0] + lost[1] * x**2
         variance += ((line.slope + local_slope) ** 2 + self.variances[1]) * x_variance
-        mean = line.centre + line.scale * (line.slope * x + fields)
-        return mean[:, self.period_of_day], line.scale**2 * variance[:, self.period_of_day]
+        mean, variance = line.response.restore_moments(line.slope * x + fields, variance)
+        return mean[:, self.period_of_day], variance[:, self.period_of_day]

@@ -9,6 +9,7 @@ from scipy.spatial.distance import cdist
 
 from gpufusion.bases.time import TimeBasis
 from gpufusion.prepare.geometry import diameter
+from gpufusion.prepare.scaler import Scaler
 
 # Centres along the lake's longest side at the first resolution. Each further one doubles it.
 _FIRST_SIDE = 4
@@ -29,10 +30,8 @@ class FrkBasis:
     centres: np.ndarray  # (k, dimensions), in km
     radii: np.ndarray  # (k,), infinite for the lake-wide function
     time: TimeBasis
-    centre: float  # the response's, and so on: the units that the weights are in
-    scale: float
-    covariate_centre: float
-    covariate_scale: float
+    response: Scaler  # the units that the weights are in
+    covariate: Scaler
     intercept: bool
 
     @staticmethod
@@ -67,11 +66,14 @@ class FrkBasis:
 
     def line(self, covariate: np.ndarray) -> np.ndarray:
         """The intercept's and the slope's regressors (2, ...)."""
-        x = (covariate - self.covariate_centre) / self.covariate_scale
+        x = self.covariate.standardise(covariate)
         return np.stack([np.full(x.shape, float(self.intercept)), x])
 
     def to_dataset(self) -> xr.Dataset:
         parts = asdict(self)
+        parts |= parts.pop("response") | {
+            f"covariate_{k}": v for k, v in parts.pop("covariate").items()
+        }
         arrays = {
             "centres": (("bisquare", "axis"), parts.pop("centres")),
             "radii": ("bisquare", parts.pop("radii")),
@@ -82,4 +84,6 @@ class FrkBasis:
     def from_dataset(cls, dataset: xr.Dataset) -> "FrkBasis":
         parts = json.loads(dataset.attrs["basis"])
         parts["time"] = TimeBasis(**parts["time"])
+        for role, prefix in (("response", ""), ("covariate", "covariate_")):
+            parts[role] = Scaler(parts.pop(f"{prefix}centre"), parts.pop(f"{prefix}scale"))
         return cls(dataset["centres"].values, dataset["radii"].values, **parts)

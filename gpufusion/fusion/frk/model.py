@@ -8,7 +8,8 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.time import YEAR, TimeBasis
-from gpufusion.fusion.base import Estimate, FusionModel, monitored_points, sampled_estimate
+from gpufusion.fusion.base import FusionModel
+from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.frk.em import MixedModel, Products
 from gpufusion.mcmc.diagnostics import MONITORED, summarise
@@ -16,6 +17,7 @@ from gpufusion.mcmc.loop import Run, Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.periods import FilledCovariate
 from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.scaler import Scaler
 
 # EM factorises a dense matrix of this order in every step.
 _USUAL_WEIGHTS, _MOST_WEIGHTS = 1200, 6000
@@ -88,16 +90,10 @@ class FRK(FusionModel):
                 f"{len(radii)} bisquares times {size} B-splines exceed the limit of "
                 f"{_MOST_WEIGHTS} weights. Lower --resolutions or --n-basis."
             )
-        sources = (problem.response, problem.covariate)
-        units = (
-            [float(f(v)) for v in sources for f in (np.nanmean, np.nanstd)]
-            if auto
-            else [0.0, 1.0, 0.0, 1.0]
-        )
+        sources = problem.response, problem.covariate
+        response, covariate = (Scaler.fit(values) if auto else Scaler() for values in sources)
         time = TimeBasis("bspline", size, problem.start, problem.stop)
-        return FrkBasis(
-            centres, radii, time, units[0], units[1], units[2], units[3], intercept=auto
-        )
+        return FrkBasis(centres, radii, time, response, covariate, intercept=auto)
 
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         resolutions = self.resolutions or (
@@ -114,9 +110,9 @@ class FRK(FusionModel):
         )
         space = basis.space(problem.geometry.to_km(problem.site_xy))
         time = basis.time.evaluate(days)
-        line, y = basis.line(x), (problem.response - basis.centre) / basis.scale
+        line, y = basis.line(x), basis.response.standardise(problem.response)
         products = cross_products(
-            space, time, line, y, problem.count, problem.scatter.sum() / basis.scale**2
+            space, time, line, y, problem.count, problem.scatter.sum() / basis.response.scale**2
         )
         power = products.sum_squares / products.observations
         vague = 1e4 * power / np.array([1.0, np.mean(line[1] ** 2) or 1.0])
@@ -144,7 +140,7 @@ class FRK(FusionModel):
         settings = {"resolutions": resolutions, "n_basis": basis.time.size}
         result = Run(trace, {}, summarise(trace), 0, shape[1])
         estimate = sampled_estimate(
-            problem, result, stored, settings, basis.centre, (basis.scale, 1.0)
+            problem, result, stored, settings, basis.response.centre, (basis.response.scale, 1.0)
         )
         slow = "EM was still improving when it stopped. Lower --resolutions or --n-basis."
         return estimate._replace(notes=() if settled else (slow,))

@@ -42,5 +42,5 @@ class FrkPredictor:
             )
         mean, variance = backend.to_host(backend.xp.stack(results)).transpose(1, 2, 0)
         # The noise already holds the covariate's usual error where the response was seen.
-        excess = (self.slope / basis.covariate_scale) ** 2 * np.maximum(gap - self.usual_gap, 0.0)
-        return basis.centre + basis.scale * mean, basis.scale**2 * (variance + self.noise + excess)
+        excess = (self.slope / basis.covariate.scale) ** 2 * np.maximum(gap - self.usual_gap, 0.0)
+        return basis.response.restore_moments(mean, variance + self.noise + excess)

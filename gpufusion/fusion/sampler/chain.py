@@ -85,13 +85,13 @@ class NsdSampler:
         weights = tuple(from_prior(field.name, shape[1], len(basis)) for field, basis in bases)
         values = xp.stack([project(w, b) for w, (_, b) in zip(weights, bases, strict=True)])
         covariate = xp.zeros(shape) if model.paired else model.covariate
-        scatter = from_prior("coefficient", *shape[1:])
+        scatter = from_prior(model.names.scatter, *shape[1:])
         tuning = {name: xp.full((chains,), 0.3) for name in precisions}
         tuning |= {f.name: xp.zeros(w.shape) for f, w in zip(model.fields, weights, strict=True)}
         # A weak tie to the fields at first lets each source settle its own curves. Otherwise
         # the covariate's can bend to fit the random fields, and hold a chain in a minor mode.
-        precisions["coefficient"] = _LOOSE * xp.minimum(
-            precisions["intercept"], precisions["coefficient"]
+        precisions[model.names.scatter] = _LOOSE * xp.minimum(
+            precisions["intercept"], precisions[model.names.scatter]
         )
         curve = values[0] + values[1] * covariate + scatter
         score = model.response.score
@@ -105,7 +105,7 @@ class NsdSampler:
         if (shared := model.shared) is None:
             return state
         dates, r, _ = shared.rotation.shape
-        lake, daily = xp.zeros((chains, dates)), from_prior("daily", dates, r)
+        lake, daily = xp.zeros((chains, dates)), from_prior(model.names.daily, dates, r)
         none = Size(xp.zeros((chains, r)), xp.zeros((chains, shape[2])), xp.zeros((chains, 1)))
         score = response_score(model, shared, lake, daily)
         sizes = (none,) * len(shared.patterns)
@@ -133,7 +133,7 @@ class NsdSampler:
         kept = {f"{name}_precision": p for name, p in state.precisions.items()}
         kept |= {f.name: w for f, w in zip(self.model.fields, state.weights, strict=True)}
         if shared := self.model.shared:
-            kept |= {"lake": state.lake, "daily": state.daily}
+            kept |= {"lake": state.lake, self.model.names.daily: state.daily}
             for pattern, size in zip(shared.patterns, state.sizes, strict=True):
                 kept |= {f"{pattern.name}_{part}": v for part, v in size._asdict().items()}
         return kept

@@ -16,7 +16,7 @@ from gpufusion.mcmc.moves import choose, inner, metropolis
 def _system(model: Model, state: State) -> CurveSystem:
     precisions = model.xp.full((4, len(state.curve)), COVARIATE_PRIOR_PRECISION)
     gram, score, precisions[0] = likelihood(model, state, "response")
-    precisions[1] = state.precisions["coefficient"]
+    precisions[1] = state.precisions[model.names.scatter]
     if not model.paired:
         return CurveSystem(gram, score, state.curve - state.scatter, precisions)
     *pair, precisions[2] = likelihood(model, state, "covariate")
@@ -32,7 +32,7 @@ def _step_precision(
     hold it.
     """
     xp, (chains, m, n) = model.xp, state.curve.shape
-    step, current = state.tuning["coefficient"], state.precisions["coefficient"]
+    step, current = state.tuning[model.names.scatter], state.precisions[model.names.scatter]
     jump = step * rng.normal((chains,))
     proposed = current * xp.exp(jump)
     precisions = system.precisions.copy()
@@ -43,12 +43,16 @@ def _step_precision(
     log_ratio = (
         0.5 * (gain.sum(axis=1) + m * n * jump)
         - 0.5 * (proposed - current) * inner(system.mean, system.mean)
-        + (model.log_prior("coefficient", proposed) - model.log_prior("coefficient", current))
+        + (
+            model.log_prior(model.names.scatter, proposed)
+            - model.log_prior(model.names.scatter, current)
+        )
     )
     accepted, step = metropolis(xp, rng, log_ratio, step, adapt)
     return state._replace(
-        precisions=state.precisions | {"coefficient": choose(xp, accepted, proposed, current)},
-        tuning=state.tuning | {"coefficient": step},
+        precisions=state.precisions
+        | {model.names.scatter: choose(xp, accepted, proposed, current)},
+        tuning=state.tuning | {model.names.scatter: step},
     ), xp.where(accepted[:, None, None], new.values, old.values)
 
 
@@ -78,7 +82,7 @@ def _residual_squares(model: Model, series: Series, curve: Array) -> Array:
 def draw_precisions(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Draw the precisions from their Gamma conditionals."""
     terms = {field.name: w for field, w in zip(model.fields, state.weights, strict=True)}
-    terms["coefficient"] = state.scatter
+    terms[model.names.scatter] = state.scatter
     totals = {name: (v.size / len(v), inner(v, v)) for name, v in terms.items()}
     drawn = {name: model.draw_precision(rng, name, *total) for name, total in totals.items()}
     state = state._replace(precisions=state.precisions | drawn)

@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
-from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, Shared, State, with_item
+from gpufusion.fusion.sampler.model import Model, Shared, State, with_item
+from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import choose, inner, lattice_draw, metropolis, project
 
 
@@ -49,7 +50,7 @@ def _draw_lake(
 ) -> Array:
     """The lake-wide series (C, T), with the daily fields integrated out."""
     xp, p_y = model.xp, state.precisions["response"][:, None]
-    explained = shared.ones / (shared.spectrum + state.precisions["daily"][:, None] / p_y)
+    explained = shared.ones / (shared.spectrum + state.precisions[model.names.daily][:, None] / p_y)
     root = xp.sqrt(p_y * xp.maximum(counts - (explained * shared.ones).sum(axis=2).T, 1e-12))
     target = p_y * (residuals.totals - (explained * residuals.rotated).sum(axis=2).T) / root
     lake, unit = state.lake.copy(), xp.ones((1, len(root)))
@@ -79,11 +80,11 @@ def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
         """The log density of log(p_daily / p_y), and p_y's Gamma rate given it."""
         total = shared.spectrum + ratio[:, None]
         left = xp.maximum(squares - (power / total).sum(axis=2).sum(axis=0), 0.0)
-        rate = model.rates["response"] + model.rates["daily"] * ratio + 0.5 * left
+        rate = model.rates["response"] + model.rates[model.names.daily] * ratio + 0.5 * left
         spread = xp.log(total / ratio[:, None]).sum(axis=2).sum(axis=0)
         return PRIOR_SHAPE * xp.log(ratio) - 0.5 * spread - shape * xp.log(rate), rate
 
-    step, current = state.tuning["daily"], given["daily"] / given["response"]
+    step, current = state.tuning[model.names.daily], given[model.names.daily] / given["response"]
     proposed = current * xp.exp(step * rng.normal(step.shape))
     (old, old_rate), (new, new_rate) = marginal(current), marginal(proposed)
     accepted, step = metropolis(xp, rng, new - old, step, adapt)
@@ -97,8 +98,8 @@ def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
         lake=lake,
         daily=daily,
         score=response_score(model, shared, lake, daily),
-        precisions=given | {"response": p_y, "daily": ratio * p_y},
-        tuning=state.tuning | {"daily": step},
+        precisions=given | {"response": p_y, model.names.daily: ratio * p_y},
+        tuning=state.tuning | {model.names.daily: step},
     )
 
 
@@ -109,7 +110,7 @@ def exchange_intercept(model: Model, state: State, rng: Random, adapt: float) ->
     """
     xp, shared, name = model.xp, model.shared, model.fields[0].name
     assert shared is not None
-    weights, p_daily = state.weights[0], state.precisions["daily"][:, None, None]
+    weights, p_daily = state.weights[0], state.precisions[model.names.daily][:, None, None]
     total = state.daily + shared.design @ weights
     linear = p_daily * (shared.time_rotation.T @ (shared.design.T @ total))
     known = p_daily * shared.time_spectrum

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 from gpufusion.backend import Array, Random
 from gpufusion.backend.base import TINY, FieldSystem
-from gpufusion.fusion.sampler.model import PRIOR_SHAPE, Model, State, likelihood, rows_of, with_item
+from gpufusion.fusion.sampler.model import Model, State, likelihood, rows_of, with_item
+from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import inner, lattice_draw, metropolis, project
 
 # Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
@@ -31,7 +32,7 @@ def _system(model: Model, state: State) -> FieldSystem:
         multipliers[f] = state.covariate if field.is_slope else 1.0
     precisions = model.xp.empty((2, len(state.curve)))
     gram, score, precisions[0] = likelihood(model, state, "response")
-    precisions[1] = state.precisions["coefficient"]
+    precisions[1] = state.precisions[model.names.scatter]
     moving = (state.curve.copy(), state.scatter.copy(), state.values.copy())
     return FieldSystem(gram, score, *moving, multipliers, precisions)
 

@@ -8,9 +8,8 @@ import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
 from gpufusion.fusion.sampler.regression import FieldRegression
+from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 
-# Every precision is Gamma(PRIOR_SHAPE, its rate) a priori.
-PRIOR_SHAPE = 2.0
 # The published prior of the covariate's coefficients is N(0, 100).
 COVARIATE_PRIOR_PRECISION = 0.01
 
@@ -58,6 +57,13 @@ class Field(NamedTuple):
 
     name: str
     is_slope: bool
+
+
+class Names(NamedTuple):
+    """Of the terms that have a step of their own. Each source's noise is named for the source."""
+
+    scatter: str = "coefficient"
+    daily: str = "daily"
 
 
 class Pattern(NamedTuple):
@@ -116,6 +122,7 @@ class Model:
     rates: dict[str, float]
     shared: Shared | None = None
     block: InterceptBlock | None = None  # for spectra
+    names: Names = Names()  # noqa: RUF009
 
     @property
     def xp(self) -> Any:

@@ -34,8 +34,11 @@ def draw_pattern(model: Model, state: State, rng: Random, adapt: float) -> State
     old_intercept = vector @ state.weights[0] / in_basis
     old_daily = pattern.values @ state.daily / in_dates
     old_scatter = vector @ state.scatter / in_basis
-    spatial = [1 / (in_basis * given[model.fields[0].name]), 1 / (in_dates * given["daily"])]
-    local = 1 / (in_basis * given["coefficient"])
+    spatial = [
+        1 / (in_basis * given[model.fields[0].name]),
+        1 / (in_dates * given[model.names.daily]),
+    ]
+    local = 1 / (in_basis * given[model.names.scatter])
     old = (size.field + old_intercept + old_daily) @ basis + size.slope * regressor
     old += size.site + old_scatter
 

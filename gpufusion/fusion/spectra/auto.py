@@ -1,18 +1,17 @@
-"""The ``auto`` preset for spectra: the one sampler on each component, side by side."""
+"""The ``auto`` preset for spectra: each component is fused as one variable, and they are summed."""
 
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from gpufusion.backend import Array, Backend, Random
-from gpufusion.fusion.auto.predict import AutoPredictor
 from gpufusion.fusion.sampler.chain import NsdSampler
 from gpufusion.fusion.sampler.model import State
 from gpufusion.fusion.spectra.reduction import Reduction
 from gpufusion.mcmc.diagnostics import MONITORED
-from gpufusion.prepare.problem import Places, Problem
+from gpufusion.prepare.problem import Places, Predictor
 
 Value = TypeVar("Value")
 
@@ -40,7 +39,7 @@ def nest(dataset: xr.Dataset, component: int) -> xr.Dataset:
     return nested
 
 
-def _unnest(stored: xr.Dataset, component: int) -> xr.Dataset:
+def unnest(stored: xr.Dataset, component: int) -> xr.Dataset:
     own = stored[list(part_of({str(name): name for name in stored}, component).values())]
     names = part_of({str(name): name for name in (*own.variables, *own.dims)}, component)
     own = own.rename({nested: name for name, nested in names.items()})
@@ -108,21 +107,22 @@ def _noise_between(bands: np.ndarray, variance: np.ndarray, wanted: np.ndarray) 
     return found
 
 
+class PartPredictor(Predictor, Protocol):
+    noise_variance: float  # the part of its variances that is noise
+
+
 class ComponentPredictor:
+    """At ``wavelengths``, from a predictor for each component of the response's ``bands``."""
+
     def __init__(
-        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend,
+        self, parts: Sequence[PartPredictor], reduction: Reduction, bands: np.ndarray,
         wavelengths: np.ndarray,
     ) -> None:  # fmt: skip
-        reduction = Reduction.from_dataset(stored)
-        self.parts = [
-            AutoPredictor(own, _unnest(stored, k), days, backend)
-            for k, own in enumerate(reduction.problems(problem))
-        ]
+        self.parts = parts
         self.chunk = min(part.chunk for part in self.parts)
         self.curves, self.doubts = reduction.at(wavelengths)
-        self.noises = np.array([p.terms.scale**2 * p.mean_variance("response") for p in self.parts])
+        self.noises = np.array([part.noise_variance for part in parts])
         shares, rest = reduction.band_noise()
-        bands = problem.bands("response")
         self.noise = _noise_between(bands, self.noises @ shares + rest, wavelengths)
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:

@@ -1,16 +1,14 @@
 """Predictive moments of the published model for spectra."""
 
-import json
-
 import numpy as np
 import xarray as xr
 
 from gpufusion.backend import Array, Backend, CurveSystem
 from gpufusion.bases.spectrum import surface_variance
-from gpufusion.bases.time import TimeBasis
-from gpufusion.fusion.plan import band_statistics
-from gpufusion.fusion.predict import PublishedPredictor
 from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION, Likelihood, Spectra, weigh
+from gpufusion.fusion.sampler.moments import PublishedPredictor
+from gpufusion.fusion.sampler.statistics import band_statistics
+from gpufusion.fusion.terms import Surface
 from gpufusion.prepare.problem import Places, Problem
 from gpufusion.prepare.wavelengths import linear_weights
 
@@ -28,7 +26,9 @@ class TensorPredictor(PublishedPredictor):
         every = stored.sizes["draw"]
         stored = stored.isel(draw=np.arange(min(every, _DRAWS)) * every // min(every, _DRAWS))
         super().__init__(problem, stored, days, backend)
-        self.spectral = TimeBasis(**json.loads(stored.attrs["spectral_basis"]))
+        shape = self.roles.intercept.shape
+        assert isinstance(shape, Surface)
+        self.spectral = shape.spectral
         self.spectral_design = self.spectral.evaluate(wavelengths)
         between = linear_weights(problem.bands("response"), wavelengths)
         self.noise = (1 / (stored["response_precision"].values @ between)).mean(axis=0)

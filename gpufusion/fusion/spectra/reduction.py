@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from gpufusion.fusion.auto.plan import RELIABLE
+from gpufusion.fusion.auto.setup import RELIABLE
 from gpufusion.fusion.spectra.cokriging import cokrige
 from gpufusion.fusion.spectra.components import Components
 from gpufusion.prepare.gaps import interpolate_rows, on_days

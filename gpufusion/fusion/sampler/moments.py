@@ -5,7 +5,6 @@ simulated. Prediction therefore uses no random numbers, and a place and date get
 whatever else is asked for.
 """
 
-import json
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
@@ -14,10 +13,11 @@ import xarray as xr
 
 from gpufusion.backend import Array, Backend, CurveSystem
 from gpufusion.backend.base import by_chain
-from gpufusion.bases.space import SpatialBasis
-from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
+from gpufusion.bases.time import curve_statistics, variance_weights
 from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION
+from gpufusion.fusion.sampler.roles import Roles
 from gpufusion.fusion.spatial import coordinates
+from gpufusion.fusion.terms import storage
 from gpufusion.mcmc.moves import project
 from gpufusion.prepare.problem import Places, Problem
 
@@ -28,16 +28,16 @@ _VARIANCE_DRAWS = 100
 
 
 class CurvePredictor(ABC):
-    """What the two presets' predictors share. S is the number of stored draws."""
+    """What the Gibbs engine's predictors share. S is the number of stored draws."""
 
     def __init__(
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
         self.problem, self.stored, self.backend, self.xp = problem, stored, backend, backend.xp
-        self.basis = TimeBasis(**json.loads(stored.attrs["time_basis"]))
-        self.fields = {
-            name: SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")
-        }
+        self.equation = storage.from_dataset(stored)
+        self.roles = Roles.of(self.equation)
+        self.basis = self.roles.basis
+        self.fields = {name: field.basis for name, field in self.roles.fields.items()}
         self.weights = {name: self.upload(name) for name in self.fields}
         self.days, self.design = days, self.basis.evaluate(days)
         self.response_design = self.basis.evaluate(problem.response_days)
@@ -60,7 +60,7 @@ class CurvePredictor(ABC):
         return float((1 / self.stored[f"{name}_precision"].values).mean())
 
     def points(self, places: Places) -> np.ndarray:
-        return coordinates(self.problem, places.xy, bool(self.stored.attrs["in_km"]))
+        return coordinates(self.problem, places.xy, self.equation.in_km)
 
     def field(self, name: str, points: np.ndarray) -> Array:
         """A field's draws (S, m, n)."""
@@ -71,7 +71,7 @@ class CurvePredictor(ABC):
     def precisions(self) -> Array:
         """The (4, S) precisions of a `CurveSystem`."""
         vague = np.full(self.draws, COVARIATE_PRIOR_PRECISION)
-        names = (f"{name}_precision" for name in ("response", "coefficient", "covariate"))
+        names = (f"{name}_precision" for name in ("response", self.roles.scatter.name, "covariate"))
         rows = [self.stored[name].values if name in self.stored else vague for name in names]
         return self.backend.to_device(np.stack([*rows, vague]))
 

@@ -14,11 +14,12 @@ from gpufusion.backend.memory import require_memory
 from gpufusion.io.store import STAMP
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.transform import Transform
 
 Z95 = float(ndtri(0.975))
 
 # Values of one variable in a tile.
-_TILE = 2**21
+TILE_VALUES = 2**21
 
 
 def space_sizes(layout: xr.Dataset | xr.DataArray) -> dict[str, int]:
@@ -55,7 +56,7 @@ class Maps:
     layout: xr.Dataset
     cell: np.ndarray
     geometry: Geometry
-    transform: str
+    transform: Transform
     source: dict[str, str]  # name and units
     attrs: dict[str, Any] = field(default_factory=dict)
     dtype: type = np.float64
@@ -74,7 +75,7 @@ class Maps:
     def tile(self) -> tuple[int, ...]:
         """A tile's extent in space: whole rows if one fits. It holds every date and wavelength."""
         *rows, columns = self._space
-        cells = max(_TILE * math.prod(self._space) // math.prod(self.sizes.values()), 1)
+        cells = max(TILE_VALUES * math.prod(self._space) // math.prod(self.sizes.values()), 1)
         return (*(min(max(cells // columns, 1), size) for size in rows), min(cells, columns))
 
     @property
@@ -97,12 +98,10 @@ class Maps:
     @property
     def variables(self) -> dict[str, dict[str, str]]:
         """Each variable's attributes."""
-        name, logged = self.source["name"], self.transform == "log"
+        name, transform = self.source["name"], self.transform
         titles = {
-            "estimate": f"predictive {'median' if logged else 'mean'} of {name}",
-            "log_sd"
-            if logged
-            else "sd": f"predictive standard deviation of {'log ' * logged}{name}",
+            "estimate": f"predictive {'median' if transform.logged else 'mean'} of {name}",
+            transform.sd_name: f"predictive standard deviation of {transform.label(name)}",
             "lower": f"lower end of the 95% predictive interval of {name}",
             "upper": f"upper end of the 95% predictive interval of {name}",
         }
@@ -114,7 +113,7 @@ class Maps:
         }
 
     def _values(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-        back, sd = np.exp if self.transform == "log" else np.asarray, np.sqrt(variance)
+        back, sd = self.transform.back, np.sqrt(variance)
         with np.errstate(over="ignore"):
             values = back(mean), sd, back(mean - Z95 * sd), back(mean + Z95 * sd)
             return [part.astype(self.dtype, copy=False) for part in values]

@@ -1,36 +1,10 @@
-"""What a preset hands to the sampler."""
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+"""The sources' values as the sampler takes them: their cross-products with the basis."""
 
 import numpy as np
-import xarray as xr
 
 from gpufusion.backend import Backend
-from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis, curve_statistics
-from gpufusion.fusion.sampler.model import Field, Model, Series, Spectra, make_series
-
-FIELDS = (Field("intercept", is_slope=False), Field("slope", is_slope=True))
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A posterior ready to sample, and how to read its draws."""
-
-    model: Model
-    variances: Mapping[str, float | np.ndarray]  # a rough guess at each precision's inverse
-    time_basis: TimeBasis
-    bases: dict[str, SpatialBasis]  # by field
-    in_km: bool  # whether those take kilometres, or the input's own coordinates
-    settings: dict[str, Any]  # as resolved
-    stored: xr.Dataset = field(default_factory=xr.Dataset)  # anything else that prediction needs
-    fixed_part: np.ndarray | None = None  # (sites, dates): the fused values' unsampled part
-    scale: float = 1.0  # the response's unit inside the sampler
-    covariate_scale: float = 1.0
-    notes: tuple[str, ...] = ()  # for the user, as warnings
-    spectral_basis: TimeBasis | None = None
+from gpufusion.fusion.sampler.model import Series, Spectra, make_series
 
 
 def observed_series(

@@ -1,30 +1,19 @@
-"""One run from files to a result, as a command line or a manifest describes it."""
+"""A job: what to read, the model, and how to fit it."""
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
+from gpufusion._registry import FILL_MODELS, MODELS
 from gpufusion.fusion.base import make_sampling
-from gpufusion.fusion.downscaler.model import Downscaler
-from gpufusion.fusion.frk.model import FRK
-from gpufusion.fusion.nsd import NSD
-from gpufusion.gapfill.models import MMFPCA, SSFPCA
-from gpufusion.gapfill.series import ImageSeries
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import resolve_dates
-from gpufusion.prepare.recipe import PAIR, SINGLE, Recipe
+from gpufusion.prepare.recipe import Recipe
 from gpufusion.prepare.wavelengths import resolve_wavelengths
-
-FUSION_MODELS: dict[str, Any] = {model.name: model for model in (NSD, Downscaler, FRK)}
-FILL_MODELS: dict[str, Any] = {model.name: model for model in (SSFPCA, MMFPCA)}
-MODELS = FUSION_MODELS | FILL_MODELS
-
-
-def model_settings(name: str) -> set[str]:
-    return {field.name for field in fields(MODELS[name])}
 
 
 def refuse_strays(strays: set[str], models: str) -> None:
@@ -55,11 +44,11 @@ class Job:
         given = {name: value for name, value in settings.items() if value is not None}
         name = given.pop("model", "ssfpca" if SINGLE[0] in given else "nsd")
         checks.one_of("model", name, list(MODELS))
-        kind, roles = MODELS[name], SINGLE if name in FILL_MODELS else PAIR
+        kind, roles = MODELS[name].model(), SINGLE if name in FILL_MODELS else PAIR
         if missing := [role for role in roles if role not in given]:
             raise InputError(f"--model {name} needs a {missing[0]}. Give its file, folder or glob.")
         recipe = Recipe.take(given, roles)
-        model = {key: given.pop(key) for key in model_settings(name) & given.keys()}
+        model = {key: given.pop(key) for key in MODELS[name].settings & given.keys()}
         parameters = inspect.signature(kind.fit).parameters.values()
         refuse_strays(given.keys() - {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}, name)
         _check_fitting(given)
@@ -68,6 +57,8 @@ class Job:
     def fit(self, progress: bool = False, **more: Any) -> Any:
         sources: list[Any] = self.recipe.read(progress)
         if self.model.name in FILL_MODELS:
+            from gpufusion.gapfill.series import ImageSeries
+
             # This frees the grid as it was read, land and all, before the fit needs the room.
             sources = [ImageSeries.read(sources.pop(), self.model.transform)]
         return self.model.fit(*sources, **self.fitting | more, progress=progress)

@@ -1,0 +1,38 @@
+"""How many cores the CPU back end may use. None of this loads numba."""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from gpufusion.backend.memory import core_count
+
+_limits = threading.local()
+
+
+def thread_count() -> int:
+    """Every core, unless NUMBA_NUM_THREADS, ``numba.set_num_threads`` or a limit says fewer."""
+    # The name is missing while another thread is still importing numba.
+    if count := getattr(sys.modules.get("numba"), "get_num_threads", None):
+        allowed = int(count())
+    else:
+        given = os.environ.get("NUMBA_NUM_THREADS", "")
+        allowed = max(int(given), 1) if given.isdecimal() else core_count()
+    return min(allowed, getattr(_limits, "most", allowed))
+
+
+def limit_threads(most: int) -> None:
+    """Give this thread's work at most so many cores."""
+    _limits.most = most
+
+
+@contextmanager
+def limited_threads(most: int) -> Iterator[None]:
+    """The same, for a while."""
+    before = getattr(_limits, "most", sys.maxsize)
+    limit_threads(min(most, before))
+    try:
+        yield
+    finally:
+        limit_threads(before)

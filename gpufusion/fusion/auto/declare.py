@@ -1,0 +1,69 @@
+"""The default model as an engine takes it, with the settings that it resolved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpufusion.bases.time import TimeBasis
+from gpufusion.fusion.auto.basis_form import basis_form, time_basis
+from gpufusion.fusion.auto.covariate import PARTS
+from gpufusion.fusion.auto.pilot import Slopes, estimate_slopes, known_values
+from gpufusion.fusion.auto.setup import Setup
+from gpufusion.fusion.declared import Declared
+from gpufusion.fusion.settings import NsdSettings
+from gpufusion.fusion.terms import Basis, KnotField
+
+# Stricter than usual, since skewed data make the Gaussian p-value too small.
+_CLEAR_RELATION = 1e-3
+
+
+def pilot_slopes(setup: Setup) -> Slopes:
+    equation = setup.equation
+    return estimate_slopes(equation, setup.data, setup.blocks, equation.values(setup.pilot))
+
+
+def _settings(spec: NsdSettings, setup: Setup, decay: float, slopes: Slopes) -> dict[str, Any]:
+    equation = setup.equation
+    own = equation.by_regression(slopes.mean)["covariate"]
+    in_units = own * equation.scaler.scale / setup.covariate.scaler.scale
+    return {
+        **spec._resolved_reach(decay, equation.in_km),
+        "covariate_slopes": dict(zip(PARTS, in_units.tolist(), strict=True)),
+        "covariate_p_value": slopes.p_value,
+    }
+
+
+def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes) -> Declared:
+    """The equation itself, once the exact engine has found its parameters' ``logs`` (p,).
+
+    It has no basis, so ``n_basis`` is the size of one that could follow its curves.
+    """
+    known = known_values(setup.equation, setup.equation.values(logs))
+    settings = {"n_basis": time_basis(spec, setup, known).size, "knots": "all"}
+    settings |= _settings(spec, setup, known["decay"], slopes)
+    return Declared(setup.equation, settings, setup.covariate.scaler.scale)
+
+
+def in_basis_form(
+    spec: NsdSettings, setup: Setup, slopes: Slopes, check: Callable[[TimeBasis, int], None]
+) -> Declared:
+    equation = basis_form(spec, setup, slopes, check)
+    intercept = next(term for term in equation.terms if term.name == "intercept")
+    assert isinstance(intercept.shape, Basis) and isinstance(intercept.reach, KnotField)
+    field = intercept.reach.basis
+    knots = "all" if len(field.knots) == len(setup.data.grid.site) else len(field.knots)
+    settings = {"n_basis": intercept.shape.functions.size, "knots": knots}
+    settings |= _settings(spec, setup, field.decay, slopes)
+    return Declared(equation, settings, setup.covariate.scaler.scale)
+
+
+def covariate_notes(settings: dict[str, Any], name: str) -> tuple[str, ...]:
+    """A warning, if the covariate of this ``name`` was tested and is of no clear use."""
+    if (p_value := settings.get("covariate_p_value", 0.0)) <= _CLEAR_RELATION:
+        return ()
+    return (
+        f"The covariate ({name}) shows no clear relation to the response (p = {p_value:.2g}), so "
+        "it adds little or nothing and the maps rest on the response. Check the covariate's "
+        "variable, dates and transform.",
+    )

@@ -1,0 +1,78 @@
+"""Fit the default model with the exact engine."""
+
+import numpy as np
+
+from gpufusion.backend import Backend
+from gpufusion.fusion.auto.declare import as_written, in_basis_form, pilot_slopes
+from gpufusion.fusion.auto.pilot import slopes_of
+from gpufusion.fusion.auto.setup import set_up
+from gpufusion.fusion.costs import exact_effort
+from gpufusion.fusion.declared import Declared
+from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
+from gpufusion.fusion.exact.engine import Solved, solve
+from gpufusion.fusion.settings import NsdSettings
+from gpufusion.fusion.spectra.split import Split
+from gpufusion.fusion.terms import Lake
+from gpufusion.mcmc.diagnostics import MONITORED, summarise_independent
+from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.prepare.problem import Problem
+
+# Draws in `posterior`: for a fit, and for a fold, whose scores do not use them.
+_DRAWS, _ROUGH_DRAWS = 1000, 8
+
+
+def _solve(spec: NsdSettings, problem: Problem, backend: Backend) -> tuple[Declared, Solved]:
+    setup, effort = set_up(spec, problem), exact_effort(problem)
+    if spec._asks_for_basis_form:
+        declared = in_basis_form(spec, setup, pilot_slopes(setup), lambda *sizes: None)
+        return declared, solve(declared.equation, setup.data, effort, backend)
+    # With many observations, the blocks bring the search most of the way at little cost.
+    solved = solve(setup.equation, setup.data, effort, backend, setup.head_start)
+    slopes = slopes_of(setup.equation, solved.mode.solution)
+    return as_written(spec, setup, solved.mode.logs, slopes), solved
+
+
+def _trace(
+    solved: Solved, points: tuple[np.ndarray, ...], rng: np.random.Generator, shape: tuple[int, int]
+) -> dict[str, np.ndarray]:
+    """Draws in standard units, under the names that the Gibbs engine gives its own."""
+    equation, data = solved.likelihood.equation, solved.likelihood.blocks[0].data
+    logs, fused = solved.draw(rng, data.rows(*points[:2]), shape)
+    lake_wide = {term.name for term in equation.terms if isinstance(term.reach, Lake)}
+    return {
+        f"{variance.name}_precision": np.exp(-logs[..., k])
+        for k, variance in enumerate(equation.variances)
+        if variance.name not in lake_wide
+    } | {MONITORED: fused}
+
+
+def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backend) -> Estimate:
+    points, rng = monitored_points(split.whole), np.random.default_rng(sampling.seed)
+    shape = sampling.chains, _ROUGH_DRAWS if sampling.rough else sampling.draws or _DRAWS
+    declared, traces, parts, found, effective = [], [], [], [], []
+    for k, problem in enumerate(split.problems):
+        one, solved = _solve(spec, problem, backend)
+        sampling.announce(
+            f"NSD (auto{split.subject(k)}) on {backend.name}, solved exactly: "
+            f"{problem.observations} values, {one.describe(spec._asks_for_basis_form)}."
+        )
+        declared.append(one)
+        traces.append(_trace(solved, points, rng, shape))
+        parts.append(one.to_dataset().assign(solved.posterior.to_dataset()))
+        found.append(solved.found)
+        effective.append(solved.posterior.effective_nodes)
+
+    scalers, scales = [one.equation.scaler for one in declared], split.scales(declared)
+    if split.reduction is None:
+        trace, known, units = traces[0], scalers[0].centre, (scales[0], declared[0].covariate_scale)
+    else:
+        curves, (shares, rest) = split.curves(points), split.reduction.band_noise()
+        scores = [s.restore(own[MONITORED]) for s, own in zip(scalers, traces, strict=True)]
+        noises = np.stack([1 / own["response_precision"] for own in traces], axis=2) * scales**2
+        fused = sum(curve * score for curve, score in zip(curves[1:], scores, strict=True))
+        trace = {"response_precision": 1 / (noises @ shares + rest), MONITORED: np.asarray(fused)}
+        known, units = curves[0], (1.0, 1.0)
+    result = Run(trace, {}, summarise_independent(trace, min(effective)), 0, shape[1])
+    stored = split.merge(parts).assign_attrs(found=int(all(found)))
+    settings = split.settings([one.settings for one in declared]) | {"engine": "exact"}
+    return sampled_estimate(split.whole, result, stored, settings, known, units)

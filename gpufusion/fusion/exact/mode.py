@@ -1,0 +1,135 @@
+"""The most probable parameters, by Newton's method on their logarithms."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpufusion._errors import FitError
+from gpufusion.fusion.exact.likelihood import Likelihood, Slope, Solution
+from gpufusion.fusion.terms import Parameter
+
+# The search ends when a full step promises to raise the log posterior by less than this, which
+# puts it within half a standard deviation of the mode.
+TOLERANCE = 0.1
+_MOST_STEPS, _MOST_HALVINGS = 60, 6
+# No parameter moves by more than this in its logarithm at once.
+_LONGEST_STEP = 2.0
+# A step may show the curvature along it to be as little as this share of what was expected.
+_FLATTEST = 0.2
+# The last step says something of the curvature here only if it promised less than this.
+_NEAR = 3.0
+
+
+class JointPrior:
+    """Of the parameters' logarithms (p,), which are independent and bounded."""
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        self._priors: list[Any] = [parameter.prior for parameter in parameters]
+        limits = np.reshape([(p.low, p.guess, p.high) for p in self._priors], (-1, 3))
+        self.low, guess, self.high = np.log(limits).T
+        self.start = self.clip(guess)
+
+    def clip(self, logs: np.ndarray) -> np.ndarray:
+        return np.clip(logs, self.low, self.high)
+
+    def log_density(self, logs: np.ndarray) -> np.ndarray:
+        """At (..., p), less a constant."""
+        inside, within = ((self.low <= logs) & (logs <= self.high)).all(axis=-1), self.clip(logs)
+        total = sum(prior.log_density(within[..., k]) for k, prior in enumerate(self._priors))
+        return np.where(inside, total, -np.inf)
+
+    def derivatives(self, logs: np.ndarray) -> np.ndarray:
+        """The slope and the curvature, (2, p)."""
+        found = [prior.derivatives(log) for prior, log in zip(self._priors, logs, strict=True)]
+        return np.reshape(found, (-1, 2)).T
+
+
+class Mode(NamedTuple):
+    logs: np.ndarray  # (p,)
+    solution: Solution
+    slope: Slope  # of the likelihood there
+    curvature: np.ndarray  # (p, p): of the log posterior, negated
+    promise: float  # the rise in log posterior that one more step would bring
+    steps: int
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.solution.log_likelihood[0])
+
+    @property
+    def found(self) -> bool:
+        return self.promise < TOLERANCE
+
+
+def _newton_step(
+    prior: JointPrior, logs: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
+) -> np.ndarray:
+    """The step to the top of the quadratic, where those that would cross a bound stop on it."""
+    step, free = np.zeros(len(logs)), np.ones(len(logs), dtype=bool)
+    free &= ~(((logs <= prior.low) & (gradient < 0)) | ((logs >= prior.high) & (gradient > 0)))
+    while True:
+        pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
+        step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
+        allowed = prior.clip(logs + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)) - logs
+        excess = np.abs(step - allowed)
+        if excess.max(initial=0.0) < 1e-9:
+            return step
+        worst = excess.argmax()
+        step[worst], free[worst] = allowed[worst], False
+
+
+def _corrected(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """Made to agree with the ``fall`` in the gradient over the last ``step``, by BFGS's update.
+
+    The information is only the curvature if the model fits, and along a ridge it can be many
+    times too large. Powell's damping keeps the result positive definite.
+    """
+    expected = curvature @ step
+    along, found = step @ expected, step @ fall
+    if along <= 0:
+        return curvature
+    if found < _FLATTEST * along:
+        fall = expected + (1 - _FLATTEST) * along / (along - found) * (fall - expected)
+    return curvature - np.outer(expected, expected) / along + np.outer(fall, fall) / (step @ fall)
+
+
+def find_mode(likelihood: Likelihood, start: np.ndarray | None = None) -> Mode:
+    """Climb from ``start`` (p,), or from the priors' guesses."""
+    equation, prior = likelihood.equation, JointPrior(likelihood.equation.parameters)
+    logs = prior.start if start is None else prior.clip(start)
+    step, halvings, height, mode = np.zeros(len(logs)), 0, -np.inf, None
+    last_gradient = step
+    for count in range(1, _MOST_STEPS + 1):
+        trial = prior.clip(logs + step)
+        values = equation.values(trial)
+        factors = likelihood.factor(values)
+        solution = likelihood.solve(values, factors)
+        reached = float(solution.log_likelihood[0] + prior.log_density(trial))
+        if not reached > height:
+            if mode is None or halvings == _MOST_HALVINGS:
+                break
+            step, halvings = step / 2, halvings + 1
+            continue
+        logs, height, halvings = trial, reached, 0
+        slope, (pull, stiffness) = (
+            likelihood.slope(values, factors, solution),
+            prior.derivatives(logs),
+        )
+        # The information misses how the likelihood of too large a variance flattens toward zero.
+        curvature = slope.information + np.diag(stiffness + np.maximum(-slope.gradient, 0.0))
+        gradient = slope.gradient + pull
+        local = curvature
+        if mode is not None and mode.promise < _NEAR:
+            local = _corrected(curvature, logs - mode.logs, last_gradient - gradient)
+        step, last_gradient = _newton_step(prior, logs, gradient, local), gradient
+        promise = abs(float(step @ (gradient - local @ step / 2)))
+        mode = Mode(logs, solution, slope, curvature, promise, count)
+        if mode.found:
+            break
+    if mode is None:
+        raise FitError(
+            "The observations' covariance cannot be factorised. Check the data for extreme "
+            "values, or use --transform log."
+        )
+    return mode

@@ -1,0 +1,185 @@
+"""Predictive moments of the exact engine's mixture."""
+
+from itertools import pairwise
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Array, Backend
+from gpufusion.fusion.exact.cross import Cross
+from gpufusion.fusion.exact.likelihood import Likelihood
+from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.terms import Equation, Grid, Values, storage
+from gpufusion.prepare.problem import Places, Problem
+
+# Values in the whitened covariances of a run of dates, and in all the quadratic forms kept.
+_RUN_VALUES, KEPT_VALUES = 2**21, 2**25
+# Fewer places at once would leave the products too narrow to be quick.
+_FEWEST_PLACES = 32
+
+
+class _Means:
+    """B linear functions of the data at once: ``covariance x weights + columns x slopes``."""
+
+    def __init__(
+        self, equation: Equation, cross: Cross, values: Values, weights: np.ndarray,
+        slopes: np.ndarray,
+    ) -> None:  # fmt: skip
+        self._equation, self._cross, self._values = equation, cross, values
+        put = cross.backend.to_device
+        self._slopes = put(slopes)
+        self._forms = [put(cross.linear_forms(piece, values, weights)) for piece in cross.pieces]
+        # Where a piece is zero on some dates, each run of its active ones: into all, and its own.
+        self._runs = [_runs(piece.active) for piece in cross.pieces]
+
+    def at(self, grid: Grid, places: slice) -> Array:
+        """(B, T, places)."""
+        cross, put, some = self._cross, self._cross.backend.to_device, grid.take(places)
+        shape = some.shape[::-1]
+        columns = [np.broadcast_to(x, grid.shape)[places].T for x in self._equation.design(grid)]
+        design = put(np.reshape(columns, (len(columns), shape[0] * shape[1])))
+        total = (self._slopes @ design).reshape(-1, *shape)
+        for piece, forms, runs in zip(cross.pieces, self._forms, self._runs, strict=True):
+            if not (space := cross.space(piece, self._values, some)).any():
+                continue
+            found, place = forms @ put(space), cross.place(piece, grid)
+            for dates, own in runs:
+                part = found[:, own]
+                if place is not None:
+                    part *= put(place[dates, places])
+                total[:, dates] += part
+        return total
+
+
+def _runs(active: np.ndarray) -> list[tuple[slice, slice]]:
+    edges = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2).tolist()
+    return [
+        (slice(first, last), slice(before := int(active[:first].sum()), before + last - first))
+        for first, last in edges
+    ]
+
+
+class _Variance:
+    """One `Spread`'s conditional variance."""
+
+    def __init__(self, equation: Equation, cross: Cross, spread: Spread, may_keep: int) -> None:
+        self._equation, self._cross, self._spread = equation, cross, spread
+        self._slopes = None
+        if len(spread.mixing):
+            self._slopes = _Means(equation, cross, spread.values, -spread.pulls.T, spread.mixing.T)
+        self._active = np.reshape([piece.active for piece in cross.pieces], (-1, len(cross.days)))
+        widest = max(int(([cross.width(p) for p in cross.pieces] @ self._active).max()), 1)
+        longest = max(_RUN_VALUES // (widest * len(cross.data)), 1)
+        changes = np.flatnonzero(np.diff(self._active, axis=1).any(axis=0)) + 1
+        edges = np.union1d(np.arange(0, len(cross.days), longest), [*changes, len(cross.days)])
+        self.runs = [slice(*ends) for ends in pairwise(edges.astype(int).tolist())]
+        self._keeps = len(cross.days) * widest**2 <= may_keep
+        self._kept: dict[tuple[int, ...], Array] = {}
+
+    def unexplained(self, grid: Grid, places: slice) -> Array | float:
+        """What the slopes' uncertainty adds, (T, places)."""
+        if self._slopes is None:
+            return 0.0
+        moved = self._slopes.at(grid, places)
+        return (moved * moved).sum(axis=0)
+
+    def spaces(self, grid: Grid) -> dict[int, Array]:
+        """`Cross.space` (features, n) of each piece that reaches these places, by its index."""
+        cross = self._cross
+        found = [cross.space(piece, self._spread.values, grid)[0] for piece in cross.pieces]
+        return {k: cross.backend.to_device(own) for k, own in enumerate(found) if own.any()}
+
+    def explained(self, grid: Grid, spaces: dict[int, Array], dates: slice) -> np.ndarray:
+        """``|root k|^2`` on one of the `runs`, (dates, n)."""
+        cross, backend, xp = self._cross, self._cross.backend, self._cross.backend.xp
+        used, length = [k for k in spaces if self._active[k, dates.start]], dates.stop - dates.start
+        if not used:
+            return np.zeros((length, len(grid.site)))
+        width, key = sum(len(spaces[k]) for k in used), (dates.start, *used)
+        # Squaring the form first pays if there are more places and observations than features.
+        squared = width < min(len(grid.site), len(cross.data))
+        if not (squared and (form := self._kept.get(key)) is not None):
+            values, root, *_ = self._spread
+            parts = [cross.whitened(cross.pieces[k], values, root, dates) for k in used]
+            form = xp.concatenate(parts, axis=1).transpose(0, 2, 1)
+            if squared:
+                form = form.transpose(0, 2, 1) @ form
+            if squared and self._keeps:
+                self._kept[key] = form
+        factors, found = [cross.place(cross.pieces[k], grid) for k in used], []
+        step = max(backend.batch_size(length * form.shape[1]), _FEWEST_PLACES)
+        for first in range(0, len(grid.site), step):
+            places, row = slice(first, first + step), 0
+            features = xp.empty((length, width, len(grid.site[places])))
+            for k, factor in zip(used, factors, strict=True):
+                own = spaces[k][:, places]
+                if factor is not None:
+                    own = own * backend.to_device(factor[dates, None, places])
+                features[:, row : (row := row + len(spaces[k]))] = own
+            product = form @ features
+            product *= features if squared else product
+            found.append(product.sum(axis=1))
+        return backend.to_host(xp.concatenate(found, axis=1))
+
+    def prior(self, grid: Grid) -> np.ndarray | float:
+        """(n or 1, T or 1)."""
+        values = self._spread.values
+        return sum(term.own_variance(values, grid)[0] for term in self._equation.processes)
+
+
+class ExactPredictor:
+    # The forms are dear to find, so it takes many places, and shares the work out itself.
+    chunk = 2**16
+
+    def __init__(
+        self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
+    ) -> None:
+        self.problem, self.days, self.backend = problem, days, backend
+        equation = self.equation = storage.from_dataset(stored)
+        posterior = self.posterior = Posterior.from_dataset(stored)
+        self.noise_variance = equation.scaler.scale**2 * posterior.noise_variance(equation)
+        data = Observations.of(equation, problem)
+        cross, likelihood = (
+            Cross(equation, data, days, backend),
+            Likelihood(equation, [data], backend),
+        )
+        values = equation.values(posterior.logs)
+        self._means = _Means(equation, cross, values, posterior.weights, posterior.slopes)
+        may_keep = KEPT_VALUES // len(posterior.group_shares)
+        self._variances = [
+            _Variance(equation, cross, Spread.at(likelihood, logs), may_keep)
+            for logs in posterior.typical(equation)
+        ]
+
+    def _explained(self, variance: _Variance, grid: Grid) -> np.ndarray:
+        spaces = variance.spaces(grid)
+        parts = self.backend.map(lambda run: variance.explained(grid, spaces, run), variance.runs)
+        return np.concatenate(parts).T
+
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance (n, T) of a new observation, on the transformed scale."""
+        backend, equation, posterior = self.backend, self.equation, self.posterior
+        grid = equation.grid(self.problem, places, self.days)
+        spreads = list(zip(posterior.group_shares.tolist(), self._variances, strict=True))
+        # Ahead of the threads, which would each evaluate the regressors.
+        variance = np.zeros(grid.shape) + equation.error_variance(grid, posterior.slope_squares)
+        for share, own in spreads:
+            variance += share * (own.prior(grid) - self._explained(own, grid))
+        shares, within = map(backend.to_device, (posterior.group_shares, posterior.within))
+
+        def mix(some: slice) -> np.ndarray:
+            means = self._means.at(grid, some)
+            flat = within @ means.reshape(len(means), -1)
+            mean = shares @ flat
+            flat -= mean
+            flat *= flat
+            between = (shares @ flat).reshape(means.shape[1:])
+            between += sum(share * own.unexplained(grid, some) for share, own in spreads)
+            return backend.to_host(backend.xp.stack([mean.reshape(between.shape), between]))
+
+        step = max(backend.batch_size(len(posterior.shares) * len(self.days)), _FEWEST_PLACES)
+        parts = backend.map(mix, [slice(k, k + step) for k in range(0, len(grid.site), step)])
+        mean, between = np.concatenate(parts, axis=2).transpose(0, 2, 1)
+        mean, variance = equation.scaler.restore_moments(mean, np.maximum(variance + between, 0.0))
+        return mean, variance + self.noise_variance

@@ -1,0 +1,34 @@
+"""The predictor for what an NSD fit stored."""
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.backend import Backend
+from gpufusion.fusion.exact.predict import ExactPredictor
+from gpufusion.fusion.sampler.moments import PublishedPredictor
+from gpufusion.fusion.sampler.predict import SampledPredictor
+from gpufusion.fusion.spectra.auto import ComponentPredictor
+from gpufusion.fusion.spectra.published import TensorPredictor
+from gpufusion.fusion.spectra.split import Split
+from gpufusion.prepare.problem import Predictor, Problem
+
+
+def nsd_predictor(
+    problem: Problem,
+    stored: xr.Dataset,
+    days: np.ndarray,
+    backend: Backend,
+    wavelengths: np.ndarray | None = None,
+) -> Predictor:
+    if "covariate_precision" in stored:
+        if wavelengths is None:
+            return PublishedPredictor(problem, stored, days, backend)
+        return TensorPredictor(problem, stored, days, backend, wavelengths)
+    split = Split.from_dataset(problem, stored)
+    parts = [
+        (ExactPredictor if "node_logs" in part else SampledPredictor)(own, part, days, backend)
+        for own, part in zip(split.problems, split.parts(stored), strict=True)
+    ]
+    if split.reduction is None or wavelengths is None:
+        return parts[0]
+    return ComponentPredictor(parts, split.reduction, problem.bands("response"), wavelengths)

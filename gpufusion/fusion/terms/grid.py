@@ -1,0 +1,37 @@
+"""Where and when terms are evaluated."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Every one of n places on every one of T days."""
+
+    points: np.ndarray  # (n, dimensions): in km, or the input's own coordinates
+    site: np.ndarray  # (n,): which of the response's sites each place is, or -1
+    covariate: np.ndarray  # (n, the covariate's dates): at each place's pixel, NaN in the gaps
+    days: np.ndarray  # (T,)
+    _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.points), len(self.days)
+
+    def take(
+        self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
+    ) -> "Grid":
+        return Grid(
+            self.points[places], self.site[places], self.covariate[places], self.days[dates]
+        )
+
+    def once(self, key: Hashable, compute: Callable[["Grid"], Result]) -> Result:
+        """``compute(self)``, remembered for the other terms that need it."""
+        if key not in self._known:
+            self._known[key] = compute(self)
+        return self._known[key]

@@ -1,0 +1,132 @@
+"""Shapes in time: how alike a term is on two days. Each is a kernel or a basis."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufusion.bases.time import YEAR, TimeBasis
+from gpufusion.fusion.terms.priors import Parameter, Parametric, Values
+
+# Subnormal numbers slow every later product, so no correlation falls below exp(-this).
+_FAINTEST = 40.0
+
+
+@dataclass(frozen=True, eq=False)
+class Shape(Parametric, ABC):
+    @abstractmethod
+    def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The covariance (B or 1, T1, T2) between two sets of days, for a variance of one."""
+
+    @abstractmethod
+    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
+        """Its diagonal, (B or 1, 1, T or 1)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stationary(Shape):
+    """A shape that depends only on the days between two dates. A new one needs `at` alone."""
+
+    @abstractmethod
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        """The correlation at ``lag`` (1, 1, L) days, as (B or 1, 1, L)."""
+
+    def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        lag = np.abs(first[:, None] - second)
+        if (longest := int(lag.max())) >= lag.size:
+            return self.at(values, lag.reshape(1, 1, -1).astype(float)).reshape(-1, *lag.shape)
+        # Days are whole, so there are far fewer lags than pairs.
+        return self.at(values, np.arange(longest + 1.0)[None, None])[:, 0].take(lag, axis=1)
+
+    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
+        return self.at(values, np.zeros((1, 1, 1)))
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Stationary):
+    """The same on every day: ``1``."""
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return np.ones(lag.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Day(Stationary):
+    """New every day: ``1`` at lag 0, and ``0`` at any other."""
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return (lag == 0).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential(Stationary):
+    """Rough and short-lived, like weather: ``exp(-lag / days)``."""
+
+    days: Parameter
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return np.exp(-np.minimum(lag / self.days.of(values), _FAINTEST))
+
+
+@dataclass(frozen=True, eq=False)
+class Matern(Stationary):
+    """A slow drift: ``(1 + u) exp(-u)``, where ``u = sqrt(3) lag / days``."""
+
+    days: Parameter
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        scaled = np.minimum(np.sqrt(3) * lag / self.days.of(values), _FAINTEST)
+        return (1 + scaled) * np.exp(-scaled)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(Stationary):
+    """A smooth curve: ``exp(-0.75 (lag / days)^2)``.
+
+    That is close to the correlation of cubic B-splines whose knots lie ``days`` apart.
+    """
+
+    days: Parameter
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return np.exp(-np.minimum(0.75 * (lag / self.days.of(values)) ** 2, _FAINTEST))
+
+
+@dataclass(frozen=True, eq=False)
+class Annual(Stationary):
+    """A season that slowly changes its shape: ``exp(-2 sin^2(pi lag / year) - lag / memory)``."""
+
+    memory: float  # in days
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return np.exp(-2 * np.sin(np.pi * lag / YEAR) ** 2 - lag / self.memory)
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Stationary):
+    """A correlation that is given at each whole lag from 0."""
+
+    by_lag: np.ndarray
+
+    def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
+        return self.by_lag[lag.astype(int)]
+
+
+@dataclass(frozen=True, eq=False)
+class Basis(Shape):
+    """Functions B_j with independent weights: ``sum over j of B_j(t) B_j(t')``."""
+
+    functions: TimeBasis
+
+    def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return (self.functions.evaluate(first) @ self.functions.evaluate(second).T)[None]
+
+    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
+        return (self.functions.evaluate(days) ** 2).sum(axis=1)[None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Surface(Basis):
+    """For spectra: each function of time, times each of ``spectral`` over wavelength."""
+
+    spectral: TimeBasis

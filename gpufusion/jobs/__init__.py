@@ -1,0 +1,1 @@
+"""One run from files to a result, as a command line or a manifest describes it."""

@@ -1,0 +1,1 @@
+"""From predictive moments to labelled results."""
