@@ -1,6 +1,9 @@
 """Files that releases have written. They must open for good, so never write them again."""
 
+import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +12,7 @@ import xarray as xr
 
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
+from tests.cli.test_cli import run
 from tests.helpers import cloudy_network, network, quick_fit
 
 FORMATS = Path(__file__).parent / "formats"
@@ -66,6 +70,31 @@ def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_pa
         ours, theirs = resumed.predict(), whole.predict()
         assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max()) < 0.25
         np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_a_fresh_process_knows_the_terms_of_the_released_default(tmp_path):
+    """As when a checkpoint is resumed a second time, or a worker is sent a loaded fit."""
+    fit = gf.load(FORMATS / "2-nsd-auto.nc")
+    (tmp_path / "fit").write_bytes(pickle.dumps(fit))
+    code = "import pickle; print(float(pickle.load(open('fit', 'rb')).predict()['sd'].mean()))"
+    shown = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    assert float(shown) == pytest.approx(float(fit.predict()["sd"].mean()))
+
+
+def test_the_exact_engine_leaves_another_runs_checkpoint(tmp_path):
+    for table, name in zip(cloudy_network(), ("y.csv", "x.csv"), strict=True):
+        table.to_csv(tmp_path / name, index=False)
+    files, options = (
+        (tmp_path / "y.csv", tmp_path / "x.csv"),
+        {"chains": 1, "draws": 20, "warmup": 10},
+    )
+    quick_fit(
+        gf.NSD(engine="gibbs"), *files, checkpoint=(saved := tmp_path / "saved.nc"), **options
+    )
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    for engine, kept in (("exact", True), ("gibbs", False)):
+        more = ["--engine", engine, "--checkpoint", saved, "-o", tmp_path / f"{engine}.nc"]
+        assert (run("fuse", *files, *flags, *more), saved.exists()) == (0, kept)
 
 
 def test_a_manifest_runs_and_a_summary_opens(tmp_path):

@@ -64,8 +64,8 @@ def test_only_loading_imports_what_old_files_need():
         for name, imported in imports_by_module().items()
         if not name.startswith(legacy) and any(other.startswith(legacy) for other in imported)
     }
-    # A fit is opened in the first, and a checkpoint in the second.
-    assert users == {"gpufusion._load", "gpufusion.fusion.nsd"}
+    # These open a fit, its stored terms, and a checkpoint.
+    assert users == {"gpufusion._load", "gpufusion.fusion.predictors", "gpufusion.fusion.nsd"}
 
 
 def test_the_registry_describes_its_models():

@@ -44,9 +44,12 @@ def run_fuse(output: Path, overwrite: bool, **given: Any) -> None:
     checkpoint, progress = given["checkpoint"], given.pop("progress")
     if checkpoint and checkpoint.resolve() == output.resolve():
         raise InputError(f"{output}: the checkpoint needs a file of its own. Choose another name.")
-    Job.from_settings(given).fit(progress).save(output, overwrite=overwrite, progress=progress)
-    if checkpoint:
+    fit = Job.from_settings(given).fit(progress)
+    fit.save(output, overwrite=overwrite, progress=progress)
+    # The exact engine writes none, so one that is there holds another run's chains.
+    if checkpoint and fit.settings.get("engine") != "exact":
         discard(checkpoint)
+    if checkpoint:
         remove_leftovers(output)
     log.info("Wrote %s.", output)
 

@@ -17,6 +17,7 @@ from gpufusion.fusion.by_gibbs import by_gibbs
 from gpufusion.fusion.costs import exact_is_faster
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.estimate import Estimate
+from gpufusion.fusion.legacy import parts  # noqa: F401  (older checkpoints name these)
 from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory
 from gpufusion.fusion.published import declare_published, published_sizes
 from gpufusion.fusion.settings import NsdSettings

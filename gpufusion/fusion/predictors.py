@@ -5,6 +5,7 @@ import xarray as xr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.exact.predict import ExactPredictor
+from gpufusion.fusion.legacy import parts as _  # noqa: F401  (older fits name these)
 from gpufusion.fusion.sampler.moments import PublishedPredictor
 from gpufusion.fusion.sampler.predict import SampledPredictor
 from gpufusion.fusion.spectra.auto import ComponentPredictor
