@@ -1,11 +1,13 @@
-"""One lake from a year of global daily files, of the size and layout of ESA Lakes CCI.
+"""One lake from a year of large daily files.
 
-The files are sparse and compressed. The baseline is netCDF4 reading the lake's box, with its
-indices known in advance.
+``netcdf`` has global files of the size and layout of ESA Lakes CCI, and ``geotiff`` tiles of the
+size of Sentinel-2's. The files are sparse and compressed. The baseline is netCDF4 or rasterio
+reading the lake's box, with its indices known in advance.
 """
 
+import argparse
 import multiprocessing
-import resource
+import re
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +15,8 @@ from pathlib import Path
 
 import netCDF4
 import numpy as np
+import pyproj
+import rasterio
 
 import gpufusion as gf
 
@@ -41,39 +45,74 @@ def write_global(
         variable[..., ROWS, COLUMNS] = values
 
 
-def read_lake(folder: Path) -> tuple[float, float, int, float]:
+def read_lake(source: Path, **options) -> tuple[float, float, int, float]:
     """Seconds, the peak memory of this process in GiB, the number of values and their sum."""
     start = time.perf_counter()
-    lake = gf.read(folder / "daily", lake_mask=folder / "mask.nc", lake_id=12)
+    lake = gf.read(source, **options)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**20
     return seconds, peak, int(lake.count()), float(lake.sum())
 
 
+def netcdf(folder: Path, water: np.ndarray, images) -> tuple:
+    """Write the files. Returns the options that find the lake, and the baseline's reader."""
+    write_global(folder / "mask.nc", "CCI_lakeid", np.where(water, 12, -1).astype("i4"), -1)
+    for day, values in enumerate(images):
+        write_global(folder / "daily" / f"{day:03}.nc", "chla_mean", values, np.nan, day)
+
+    def plain(path: Path) -> float:
+        with netCDF4.Dataset(path) as file:
+            return file["chla_mean"][0, ROWS, COLUMNS].sum(dtype=float)
+
+    return {"lake_mask": folder / "mask.nc", "lake_id": 12}, plain
+
+
+def geotiff(folder: Path, water: np.ndarray, images) -> tuple:
+    """The same for files of 10,000 x 10,000 cells, with the lake's outline in degrees."""
+    place = rasterio.Affine(10, 0, 300_000, 0, -10, 4_700_000)
+    window = rasterio.windows.Window(5000, 4000, *water.shape[::-1])
+    layout = {"nodata": np.nan, "tiled": True, "compress": "deflate", "sparse_ok": True}
+    for day, values in enumerate(images):
+        path = folder / "daily" / f"chl_{np.datetime64('2019-01-01') + day}.tif"
+        with rasterio.open(
+            path, "w", "GTiff", 10_000, 10_000, 1, "EPSG:32617", place, "float32", **layout
+        ) as file:
+            file.write(values, 1, window=window)
+    west, south, east, north = rasterio.windows.bounds(window, place)
+    ring = pyproj.Transformer.from_crs(32617, 4326, always_xy=True).transform(
+        [west, east, east, west, west], [south, south, north, north, south]
+    )
+
+    def plain(path: Path) -> float:
+        with rasterio.open(path) as file:
+            return np.nansum(file.read(1, window=window), dtype=float)
+
+    return {"lake_mask": {"type": "Polygon", "coordinates": [np.transpose(ring).tolist()]}}, plain
+
+
 def main() -> None:
+    kinds = {kind.__name__: kind for kind in (netcdf, geotiff)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", nargs="?", choices=kinds, default="netcdf")
+    write = kinds[parser.parse_args().kind]
     y, x = np.meshgrid(np.linspace(-1, 1, 190), np.linspace(-1, 1, 560), indexing="ij")
     water, rng = x**2 + ((y - 0.6 * x) / 0.4) ** 2 < 1, np.random.default_rng(0)
+    images = (np.where(water, rng.random(water.shape), np.nan).astype("f4") for _ in range(DAYS))
     with (
         tempfile.TemporaryDirectory() as name,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
-        folder = Path(name)
-        (folder / "daily").mkdir()
-        write_global(folder / "mask.nc", "CCI_lakeid", np.where(water, 12, -1).astype("i4"), -1)
-        for day in range(DAYS):
-            values = np.where(water, rng.random(water.shape), np.nan).astype("f4")
-            write_global(folder / "daily" / f"{day:03}.nc", "chla_mean", values, np.nan, day)
-        start, expected = time.perf_counter(), 0.0
-        for path in sorted((folder / "daily").iterdir()):
-            with netCDF4.Dataset(path) as file:
-                expected += file["chla_mean"][0, ROWS, COLUMNS].sum(dtype=float)
+        (daily := Path(name, "daily")).mkdir()
+        options, plain = write(Path(name), water, images)
+        start = time.perf_counter()
+        expected = sum(map(plain, sorted(daily.iterdir())))
         baseline = time.perf_counter() - start
-        seconds, peak, count, total = pool.submit(read_lake, folder).result()
+        seconds, peak, count, total = pool.submit(read_lake, daily, **options).result()
     if count != DAYS * water.sum() or not np.isclose(total, expected):
         raise SystemExit("The values read are not those written.")
     print(
-        f"{water.sum()} pixels x {DAYS} files of {180 * PER_DEGREE} x {360 * PER_DEGREE}: "
-        f"peak memory {peak:.2f} GiB; {seconds:.0f} s, {seconds / baseline:.1f} times the baseline"
+        f"{water.sum()} pixels x {DAYS} files: peak memory {peak:.2f} GiB; {seconds:.0f} s, "
+        f"{seconds / baseline:.1f} times the baseline"
     )
 
 

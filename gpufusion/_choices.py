@@ -6,7 +6,7 @@ ENGINES = ("auto", "exact", "gibbs")
 TRANSFORMS = ("none", "log", "area")
 BASES = ("bspline", "fourier")
 CORRELATIONS = ("exponential", "matern32", "matern52")
-KM_PER_UNIT = {"m": 1e-3, "km": 1.0}
+KM_PER_UNIT = {"m": 1e-3, "km": 1.0, "ft": 0.3048e-3, "US_survey_foot": 1.2 / 3937}
 CRITERIA = ("aic", "bic", "variance")
 TRANSITIONS = ("identity", "diagonal", "full")
 SCHEMES = ("spatial", "temporal", "blocked", "station", "band")
@@ -15,8 +15,5 @@ DECIMALS = ("point", "comma")
 
 # The roles that a command's sources play.
 PAIR, SINGLE, OTHER = ("response", "covariate"), ("source",), "other"
-WINDOW = ("period", "bbox", "wavelength_span")
-# The settings that apply to every source.
-COMMON = (*WINDOW, "lake_mask", "lake_id", "trim_shore", "coarsen", "time_means")
 # These decide what the data are, so models that differ in them cannot share a table of scores.
 DATA_SETTINGS = ("transform", "covariate_transform", "max_distance_km", "xy_units")

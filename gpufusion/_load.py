@@ -1,6 +1,7 @@
 """Open a saved fit of any model."""
 
 import os
+from pathlib import Path
 
 from gpufusion._errors import InputError
 from gpufusion.fusion.legacy.fits import migrate
@@ -18,7 +19,11 @@ def load_if_fitted(path: str | os.PathLike[str]) -> Fit | FillFit | None:
     needed = {"model", "inputs", "layout", *(() if filled else ("posterior", "diagnostics"))}
     if needed - groups.keys():
         return None
-    return FillFit._read(path, attrs, groups) if filled else Fit._read(*migrate(attrs, groups))
+    if filled:
+        return FillFit._read(path, attrs, groups)
+    fit = Fit._read(*migrate(attrs, groups))
+    fit._file = Path(path).expanduser().absolute()
+    return fit
 
 
 def load(path: str | os.PathLike[str]) -> Fit | FillFit:

@@ -19,8 +19,11 @@ from gpufusion.cli.sources import as_given, choose_roles
 from gpufusion.cluster.connect import Cluster
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
+from gpufusion.io.formats import by_suffix
+from gpufusion.io.read import find_files, is_grid
 from gpufusion.jobs.job import Job, refuse_strays
 from gpufusion.mcmc.checkpoint import discard
+from gpufusion.output.files import holds_fit
 from gpufusion.prepare.recipe import Recipe
 
 log = logging.getLogger(__name__)
@@ -39,19 +42,35 @@ def _local_by_default(given: dict[str, Any]) -> None:
         given["workers"] = Cluster(threads=given["threads"]).usual_workers(given["backend"])
 
 
+def _job(output: Path, overwrite: bool, given: dict[str, Any]) -> Job:
+    """The job, once it is sure that its output can be written."""
+    job = Job.from_settings(given)
+    check_output(output, overwrite, job.recipe.inputs)
+    dense = find_files(list(job.recipe.paths.values())[-1])[0]
+    if (own := by_suffix(output)) and own.write and own.grid and not is_grid(dense):
+        raise InputError(
+            f"{output}: {own.name} needs a grid, and {dense} is a table. Write .nc or .csv."
+        )
+    return job
+
+
+def _save(fit: Any, output: Path, overwrite: bool, progress: bool) -> None:
+    fit.save(output, overwrite=overwrite, progress=progress)
+    alone = "" if holds_fit(output) else " It holds the maps alone: only NetCDF keeps the fit."
+    log.info("Wrote %s.%s", output, alone)
+
+
 def run_fuse(output: Path, overwrite: bool, **given: Any) -> None:
-    check_output(output, overwrite, [given["response"], given["covariate"]])
     checkpoint, progress = given["checkpoint"], given.pop("progress")
+    job = _job(output, overwrite, given)
     if checkpoint and checkpoint.resolve() == output.resolve():
         raise InputError(f"{output}: the checkpoint needs a file of its own. Choose another name.")
-    fit = Job.from_settings(given).fit(progress)
-    fit.save(output, overwrite=overwrite, progress=progress)
+    _save(fit := job.fit(progress), output, overwrite, progress)
     # The exact engine writes none, so one that is there holds another run's chains.
     if checkpoint and fit.settings.get("engine") != "exact":
         discard(checkpoint)
     if checkpoint:
         remove_leftovers(output)
-    log.info("Wrote %s.", output)
 
 
 def run_predict(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
@@ -63,7 +82,6 @@ def run_predict(fit: str, output: Path, overwrite: bool, at: str | None, **given
 
 
 def run_cv(output: Path, overwrite: bool, **given: Any) -> None:
-    check_output(output, overwrite, [given["response"], given["covariate"]])
     fixed, grid = _take(given, *DATA_SETTINGS), _take(given, *TUNABLE)
     roles = choose_roles(given)
     names = grid.pop("model", ["nsd" if roles == PAIR else "ssfpca"])
@@ -72,6 +90,7 @@ def run_cv(output: Path, overwrite: bool, **given: Any) -> None:
     refuse_strays((grid | fixed).keys() - known, ",".join(names))
     models = [e.model()(**{k: v for k, v in fixed.items() if k in e.settings}) for e in entries]
     recipe = Recipe.take(given, roles)
+    check_output(output, overwrite, recipe.inputs)
     _local_by_default(given)
     table = gf.cross_validate(models, *recipe.read(given["progress"]), grid=grid, **given)
     write_table(table, output, overwrite)
@@ -82,17 +101,15 @@ def run_cv(output: Path, overwrite: bool, **given: Any) -> None:
 
 
 def run_fill(output: Path, overwrite: bool, **given: Any) -> None:
-    check_output(output, overwrite, [given["source"]])
     replicates, progress = given.pop("bootstrap"), given.pop("progress")
     _local_by_default(given)
     where = {name: given.pop(name) for name in _CLUSTER}
     Cluster(**where).backend(given["backend"])
-    fit = Job.from_settings(given).fit(progress)
+    fit = _job(output, overwrite, given).fit(progress)
     if replicates:
         running = {name: given[name] for name in ("seed", "backend")}
         fit = gf.bootstrap(fit, replicates, progress=progress, **running, **where)
-    fit.save(output, overwrite=overwrite, progress=progress)
-    log.info("Wrote %s.", output)
+    _save(fit, output, overwrite, progress)
 
 
 def run_batch(manifest: str, output: Path, **given: Any) -> None:
@@ -115,7 +132,6 @@ def run_explore(output: Path, overwrite: bool, **given: Any) -> None:
     from gpufusion.report.advice import Given
     from gpufusion.report.write import write_given
 
-    check_output(output, overwrite, [given["source"], given[OTHER]])
     roles, (own, common) = SINGLE if given[OTHER] is None else (*SINGLE, OTHER), as_given(given)
     if roles == SINGLE and (
         strays := [k for k, v in given.items() if k.startswith(OTHER) and v not in (None, ())]
@@ -124,6 +140,7 @@ def run_explore(output: Path, overwrite: bool, **given: Any) -> None:
             f"--{strays[0].replace('_', '-')} needs a second source. Give one, or leave it out."
         )
     recipe, transforms = Recipe.take(given, roles), (given["transform"], given["other_transform"])
+    check_output(output, overwrite, recipe.inputs)
     parts = zip(
         recipe.read(given["progress"]), transforms, recipe.paths.values(), own, strict=False
     )

@@ -42,14 +42,14 @@ def fuse_command(**given: Any) -> None:
     """Fuse two sources into gap-free maps with intervals.
 
     RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long table (CSV,
-    xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob.
+    xlsx), a grid (NetCDF, Zarr, GeoTIFF), a folder or a quoted glob.
     """
     _actions().run_fuse(**given)
 
 
 @commands.command("predict")
 @click.argument("fit", metavar="FIT.nc")
-@options.output("OUT.nc", "The predictions.")
+@options.output("OUT.nc", "The predictions: NetCDF, or else .tif or .csv.")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: the fit's dates]")
 @click.option(
     "--points",
@@ -105,7 +105,7 @@ def cv_command(**given: Any) -> None:
 def fill_command(**given: Any) -> None:
     """Fill one source's cloud gaps, and extract its patterns.
 
-    SOURCE is a grid (NetCDF, Zarr), a long table (CSV, xlsx), a folder or a quoted glob.
+    SOURCE is a grid (NetCDF, Zarr, GeoTIFF), a table (CSV, xlsx), a folder or a quoted glob.
     """
     _actions().run_fill(**given)
 
@@ -143,8 +143,8 @@ def batch_command(**given: Any) -> None:
 def explore_command(**given: Any) -> None:
     """Look at one source, or compare two, before a fit.
 
-    Each is a long table (CSV, xlsx), a grid (NetCDF, Zarr), a folder or a quoted glob. Of two,
-    SOURCE is the sparse, trusted one.
+    Each is a table (CSV, xlsx), a grid (NetCDF, Zarr, GeoTIFF), a folder or a quoted glob. Of
+    two, SOURCE is the sparse, trusted one.
     """
     _actions().run_explore(**given)
 

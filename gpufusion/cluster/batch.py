@@ -18,7 +18,7 @@ from gpufusion.cluster.manifest import Lake, read_manifest
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_table
-from gpufusion.io.grids import NETCDF_LOCK
+from gpufusion.io.netcdf import NETCDF_LOCK
 
 log = logging.getLogger(__name__)
 
@@ -86,8 +86,9 @@ def _earlier_rows(path: Path, overwrite: bool) -> dict[str, dict[str, Any]]:
 
 
 def _first_rows(lakes: list[Lake], folder: Path, overwrite: bool) -> list[dict[str, Any]]:
+    inputs = {file.resolve() for lake in lakes for file in lake.job.recipe.inputs}
+    check_output(folder / SUMMARY, True, inputs)
     rows, earlier = [], _earlier_rows(folder / SUMMARY, overwrite)
-    inputs = {file.resolve() for lake in lakes for file in lake.job.inputs}
     for lake in lakes:
         output = check_output(folder / f"{lake.name}.nc", overwrite=True)
         if output.resolve() in inputs:

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Mapping
 from datetime import date
 from functools import cache
@@ -15,38 +16,29 @@ from typing import Any, NamedTuple
 
 from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
+from gpufusion._reading import COMMON, PER_SOURCE
 from gpufusion._registry import MODELS
 from gpufusion.cluster.tasks import task_seed
 from gpufusion.jobs.job import Job
 
 MANIFEST_VERSION = 1
 
-_PATHS = (*PAIR, *SINGLE, "lake_mask")
 # A source larger than this is known by its files' sizes and times, and not by their contents.
 _MOST_HASHED = 2**28
 
 _TEXT, _NUMBER, _ANY = (str,), (int, float), (object,)
-_PER_SOURCE: dict[str, tuple[type, ...]] = {
-    **dict.fromkeys(
-        ("var", "quality_variable", "date_order", "decimal", "encoding", "sheet", "crs"), _TEXT
-    ),
-    **dict.fromkeys(("columns", "where"), (str, dict)),
-    "min_quality": _NUMBER,
-    "missing": (*_NUMBER, list),
+_READING = COMMON | {
+    f"{prefix}{key}": option
+    for prefix in ("", "response_", "covariate_")
+    for key, option in PER_SOURCE.items()
 }
+_PATHS = (*PAIR, *SINGLE, *(key for key, own in _READING.items() if own.metavar == "FILE"))
 # What each setting may be in TOML. The models check their own.
 _KINDS: dict[str, tuple[type, ...]] = {
     **{key: _ANY for entry in MODELS.values() for key in entry.settings},
-    **{
-        f"{prefix}{key}": kinds
-        for prefix in ("", "response_", "covariate_")
-        for key, kinds in _PER_SOURCE.items()
-    },
-    **dict.fromkeys((*_PATHS, "model", "time_means", "aggregate"), _TEXT),
-    **dict.fromkeys(("period", "bbox", "wavelength_span"), (str, list)),
-    **dict.fromkeys(
-        ("lake_id", "trim_shore", "coarsen", "chains", "warmup", "draws", "seed"), (int,)
-    ),
+    **{key: option.kinds for key, option in _READING.items()},
+    **dict.fromkeys((*PAIR, *SINGLE, "model", "aggregate"), _TEXT),
+    **dict.fromkeys(("chains", "warmup", "draws", "seed"), (int,)),
     "at": (str, list, date),
     "wavelengths": (str, list, *_NUMBER),
 }
@@ -75,17 +67,16 @@ def _checked(table: Mapping[str, Any]) -> dict[str, Any]:
             remedy = f"Did you mean {close[0]}?" if close else "Use the options of fuse or fill."
             raise InputError(f"there is no setting {given!r}. {remedy}")
         kinds = _KINDS[key]
-        if key.endswith("missing"):
-            value = value if isinstance(value, list) else [value]
-        items = value if key.endswith("missing") else [value]
-        allowed = _NUMBER if key.endswith("missing") else kinds
+        repeated = key in _READING and _READING[key].repeated
+        items = value if repeated and isinstance(value, list) else [value]
         if kinds is not _ANY and any(
-            isinstance(v, bool) or not isinstance(v, allowed) for v in items
+            isinstance(v, bool) or not isinstance(v, kinds) for v in items
         ):
             raise InputError(
                 f"{given} cannot be {value!r}. Give {' or '.join(_WORDS[k] for k in kinds)}."
             )
-        settings[key] = value
+        # A lake's key is made from these, and earlier batches have one number as a list.
+        settings[key] = items if repeated and float in kinds else value
     return settings
 
 
@@ -112,7 +103,15 @@ def _describe_files(files: list[Path], content: Callable[[Path], str]) -> list[A
 def _lake(
     name: str, defaults: dict[str, Any], own: Any, folder: Path, content: Callable[[Path], str]
 ) -> Lake:
-    if not re.fullmatch(r"\w[\w .()'+-]{0,99}", name) or name != name.strip():
+    # Many scripts write vowels and accents as marks, or need joiners, which are no letters.
+    letters = "".join(
+        k for k in name if unicodedata.category(k)[0] != "M" and k not in "\u200c\u200d"
+    )
+    if (
+        not re.fullmatch(r"\w[\w .()'+-]{0,99}", letters)
+        or name != name.strip()
+        or len(name.encode()) > 240
+    ):
         raise InputError("the name cannot be that of a file. Use letters, digits, spaces and -_.")
     if not isinstance(own, dict):
         raise InputError("it is not a table. Write [lakes.NAME], and its settings below that.")
@@ -173,10 +172,10 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Lake]:
     lakes, mistakes, names, content = [], [], set(), cache(_content)
     for name, own in entries:
         try:
-            # Some file systems ignore case.
-            if name.casefold() in names:
+            # Some file systems ignore case, and how an accent is encoded.
+            if (plain := unicodedata.normalize("NFC", name).casefold()) in names:
                 raise InputError("another lake has this name. Give each its own.")
-            names.add(name.casefold())
+            names.add(plain)
             lakes.append(_lake(name, defaults, own, file.absolute().parent, content))
         except InputError as error:
             mistakes.append(f"\n  lake {name!r}: {error}")

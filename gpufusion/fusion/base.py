@@ -12,7 +12,7 @@ from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.result import Fit
-from gpufusion.io.read import Data
+from gpufusion.io.read import Data, input_files
 from gpufusion.mcmc.checkpoint import Checkpoint
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
@@ -20,6 +20,7 @@ from gpufusion.prepare.align import align
 from gpufusion.prepare.area import area_transform
 from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.shortages import shortages
 from gpufusion.prepare.source import make_source
 from gpufusion.prepare.wavelengths import Wavelengths
 
@@ -158,7 +159,9 @@ class FusionModel(checks.Description, ABC):
                 sampling, checkpoint=Checkpoint(checkpoint, checkpoint_seconds, identity)
             )
         fit, notes = self._fit(problem, sampling, device)
-        for note in notes:
+        fit._inputs = input_files(response, covariate)
+        # With too few samples the covariate seems useless, whatever it is worth.
+        for note in shortages(problem) or notes:
             warn(note)
         if summary := fit._checks():
             log.info(summary)

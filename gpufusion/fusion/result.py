@@ -4,6 +4,7 @@ import copy
 import json
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from gpufusion._registry import MODELS
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.io.atomic import check_output
-from gpufusion.io.store import result_attrs, write_result
+from gpufusion.io.read import input_files
+from gpufusion.io.store import result_attrs
 from gpufusion.mcmc import diagnostics as checks
+from gpufusion.output.files import write_maps
 from gpufusion.output.maps import Maps
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.points import Points, locate_points
@@ -59,6 +62,9 @@ class Fit:
         self._problem, self._stored, self._settings = problem, stored, settings
         self._posterior, self._diagnostics = posterior, diagnostics
         self._backend = settings["backend"]
+        # The files that it was fitted to, and the one that it was loaded from.
+        self._inputs: list[Path] = []
+        self._file: Path | None = None
 
     def __repr__(self) -> str:
         problem = self._problem
@@ -209,21 +215,27 @@ class Fit:
         overwrite: bool = False,
         progress: bool = False,
     ) -> None:
-        """Write what `predict` would return as NetCDF, a tile at a time, however large it is."""
-        check_output(path, overwrite)
+        """Write what `predict` would return, a tile at a time, however large it is.
+
+        The file is NetCDF, unless its name ends in ``.tif`` or ``.csv``.
+        """
+        check_output(path, overwrite, inputs := self._inputs + input_files(self._file, points))
         maps = self._maps(time, points, wavelengths, backend, progress)
-        write_result(path, maps, overwrite=overwrite)
+        write_maps(path, maps, overwrite=overwrite, inputs=inputs)
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
     ) -> None:
-        """Write the default predictions, the posterior and all that `predict` needs, as NetCDF."""
+        """Write the default predictions, the posterior and all that `predict` needs, as NetCDF.
+
+        A name that ends in ``.tif`` or ``.csv`` gets the predictions alone.
+        """
         self._write(path, overwrite, progress, {})
 
     def _write(
         self, path: str | os.PathLike[str], overwrite: bool, progress: bool, attrs: dict[str, str]
     ) -> None:
-        check_output(path, overwrite)
+        check_output(path, overwrite, self._inputs)
         groups = {
             "posterior": self._posterior,
             "diagnostics": xr.Dataset(
@@ -237,7 +249,8 @@ class Fit:
             **self._problem.to_groups(),
         }
         maps = self._maps(progress=progress)
-        write_result(path, replace(maps, attrs=maps.attrs | attrs), groups, overwrite=overwrite)
+        maps = replace(maps, attrs=maps.attrs | attrs)
+        write_maps(path, maps, groups, overwrite=overwrite, inputs=self._inputs)
 
     @classmethod
     def _read(cls, attrs: dict[str, object], groups: dict[str, xr.Dataset]) -> "Fit":

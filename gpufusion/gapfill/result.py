@@ -13,8 +13,9 @@ import xarray as xr
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.atomic import check_output
-from gpufusion.io.grids import open_grid
-from gpufusion.io.store import result_attrs, write_result
+from gpufusion.io.netcdf import open_result
+from gpufusion.io.store import result_attrs
+from gpufusion.output.files import write_maps
 from gpufusion.output.maps import Maps, lay_out
 from gpufusion.prepare.dates import describe_span, to_days, to_times
 from gpufusion.prepare.transform import Transform
@@ -120,19 +121,21 @@ class FillFit:
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False
     ) -> None:
-        """Write the filled images, the patterns, the dynamic component and the fit, as NetCDF."""
+        """Write the filled images, the patterns, the dynamic component and the fit, as NetCDF.
+
+        A name that ends in ``.tif`` or ``.csv`` gets the filled images alone.
+        """
         self._write(path, overwrite, progress, {})
 
     def _write(
         self, path: str | os.PathLike[str], overwrite: bool, progress: bool, attrs: dict[str, str]
     ) -> None:
-        check_output(path, overwrite)
+        check_output(path, overwrite, inputs := self._series.files)
         maps = self._maps(progress)
         groups = {"patterns": self.patterns, "model": self._fitted.data, **self._series.to_groups()}
         more = {"patterns": self._dynamic()} if "transition" in self._fitted.data else {}
-        write_result(
-            path, replace(maps, attrs=maps.attrs | attrs), groups, more, overwrite=overwrite
-        )
+        maps = replace(maps, attrs=maps.attrs | attrs)
+        write_maps(path, maps, groups, more, overwrite=overwrite, inputs=inputs)
 
     @classmethod
     def _read(
@@ -140,7 +143,7 @@ class FillFit:
     ) -> "FillFit":
         series, settings = ImageSeries.from_groups(groups), json.loads(str(attrs["settings"]))
         transform = Transform(settings["transform"])
-        with open_grid(Path(path).expanduser()) as root:
+        with open_result(Path(path).expanduser()) as root:
             days = to_days(root["time"].values)
             mean, sd = (
                 root[name].values.reshape(len(days), -1).T[series.cell]

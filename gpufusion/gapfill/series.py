@@ -2,14 +2,16 @@
 
 import logging
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
 from gpufusion.backend.memory import require_memory
+from gpufusion.io.crs import with_mapping
 from gpufusion.io.options import option
-from gpufusion.io.read import Data
+from gpufusion.io.read import Data, input_files
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates, to_days, to_times
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.geometry import Geometry
@@ -30,6 +32,7 @@ class ImageSeries:
     layout: xr.Dataset
     geometry: Geometry
     attrs: dict[str, str]  # name and units
+    files: tuple[Path, ...] = ()  # that it was read from
 
     @classmethod
     def read(cls, data: "Data | ImageSeries", transform: str) -> "ImageSeries":
@@ -53,9 +56,10 @@ class ImageSeries:
             source.days,
             source.xy,
             source.cell,
-            source.layout,
+            with_mapping(source.layout),
             geometry,
             source.attrs,
+            tuple(input_files(data)),
         )
 
     @property

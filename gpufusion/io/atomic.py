@@ -7,7 +7,19 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from gpufusion._errors import InputError
+from gpufusion._errors import FitError, InputError
+
+
+def _is_part(path: Path, source: Path) -> bool:
+    """Whether ``path`` is this input under any name, or a file of it, as a Zarr store has many."""
+    return (
+        path.exists()
+        and source.exists()
+        and (
+            path.samefile(source)
+            or (source.suffix in (".zarr", ".gdb") and source.resolve() in path.resolve().parents)
+        )
+    )
 
 
 def check_output(
@@ -16,7 +28,7 @@ def check_output(
     """Refuse an output that could not be written, before any work is spent on it."""
     path = Path(path).expanduser()
     read = (Path(name).expanduser() for name in inputs if name)
-    if path.exists() and any(own.exists() and path.samefile(own) for own in read):
+    if any(_is_part(path, own) for own in read):
         raise InputError(f"{path}: this is one of the inputs. Choose another name for the output.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file.")
@@ -29,6 +41,10 @@ def check_output(
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"{path}: cannot write inside {folder}. Choose another place.")
     return path
+
+
+class WriteError(OSError):
+    """An output could not be written."""
 
 
 def _prefix(path: Path) -> str:
@@ -52,5 +68,16 @@ def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Pat
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
         temporary.replace(check_output(path, overwrite))
+    except (FitError, WriteError):
+        raise
+    except (OSError, RuntimeError) as error:
+        # The NetCDF library reports a full disk as a RuntimeError, in words of its own.
+        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
+            raise
+        cause = getattr(error, "strerror", None) or str(error).strip()
+        raise WriteError(
+            f"{path}: could not be written ({cause}). Check the free space and your quota there, "
+            "or choose another place."
+        ) from error
     finally:
         temporary.unlink(missing_ok=True)

@@ -1,6 +1,6 @@
 """Table cells to numbers. What could be read in two ways is refused."""
 
-import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,15 @@ MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
 _MARKED = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?"
 
 
+# A value known only by a bound, as in <0.5, or only as beyond one.
+BOUNDED = r"([<>\u2264\u2265])\s*=?\s*(.*)"
+BELOW = (
+    r"<.*|\u2264.*|u|lt|n\.?d\.?|b\.?d\.?l?\.?|b[lq]o?[dql]|l?lo[dq]|mdl|non?t?[ -]?detect.*"
+    r"|.*\b(below|less than)\b.*|detected not quantified"
+)
+ABOVE = r">.*|\u2265.*|gt|adl|tntc|.*\b(above|greater than)\b.*"
+
+
 def _form(decimal: str, grouping: str) -> str:
     return (
         rf"[+-]?(?:[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+|\d*)(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?"
@@ -23,12 +32,25 @@ _FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
 
 
 def first_cell(column: pd.Series, chosen: pd.Series | np.ndarray) -> str:
-    return f"{column[chosen].iloc[0]!r} on line {column[chosen].index[0]}"
+    return f"{str(column[chosen].iloc[0])!r} on line {column[chosen].index[0]}"
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed strings, empty where the cell is missing."""
     return column.astype("string").fillna("").str.strip()
+
+
+def equals_any(cells: np.ndarray | pd.Series, wanted: Sequence[object]) -> np.ndarray:
+    """Which cells are one of these, as text in any case or as numbers."""
+    given, texts = np.asarray(cells), [str(value).strip().lower() for value in wanted]
+    numbers = pd.to_numeric(pd.Series(texts), "coerce").dropna().to_numpy(float)
+    if given.dtype.kind in "fiu":
+        # A level of 0.494025 is shown, and so asked for, to six figures.
+        tolerance = 5e-6 * (given.dtype.kind == "f")
+        return np.isclose(given[..., None], numbers, rtol=tolerance, atol=0).any(axis=-1)
+    text = as_text(pd.Series(given.ravel())).str.lower()
+    same = text.isin(texts) | pd.to_numeric(text, "coerce").isin(numbers)
+    return same.to_numpy(bool).reshape(given.shape)
 
 
 def _number_text(column: pd.Series) -> pd.Series:
@@ -46,7 +68,9 @@ def holds_numbers(column: pd.Series) -> bool:
         return not pd.api.types.is_bool_dtype(column)
     text = _number_text(column)
     filled = text[text != ""].head(1000)
-    return filled.empty or filled.str.fullmatch(_MARKED).mean() > 0.2
+    return (
+        filled.empty or filled.str.fullmatch(f"{_MARKED}|{BOUNDED}|bdl|nd", case=False).mean() > 0.2
+    )
 
 
 def decimal_mark(columns: list[pd.Series], given: str | None, separator: str, label: str) -> str:
@@ -58,7 +82,7 @@ def decimal_mark(columns: list[pd.Series], given: str | None, separator: str, la
         given is None and not any(text.str.contains(",", regex=False).any() for text in texts)
     ):
         return "point"
-    cells = pd.concat(texts).drop_duplicates()
+    cells = pd.concat(texts).drop_duplicates().str.replace(BOUNDED, r"\2", regex=True)
     cells = cells[cells.str.fullmatch(_MARKED)]
     misfits = {mark: ~cells.str.fullmatch(form) for mark, form in _FORMS.items()}
     fitting = [mark for mark in ([given] if given else _FORMS) if not misfits[mark].any()]
@@ -95,11 +119,9 @@ def parse_numbers(column: pd.Series, label: str, decimal: str = "point") -> np.n
     if unread.any():
         counts = text[unread].value_counts()
         kinds = ", ".join(f"{count} x {cell!r}" for cell, count in counts.head(5).items())
-        low = any(re.match(r"<|bdl|nd$|lod", cell.lower()) for cell in counts.index)
         warn(
             f"{label}: {unread.sum()} cell(s) in column {column.name!r} are not numbers and count "
             f"as missing ({kinds}), first {first_cell(column, unread)}. "
-            + ("Leaving out values below a detection limit biases the maps upward. " if low else "")
-            + "Replace them with numbers to use them."
+            "Replace them with numbers to use them."
         )
     return numbers

@@ -1,5 +1,6 @@
 """Numbers that stand for no value."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,17 @@ import xarray as xr
 # NetCDF's defaults and the usual sentinels. Subsets and exports often lose their declaration.
 _USUAL = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0, -2147483647.0, -2147483648.0)
 _HUGE = 1e30
+# Under a range in the wrong units, nearly nothing is left.
+_NEARLY_ALL = 0.9
+
+
+def numbers_in(attribute: object) -> np.ndarray:
+    """An attribute's numbers (n,), which some writers give as text."""
+    given = np.atleast_1d(np.asarray(attribute))
+    if given.dtype.kind in "fiu":
+        return given
+    found = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", " ".join(map(str, given)))
+    return np.array(found, dtype=float)
 
 
 def is_fill(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
@@ -18,32 +30,69 @@ def is_fill(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
     return found
 
 
-def _beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
 
 
-def is_invalid(values: np.ndarray, variable: xr.DataArray) -> np.ndarray:
-    """What a file's ``variable`` rules out: values beyond its valid range, and packed fills."""
-    encoding, attrs = variable.encoding, variable.attrs
-    if "dtype" not in encoding:
+class Packing:
+    """How a file stores a variable: value = stored number * scale + offset."""
+
+    def __init__(self, variable: xr.DataArray) -> None:
+        self.attrs, encoding = variable.attrs, variable.encoding
         # Arithmetic in xarray keeps the attributes, which then no longer describe the values.
-        return np.zeros(values.shape, dtype=bool)
-    ends = attrs.get(
-        "valid_range", (attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf))
-    )
-    (low, high), stored = map(float, ends), np.dtype(encoding["dtype"])
-    if stored.kind not in "iu":
-        return _beyond(values, low, high)
-    scale, offset = float(encoding.get("scale_factor", 1.0)), float(encoding.get("add_offset", 0.0))
-    packed, limits = ((values - offset) / scale).round(), np.iinfo(stored)
-    invalid = _beyond(packed, low, high)
-    # CF puts the range in packed units. Some products give it unpacked, as floats within reach.
-    floats = np.array([end for end in ends if np.isfinite(end)])
-    if (
-        floats.dtype.kind == "f"
-        and not _beyond((floats - offset) / scale, 1.01 * limits.min - 1, 1.01 * limits.max).any()
-    ):
-        invalid = min(invalid, _beyond(values, low, high), key=np.count_nonzero)
-    if stored.itemsize > 1 and not {"_FillValue", "missing_value"} & encoding.keys():
-        invalid |= packed <= limits.min + 1 if stored.kind == "i" else packed == limits.max
-    return invalid
+        self.known = "dtype" in encoding
+        self.kind = np.dtype(encoding.get("dtype", float))
+        unsigned = str(encoding.get("_Unsigned", "")).lower()
+        if self.kind.kind in "iu" and unsigned in ("true", "false"):
+            self.kind = np.dtype(f"{'u' if unsigned == 'true' else 'i'}{self.kind.itemsize}")
+        self.scale = float(np.ravel(encoding.get("scale_factor", 1.0))[0])
+        self.offset = float(np.ravel(encoding.get("add_offset", 0.0))[0])
+        self.declares_fill = bool({"_FillValue", "missing_value"} & encoding.keys())
+
+    def stored(self, values: np.ndarray) -> np.ndarray:
+        stored = (
+            values if (self.scale, self.offset) == (1, 0) else (values - self.offset) / self.scale
+        )
+        return stored.round() if self.kind.kind in "iu" else stored
+
+    def _numbers(self, name: str) -> np.ndarray:
+        numbers = numbers_in(self.attrs.get(name, ()))
+        if self.kind.kind == "u" and numbers.dtype.kind == "i":
+            # Classic NetCDF has no unsigned types, so 65530 is written -6.
+            return np.where(numbers < 0, numbers + np.int64(256) ** self.kind.itemsize, numbers)
+        return numbers
+
+    def is_flag(self, values: np.ndarray) -> np.ndarray:
+        """Codes among the measurements, such as 253 for cloud, and undeclared packed fills."""
+        found, stored = np.zeros(values.shape, dtype=bool), self.stored(values)
+        codes = np.sort(self._numbers("flag_values"))
+        # Classes that are counted from 0 or 1 are the variable's own values.
+        classes = len(codes) > 1 and codes[0] in (0, 1) and (np.diff(codes) == 1).all()
+        if self.known and len(codes):
+            found = np.isin(stored, codes)
+            if classes and (found | np.isnan(values)).all():
+                found[...] = False
+        if self.kind.kind in "iu" and self.kind.itemsize > 1 and not self.declares_fill:
+            limits = np.iinfo(self.kind)
+            found |= stored <= limits.min + 1 if self.kind.kind == "i" else stored == limits.max
+        return found
+
+    def is_invalid(self, values: np.ndarray) -> np.ndarray:
+        """Beyond the valid range, which CF puts in stored units, and some products do not."""
+        ends = [self._numbers("valid_min")[:1], self._numbers("valid_max")[:1]]
+        if len(both := self._numbers("valid_range")) == 2:
+            ends = [both[:1], both[1:]]
+        given = [end[0] for end in ends if len(end)]
+        if not self.known or not given:
+            return np.zeros(values.shape, dtype=bool)
+        low, high = float([*ends[0], -np.inf][0]), float([*ends[1], np.inf][0])
+        invalid, plain = beyond(self.stored(values), low, high), beyond(values, low, high)
+        if self.kind.kind == "f":
+            may_be_plain = invalid.sum() > _NEARLY_ALL * np.isfinite(values).sum()
+        else:
+            # Then it is of floats, which the packed type can reach.
+            limits, reached = np.iinfo(self.kind), self.stored(np.array(given, dtype=float))
+            may_be_plain = np.array(given).dtype.kind == "f" and not (
+                beyond(reached, 1.01 * limits.min - 1, 1.01 * limits.max).any()
+            )
+        return min(invalid, plain, key=np.count_nonzero) if may_be_plain else invalid

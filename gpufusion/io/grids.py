@@ -1,20 +1,31 @@
-"""NetCDF, Zarr and xarray objects to arrays with standard names, without loading their values."""
+"""Datasets to arrays with standard names, without loading their values."""
 
-import threading
-import warnings
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import logging
+import re
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from scipy.io import netcdf_file
 
 from gpufusion._errors import InputError
-from gpufusion.io.crs import crs_coordinate
+from gpufusion.io.crs import (
+    GEOGRAPHIC,
+    crs_coordinate,
+    describes_crs,
+    metres_in,
+    metres_per_unit,
+    near_longitude,
+    parse_crs,
+    reproject,
+    unit_name,
+)
 from gpufusion.io.names import choose_variable, coordinate_roles, find_roles, has_role, normalise
 from gpufusion.io.options import ReadOptions, option
+from gpufusion.io.swaths import is_located
+from gpufusion.io.times import axis_dates
+
+log = logging.getLogger(__name__)
 
 _STANDARD_NAMES = {
     "time": "time",
@@ -24,97 +35,116 @@ _STANDARD_NAMES = {
     "projection_y_coordinate": "y",
     "radiation_wavelength": "wavelength",
 }
-_AXIS_UNITS = {"degrees_east": "lon", "degrees_north": "lat"}
-_KEPT_ATTRS = ("units", "long_name", "valid_min", "valid_max", "valid_range")
+_AXIS_UNITS = {"lon": "degrees?_?e(ast)?", "lat": "degrees?_?n(orth)?"}
+_KEPT_ATTRS = ("units", "long_name")
 _NO_OPTIONS = ReadOptions()
-
-# The NetCDF library is not safe in threads, and a Dask worker may have several.
-NETCDF_LOCK = threading.RLock()
-
-
-def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+# About 5 m. Datums that differ by less, as NAD83 and ETRS89 do from WGS 84, count as one.
+_SAME_DATUM_DEGREES = 5e-5
 
 
-@contextmanager
-def open_grid(path: Path) -> Iterator[xr.Dataset]:
-    """Open lazily. A failure to read, now or inside the block, names the file."""
-    kind, engine = ("Zarr", "zarr") if is_zarr(path) else ("NetCDF", "netcdf4")
-    try:
-        with NETCDF_LOCK, warnings.catch_warnings():
-            # On metadata that is untidy or unconsolidated, and that does not change the values.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            dataset = xr.open_dataset(path, engine=engine, decode_timedelta=False, cache=False)
-        with NETCDF_LOCK, dataset:
-            _check_length(path)
-            yield dataset
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
-        raise InputError(
-            f"{path}: cannot be read as {kind} ({cause}). If it is cut short, fetch it again."
-        ) from error
-
-
-def _check_length(path: Path) -> None:
-    """The library reads zeros past the end of a classic NetCDF file, and says nothing."""
-    if path.is_dir():
-        return
-    with path.open("rb") as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            netcdf_file(path, mmap=True).close()
-    except (IndexError, TypeError, ValueError):
-        raise OSError("it is shorter than its header says") from None
-
-
-def _roles(
-    array: xr.DataArray, options: ReadOptions = _NO_OPTIONS, label: str = ""
+def grid_roles(
+    array: xr.DataArray | xr.Dataset, options: ReadOptions = _NO_OPTIONS, label: str = ""
 ) -> dict[str, Hashable]:
     """Attributes say what a coordinate is more reliably than its name. The user outranks both."""
-    roles = find_roles(array.coords)
+    roles, dated = find_roles(array.coords), []
     for name, coord in array.coords.items():
-        attrs = coord.attrs
-        role = _STANDARD_NAMES.get(attrs.get("standard_name", "")) or _AXIS_UNITS.get(
-            attrs.get("units", "")
-        )
+        units = str(coord.attrs.get("units", "")).lower()
+        by_units = next((role for role, k in _AXIS_UNITS.items() if re.fullmatch(k, units)), None)
+        role = by_units or _STANDARD_NAMES.get(str(coord.attrs.get("standard_name")))
         if role and (role not in roles or name in array.dims):
             roles = {k: v for k, v in roles.items() if v != name} | {role: name}
-    dated = [dim for dim in array.dims if array[dim].dtype.kind == "M"]
+        if name in array.dims and (coord.dtype.kind == "M" or " since " in units):
+            dated.append(name)
     named = find_roles(array.coords, options.columns, label)
     given = {role: name for role, name in named.items() if name in options.columns.values()}
     return ({"time": dated[0]} if dated else {}) | roles | given
 
 
-def _dates(time: xr.DataArray, label: str) -> np.ndarray:
-    values = np.atleast_1d(time.values)
-    try:
-        if values.dtype.kind in "OU":
-            # Covers cftime calendars, ISO strings and zoned timestamps alike.
-            values = np.array([str(value)[:10] for value in values], dtype="datetime64[D]")
-    except ValueError:
-        pass
-    if values.dtype.kind != "M" or np.isnat(values).any():
-        raise InputError(
-            f"{label}: the time axis does not hold calendar dates. Give it CF units such as "
-            "'days since 2000-01-01', with no missing entries."
-        )
-    return values
+def _mappings(array: xr.DataArray) -> dict[str, list[str]]:
+    """The grid mappings that a variable names, with the axes of each if it lists them."""
+    text = str(array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "")))
+    parts = re.split(r"(\S+)\s*:", text)
+    listed = {name: axes.split() for name, axes in zip(parts[1::2], parts[2::2], strict=True)}
+    return listed or {name: [] for name in text.split()}
 
 
-def _projection(array: xr.DataArray, options: ReadOptions, label: str) -> xr.Variable | None:
+def _projection(
+    array: xr.DataArray, east: Hashable, options: ReadOptions, label: str
+) -> xr.Variable | None:
+    """The coordinate system of the axis ``east``, where one is stated."""
     if options.crs:
         return crs_coordinate(options.crs, label)
-    name = array.attrs.get("grid_mapping", array.encoding.get("grid_mapping", "crs"))
-    attrs = array[name].attrs if name in array.coords else {}
-    return (
-        crs_coordinate(attrs, label)
-        if {"grid_mapping_name", "crs_wkt", "spatial_ref"} & attrs.keys()
-        else None
+    named = [name for name, axes in _mappings(array).items() if not axes or east in axes]
+    for name in (*named, "crs", "spatial_ref"):
+        if name in array.coords and describes_crs(array[name].attrs):
+            metres = metres_in(array[east].attrs.get("units", ""))
+            return crs_coordinate(array[name].attrs, label, metres)
+    return None
+
+
+def _in_degrees(
+    array: xr.DataArray, east: Hashable, north: Hashable, crs: str, label: str
+) -> xr.DataArray:
+    """The array with ``lon`` and ``lat`` on WGS 84, in place of angles in the system ``crs``."""
+    x, y = (array[name].variable.to_base_variable() for name in (east, north))
+    if float(abs(x).max()) > 400 or float(abs(y).max()) > 100:
+        raise InputError(
+            f"{label}: its coordinate system is in degrees, but {east} and {north} are not. Name "
+            f"the right one with {option('crs')}."
+        )
+    array = array.drop_vars([east, north, "lon", "lat"], errors="ignore")
+    if parse_crs(crs).is_derived or x.dims == y.dims:
+        # A rotated pole makes a curved grid.
+        y, x = (own.set_dims(y.sizes | x.sizes) for own in (y, x))
+        xy = np.column_stack([x.values.ravel(), y.values.ravel()]).astype(float)
+        moved = [own.reshape(x.shape) for own in reproject(xy, crs, GEOGRAPHIC).T]
+    else:
+        lines = [np.broadcast_arrays(x, y[y.size // 2]), np.broadcast_arrays(x[x.size // 2], y)]
+        moved = [reproject(np.column_stack(lines[k]), crs, GEOGRAPHIC)[:, k] for k in (0, 1)]
+    moved[0] = near_longitude(moved[0], x.values)
+    if (
+        max(np.abs(moved[0] - x.values).max(), np.abs(moved[1] - y.values).max())
+        < _SAME_DATUM_DEGREES
+    ):
+        moved = [x.values, y.values]
+    return array.assign_coords(lon=(x.dims, moved[0]), lat=(y.dims, moved[1]))
+
+
+def placed(
+    array: xr.DataArray, options: ReadOptions, label: str
+) -> tuple[xr.DataArray, dict[str, Hashable], xr.Variable | None]:
+    """The array, its roles with only the pair of axes to use, and their projection if any."""
+    roles = grid_roles(array, options, label)
+    axes, crs = coordinate_roles(roles), None
+    curved = axes is not None and array[roles[axes[0]]].ndim == 2
+    if {"x", "y"} <= roles.keys() and (curved or axes == ("x", "y")):
+        crs = _projection(array, roles["x"], options, label)
+        system = None if crs is None else str(crs.attrs["crs_wkt"])
+        units = str(array[roles["x"]].attrs.get("units", "")).lower()
+        if units.startswith("rad") and not curved:
+            raise InputError(
+                f"{label}: x and y are a satellite's viewing angles. Add lon and lat, or put it "
+                "on a map's grid, as with gdalwarp."
+            )
+        if parse_crs(system).is_geographic if system else units.startswith("deg"):
+            crs = None
+            if axes == ("x", "y"):
+                array = _in_degrees(array, roles["x"], roles["y"], system or GEOGRAPHIC, label)
+                roles |= {"lon": "lon", "lat": "lat"}
+        elif units.startswith("rad"):
+            crs = None
+    axes = ("x", "y") if crs is not None else coordinate_roles(roles)
+    unused = {"lon", "lat", "x", "y"} - set(axes or ())
+    return array, {role: name for role, name in roles.items() if role not in unused}, crs
+
+
+def _in_usual_unit(array: xr.DataArray) -> xr.DataArray:
+    """Projected axes in a rare unit, such as ``100 km`` or Clarke's foot, go into metres."""
+    metres = metres_per_unit(array)
+    if metres is None or unit_name(metres):
+        return array
+    return array.assign_coords(
+        {k: (array[k].dims, array[k].values * metres, {"units": "m"}) for k in ("x", "y")}
     )
 
 
@@ -123,25 +153,28 @@ def standardise(
 ) -> xr.DataArray:
     """Return the array over (time, lat, lon), (time, y, x) or (time, location).
 
-    A curved grid, which has only two-dimensional longitudes and latitudes, becomes locations.
-    An image with a lone date gets no time axis.
+    A curved grid, which has only two-dimensional longitudes and latitudes, becomes locations, and
+    ``attrs["unlocated"]`` counts the values of pixels that have no position. An image with a lone
+    date gets no time axis.
     """
-    roles = _roles(array, options, label)
+    array, roles, crs = placed(array, options, label)
     if "time" not in roles:
         raise InputError(
-            f"{label}: found no time coordinate. Call it time, or name it with {option('columns')}."
+            f"{label}: found no time coordinate, and no date in its attributes or name. Name the "
+            f"coordinate with {option('columns')}, put YYYY-MM-DD in the file's name, or list "
+            "the dates with --dates likewise."
         )
-    axes, projected = coordinate_roles(roles), {"x", "y"} <= roles.keys()
-    curved = axes is not None and array[roles[axes[0]]].ndim == 2
-    crs = (
-        _projection(array, options, label) if projected and (curved or axes == ("x", "y")) else None
+    axes, attrs = (
+        coordinate_roles(roles),
+        {k: array.attrs[k] for k in _KEPT_ATTRS if k in array.attrs},
     )
-    if crs is not None:
-        axes = ("x", "y")
-    elif curved:
-        array = array.stack(
-            _cell=array[roles["lon" if "lon" in roles else "x"]].dims, create_index=False
-        )
+    if axes is not None and array[roles[axes[0]]].ndim == 2:
+        array = array.stack(_cell=array[roles[axes[0]]].dims, create_index=False)
+        array = array.assign_coords(_cell=np.arange(array.sizes["_cell"]))
+        located = is_located(*(array[roles[axis]].values for axis in axes))
+        if not located.all():
+            attrs["unlocated"] = int(array.isel(_cell=~located).count())
+            array = array.isel(_cell=located)
     if axes is None or any(array[roles[axis]].ndim != 1 for axis in axes):
         raise InputError(
             f"{label}: found no coordinate axes. Call them lon and lat, or x and y, or name them "
@@ -160,7 +193,7 @@ def standardise(
         raise InputError(f"{label}: the values are not numbers. Choose another variable.")
 
     gridded = east.dims != north.dims
-    coords: dict[str, object] = {} if crs is None else {"crs": crs}
+    coords: dict[str, Any] = {} if crs is None else {"crs": crs}
     for axis, coord in zip(axes, (east, north), strict=True):
         if coord.dtype.kind not in "fiu" or not np.isfinite(coord.values).all():
             raise InputError(f"{label}: some {axis} coordinates are not numbers. Fill them in.")
@@ -171,7 +204,7 @@ def standardise(
         coords["location"] = (named if named.dims == east.dims else array[order[-1]]).values.astype(
             str
         )
-    dates, dims = _dates(time, label), (axes[1], axes[0]) if gridded else ("location",)
+    dates, dims = axis_dates(time, label), (axes[1], axes[0]) if gridded else ("location",)
     plain = array.drop_vars(list(array.coords)).isel(
         {dim: 0 for dim in array.dims if dim not in order}
     )
@@ -179,41 +212,29 @@ def standardise(
         dict(zip(order, ("time",)[: time.ndim] + dims, strict=True))
     )
     result = result.assign_coords(coords | {"time": dates if time.ndim else dates[0]})
-    result.attrs = {key: array.attrs[key] for key in _KEPT_ATTRS if key in array.attrs}
-    return result
-
-
-def _coverage_date(attrs: dict[Hashable, object]) -> np.datetime64 | None:
-    """The middle of a file's stated coverage, whose start can lie on the day before."""
-    ends = [
-        pd.to_datetime(str(attrs.get(f"time_coverage_{end}")), "coerce", utc=True)
-        for end in ("start", "end")
-    ]
-    ends = [end for end in ends if not pd.isna(end)]
-    return (ends[0] + (ends[-1] - ends[0]) / 2).tz_localize(None).to_datetime64() if ends else None
+    result.attrs = attrs
+    return _in_usual_unit(result)
 
 
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Mark what places the values as coordinates, and date a file that has no time axis."""
-    mappings = {v.attrs.get("grid_mapping") for v in dataset.values()}
+    """Mark what places the values as coordinates."""
+    mappings = {name for variable in dataset.values() for name in _mappings(variable)}
+    mappings |= {"crs", "spatial_ref"}
     # An x or y of several dimensions is no axis, and may well be the values.
     placing = [
         n
         for n, v in dataset.items()
-        if has_role(n) and (v.ndim < 2 or find_roles([n]).keys() - {"x", "y"})
+        if (has_role(n) and (v.ndim < 2 or find_roles([n]).keys() - {"x", "y"}))
+        or (n in mappings and v.size == 1)
     ]
-    dataset = dataset.set_coords([name for name in dataset if name in placing or name in mappings])
-    dated = any(
-        coord.dtype.kind in "MO" for coord in dataset.coords.values()
-    ) or "time" in find_roles(dataset.coords)
-    if not dated and (date := _coverage_date(dataset.attrs)) is not None:
-        return dataset.assign_coords(time=date)
-    return dataset
+    # A mapping that is written as one character has a dimension, which the values lack.
+    scalars = {n: dataset[n].variable.squeeze() for n in placing if n in mappings}
+    return dataset.assign(scalars).set_coords(placing)
 
 
 def wavelength_axis(array: xr.DataArray, options: ReadOptions, label: str) -> xr.DataArray | None:
     """The coordinate along which the array holds bands, unless ``where`` picks one of them."""
-    name = _roles(array, options, label).get("wavelength")
+    name = grid_roles(array, options, label).get("wavelength")
     if name is None or array[name].ndim != 1 or array[name].size == 1:
         return None
     picked = {normalise(dim) for dim in options.where}
@@ -222,8 +243,11 @@ def wavelength_axis(array: xr.DataArray, options: ReadOptions, label: str) -> xr
 
 def select_variable(dataset: xr.Dataset, options: ReadOptions, label: str) -> Hashable:
     """The wanted variable, or the only one that spans time and space."""
-    names = list(dataset)
-    if options.variable is None:
-        placed = [name for name in names if coordinate_roles(_roles(dataset[name]))] or names
-        names = [name for name in placed if "time" in _roles(dataset[name])] or placed
-    return choose_variable(names, options.variable, label)
+    names, wanted = list(dataset), options.variable
+    if wanted is None:
+        roles = {name: grid_roles(dataset[name]) for name in names}
+        spatial = [name for name in names if coordinate_roles(roles[name])] or names
+        names = [name for name in spatial if "time" in roles[name]] or spatial
+    elif wanted.lstrip("/") not in names and wanted.rpartition("/")[2] in names:
+        wanted = wanted.rpartition("/")[2]  # a group's name is kept only where it is needed
+    return choose_variable(names, wanted and wanted.lstrip("/"), label)

@@ -1,48 +1,60 @@
-"""Load gridded values, cut to the window first, and count what is left out."""
+"""Load one dataset's values, cut to the window first, and count what is left out."""
 
 import logging
 from collections import Counter
 from collections.abc import Hashable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
-from gpufusion._errors import InputError
-from gpufusion.backend.memory import host_memory
+from gpufusion._errors import InputError, warn
+from gpufusion.io import swaths
 from gpufusion.io.bands import choose_bands, in_nanometres, within_span
-from gpufusion.io.fills import is_fill, is_invalid
+from gpufusion.io.cells import equals_any
+from gpufusion.io.dating import Dater
+from gpufusion.io.fills import Packing, beyond, is_fill
 from gpufusion.io.grids import (
-    open_grid,
+    grid_roles,
+    placed,
     select_variable,
     standardise,
     wavelength_axis,
     with_coordinates,
 )
-from gpufusion.io.names import choose_quality, find_name
-from gpufusion.io.options import ReadOptions
+from gpufusion.io.names import find_name
+from gpufusion.io.options import ReadOptions, option
+from gpufusion.io.quality import Screen, screens
+from gpufusion.io.scenes import Scene, check_size
 
 log = logging.getLogger(__name__)
 
+_INVALID = "lie outside the file's valid range"
+# A range that rules out more than this share of the values may be left over from other units.
+_SUSPECT_SHARE = 0.05
 
-def _level(array: xr.DataArray, options: ReadOptions, label: str) -> xr.DataArray:
+
+def _levels(
+    dataset: xr.Dataset, options: ReadOptions, label: str
+) -> tuple[xr.Dataset, list[Screen]]:
+    """Apply ``where`` to the dimensions that it names. Other variables make screens."""
+    found = []
     for name, wanted in options.where.items():
-        dim = find_name(array.dims, name, "dimension", label)
-        levels = array[dim].values
-        matches = np.flatnonzero(
-            [
-                str(wanted) in (str(level), f"{level:g}" if levels.dtype.kind == "f" else "")
-                for level in levels
-            ]
-        )
-        if len(matches) != 1:
+        key = find_name({*dataset.dims, *dataset}, name, "dimension or variable", label)
+        if key not in dataset.dims:
+            reason = f"lie where {key} is not {' or '.join(map(str, wanted))}"
+            found.append(Screen(key, partial(equals_any, wanted=wanted), reason))
+            continue
+        levels = dataset[key].values
+        if len(matches := np.flatnonzero(equals_any(levels, wanted))) != 1:
             raise InputError(
-                f"{label}: {dim} has no level {wanted!r}. It holds: "
-                f"{', '.join(map(str, levels[:10]))}."
+                f"{label}: {key} has no level {', '.join(map(repr, wanted))}, or several. It "
+                f"holds: {', '.join(map(str, levels[:10]))}. Keep one."
             )
-        array = array.isel({dim: matches[0]})
-    return array
+        dataset = dataset.isel({key: matches[0]})
+    return dataset, found
 
 
 class ImageReader:
@@ -51,38 +63,53 @@ class ImageReader:
     def __init__(self, options: ReadOptions, files: int = 1) -> None:
         self.options, self.files, self.bands = options, files, 1
         self.left_out: Counter[str] = Counter()
+        self._seen, self._invalid = 0, set[float]()
+        self._dater = Dater(options)
+        self._steps: np.ndarray | None = None  # of the pixels of the file in hand
+        self._screens: dict[Any, list[Screen]] = {}
 
-    def _load(self, dataset: xr.Dataset, name: Hashable, label: str) -> xr.DataArray:
-        whole = standardise(_level(dataset[name], self.options, label), label, self.options)
-        part = self.options.window.cut(whole)
-        # Preparing a source holds a few copies of it, in double precision.
-        if (size := part.size * self.files * self.bands) > host_memory() / 40:
-            raise InputError(
-                f"{label}: the source has about {size:.2g} values, too many for "
-                "this machine's memory. Cut it to the lake with --bbox or --lake-mask, or "
-                "shorten --period."
-            )
-        values = part.values
-        # Single precision stays so: a year of a great lake is hundreds of megabytes even then.
-        part = part.copy(data=values.astype(np.promote_types(values.dtype, np.float32)))
-        if "time" in part.dims:
-            return part
+    def _load(self, whole: xr.DataArray, label: str) -> xr.DataArray:
+        window = self.options.window
+        part = window.cut(whole)
+        lone = "time" not in part.dims
+        if lone and not window.holds_dates(part["time"].values[None]):
+            unread = part.copy(data=np.broadcast_to(np.float32(0), part.shape))
+            return unread.expand_dims("time")[:0].copy()
+        check_size(part.size * self.files * self.bands, label)
+        part = part.copy(data=np.array(part.values))
         # A lone image gets its time axis only now, since adding one would load it whole.
-        part = part.expand_dims("time").copy()
-        return part[self.options.window.holds_dates(part["time"].values)]
+        return part.expand_dims("time").copy() if lone else part
 
-    def read(self, dataset: xr.Dataset, label: str) -> xr.DataArray:
+    def _cropped(self, dataset: xr.Dataset, name: Hashable, label: str) -> xr.Dataset:
+        """A swath is cut to the window here, while it still has rows and columns."""
+        array, roles, _ = placed(dataset[name], self.options, label)
+        self._steps, axes = None, [roles.get("lon"), roles.get("lat")]
+        if not all(axis in array.coords and array[axis].ndim == 2 for axis in axes):
+            return dataset
+        if all(axis in dataset.coords for axis in axes):
+            dataset = swaths.crop(dataset, axes[0], axes[1], self.options.window)
+            array = dataset[name]
+        lon, lat = xr.broadcast(*(array[axis].reset_coords(drop=True) for axis in axes))
+        self._steps = swaths.pixel_steps(lon.values, lat.values)
+        return dataset
+
+    def read(self, dataset: xr.Dataset, label: str, path: Path | None = None) -> Scene:
         """One dataset's values, unpacked, with NaN for all that is no value."""
-        options, dataset = self.options, with_coordinates(dataset)
-        if named := choose_bands(list(dataset), options.variable, label):
-            name: Hashable = named.stem
-            wavelengths = np.array(list(named.names))
+        options = self.options
+        dataset, rest = self._dater.date(with_coordinates(dataset), label, path)
+        named = choose_bands(list(dataset), options.variable, label)
+        name = (
+            next(iter(named.names.values())) if named else select_variable(dataset, options, label)
+        )
+        axis = None if named else wavelength_axis(dataset[name], options, label)
+        dataset, chosen = _levels(dataset, options, label)
+        dataset = self._cropped(dataset, name, label)
+        if named:
+            name, wavelengths = named.stem, np.array(list(named.names))
             parts = [(dataset, band) for band in named.names.values()]
+        elif axis is None:
+            return Scene(self._read_band(dataset, name, chosen, rest, label), label, self._steps)
         else:
-            name = select_variable(dataset, options, label)
-            axis = wavelength_axis(dataset[name], options, label)
-            if axis is None:
-                return self._read_band(dataset, name, label)
             wavelengths = in_nanometres(axis.values, str(axis.attrs.get("units", "")), label)
             if len(set(wavelengths)) < len(wavelengths):
                 raise InputError(f"{label}: a wavelength is repeated. Keep one band for each.")
@@ -92,95 +119,91 @@ class ImageReader:
         kept = np.flatnonzero(within_span(wavelengths, span, label))
         kept = kept[np.argsort(wavelengths[kept])]
         self.bands = len(kept)
-        bands = [self._read_band(*parts[k], label) for k in kept]
+        bands = [self._read_band(*parts[k], chosen, None, label) for k in kept]
         if any(band.shape != bands[0].shape for band in bands):
             raise InputError(f"{label}: its bands lie on different grids. Read bands of one grid.")
         first = bands[0]
-        return xr.DataArray(
+        spectra = xr.DataArray(
             np.stack([band.values for band in bands], axis=1),
             {**first.coords, "wavelength": wavelengths[kept]},
             ("time", "wavelength", *first.dims[1:]),
             name,
             {key: value for key, value in first.attrs.items() if key == "units"},
         )
+        return Scene(spectra, label, self._steps)
 
-    def _read_band(self, dataset: xr.Dataset, name: Hashable, label: str) -> xr.DataArray:
-        options = self.options
-        array = self._load(dataset, name, label)
-        values = array.values
-        reasons = {
-            "are fill values": is_fill(values, options.missing),
-            "lie outside the file's valid range": is_invalid(values, dataset[name]),
-        }
-        if options.min_quality is not None:
-            quality = self._load(
-                dataset, choose_quality(dataset, options.quality_variable, label), label
-            )
-            reasons[f"are of quality below {options.min_quality:g}"] = ~(
-                quality.values >= options.min_quality
-            )
-        for reason, dropped in reasons.items():
-            self.left_out[reason] += int((dropped & ~np.isnan(values)).sum())
-            values[dropped] = np.nan
-        array.attrs = {
-            key: value for key, value in array.attrs.items() if not key.startswith("valid_")
-        }
-        return array.drop_encoding()
+    def _own_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:
+        """Files of one product are alike, so each kind is looked at, and warned of, once."""
+        described = {key: variable.attrs for key, variable in dataset.items()}
+        kind = (
+            name,
+            *(
+                (k, str(v.get("flag_meanings")), str(v.get("flag_masks")))
+                for k, v in described.items()
+            ),
+        )
+        if kind not in self._screens:
+            self._screens[kind] = screens(described, name, self.options, label)
+        return self._screens[kind]
+
+    def _read_band(
+        self,
+        dataset: xr.Dataset,
+        name: Hashable,
+        chosen: list[Screen],
+        rest: str | None,
+        label: str,
+    ) -> xr.DataArray:
+        options, packing = self.options, Packing(dataset[name])
+        whole = standardise(dataset[name], label, options)
+        self.left_out["have no position"] += whole.attrs.pop("unlocated", 0)
+        if rest is not None:
+            self._dater.refuse_rival(whole, rest, label)
+        if "location" not in whole.dims:
+            self._steps = _grid_steps(whole)
+        array = self._load(whole, label)
+        # Single precision stays so: a year of a great lake is hundreds of megabytes even then.
+        values = array.values.astype(np.promote_types(array.dtype, np.float32), copy=False)
+        self._seen += int(np.isfinite(values).sum())
+        self._drop(values, is_fill(values, options.missing), "are fill values")
+        self._drop(values, packing.is_flag(values), "are codes, such as for land or cloud")
+        if options.valid_range is None:
+            invalid = packing.is_invalid(values)
+            # A transform undoes the packing, so a packed variable's range is its own.
+            if packing.scale == 1 or invalid.sum() > np.isfinite(values).sum() / 2:
+                self._invalid |= set(np.unique(values[invalid])[:4].tolist())
+            self._drop(values, invalid, _INVALID)
+        else:
+            self._drop(values, beyond(values, *options.valid_range), "lie outside the valid range")
+        for screen in (*chosen, *self._own_screens(dataset, name, label)) if values.size else ():
+            rating = dataset[screen.variable]
+            if "time" not in grid_roles(rating):
+                rating = rating.assign_coords(time=array["time"].values[0])
+            rating = self._load(standardise(rating, label, options), label)
+            self._drop(values, ~screen.keeps(rating.values), screen.reason)
+        return array.copy(data=values).drop_encoding()
+
+    def _drop(self, values: np.ndarray, dropped: np.ndarray, reason: str) -> None:
+        dropped = dropped & ~np.isnan(values)
+        self.left_out[reason] += int(dropped.sum())
+        values[dropped] = np.nan
 
     def report(self, label: str) -> None:
+        self._dater.report(label)
         for reason, count in (+self.left_out).items():
             log.info("%s: %d value(s) %s, and count as missing.", label, count, reason)
-
-
-def _same_places(first: xr.DataArray, other: xr.DataArray) -> bool:
-    axes = [name for name in ("lon", "lat", "x", "y") if name in first.coords]
-    return (first.dims, first.name) == (other.dims, other.name) and all(
-        axis in other.coords
-        and first[axis].shape == other[axis].shape
-        and np.allclose(first[axis], other[axis], rtol=2e-7, atol=1e-6)
-        for axis in axes
-    )
-
-
-def _join_bands(arrays: list[xr.DataArray], options: ReadOptions, label: str) -> xr.DataArray:
-    """Files whose bands differ, as when each holds one. A band that a date lacks is a gap."""
-    times, bands = (
-        np.unique(np.concatenate([a[dim] for a in arrays])) for dim in arrays[0].dims[:2]
-    )
-    first = arrays[0]
-    values = np.full((len(times), len(bands), *first.shape[2:]), np.nan, first.dtype)
-    taken = np.zeros(values.shape[:2], dtype=bool)
-    for array in arrays:
-        cells = np.ix_(times.searchsorted(array["time"]), bands.searchsorted(array["wavelength"]))
-        if taken[cells].any():
-            raise InputError(f"{label}: two files hold one band at one time. Remove one of them.")
-        values[cells], taken[cells] = array.values, True
-    coords = {**first.drop_vars(["time", "wavelength"]).coords, "time": times, "wavelength": bands}
-    joined = xr.DataArray(values, coords, first.dims, first.name, first.attrs)
-    return joined[:, within_span(bands, options.window.span, label)]
-
-
-def read_images(
-    files: list[Path], options: ReadOptions, label: str, progress: bool
-) -> xr.DataArray:
-    """The files' values along one time axis."""
-    reader = ImageReader(options, len(files))
-    arrays: list[xr.DataArray] = []
-    for file in tqdm(files, "Reading", unit="file", disable=not progress or len(files) == 1):
-        with open_grid(file) as dataset:
-            array = reader.read(dataset, str(file))
-        if arrays and not _same_places(arrays[0], array):
-            raise InputError(
-                f"{file}: its grid or variable differs from that of {files[0]}. Read files of "
-                "one product and one region together."
+        # Codes for land and cloud lie outside the range too, but are few.
+        if self.left_out[_INVALID] > _SUSPECT_SHARE * self._seen and len(self._invalid) > 2:
+            warn(
+                f"{label}: {self.left_out[_INVALID]} of {self._seen} values {_INVALID}. If the "
+                f"range is left over from before a transform, give 'ignore' for "
+                f"{option('valid_range')}."
             )
-        arrays.append(array)
-    reader.report(label)
-    if unused := sum(not len(array) for array in arrays):
-        log.info("%s: %d of %d files lie outside the period.", label, unused, len(files))
-    if "wavelength" in arrays[0].dims:
-        sets = {tuple(array["wavelength"].values) for array in arrays}
-        if len(sets) > 1 or arrays[0].sizes["wavelength"] == 1:
-            return _join_bands(arrays, options, label)
-    joined = xr.concat(arrays, "time", coords="minimal", compat="override", join="override")
-    return joined if joined.indexes["time"].is_monotonic_increasing else joined.sortby("time")
+
+
+def _grid_steps(whole: xr.DataArray) -> np.ndarray | None:
+    """A regular grid's signed steps, east and north."""
+    if min(whole.shape[-2:]) < 2:
+        return None
+    axes = [whole[dim].values.astype(float) for dim in whole.dims[:-3:-1]]
+    return np.array([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes])

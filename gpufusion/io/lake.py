@@ -1,89 +1,90 @@
-"""A lake's shape, from a gridded mask or a GeoJSON outline."""
+"""A lake's shape, from a gridded mask or an outline."""
 
-import json
-import os
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion.io.crs import crs_of, positions, to_degrees
-from gpufusion.io.grids import open_grid, standardise
-from gpufusion.io.names import coordinate_roles, find_roles
+from gpufusion._reading import Region
+from gpufusion.io.crs import GEOGRAPHIC, crs_of, near_longitude, parse_crs, positions, reproject
+from gpufusion.io.formats import format_of, open_grid
+from gpufusion.io.grids import grid_roles, standardise, with_coordinates
+from gpufusion.io.names import coordinate_roles
+from gpufusion.io.options import ReadOptions
+from gpufusion.io.outlines import ID_OPTION, Features, choose_features, from_geojson
 from gpufusion.io.window import Window
 
-Mask: TypeAlias = str | os.PathLike[str] | xr.DataArray | Mapping[str, Any]
+log = logging.getLogger(__name__)
 
 # A global mask has a billion cells. This many are held at once.
 _CELLS = 2**23
-_ID_OPTION = "--lake-id (lake_id= in Python)"
+# No lake spans this many degrees of longitude, so one that seems to span the rest lies across 180.
+_WIDEST = 60
 
 
 @dataclass(frozen=True)
 class Lake:
     box: tuple[float, float, float, float]
     contains: Callable[[np.ndarray], np.ndarray]  # points (n, 2) to booleans
-    geographic: bool = True
+    crs: str | None  # of both, if it is known
 
     def water(self, data: xr.DataArray, label: str) -> np.ndarray:
         """Which locations of a standardised array lie in the lake, in the shape of one image."""
-        if self.geographic and crs_of(data) is None:
+        own = crs_of(data)
+        if {self.crs, own} == {GEOGRAPHIC, None}:
             raise InputError(
                 f"{label}: its map projection is unknown, and the lake is in degrees. Name it with "
                 "--covariate-crs or --response-crs."
+                if own is None
+                else f"{label}: it is in degrees, and the lake's file names no map projection. "
+                "Save the lake with one, which for a shapefile is its .prj."
             )
-        xy = positions(data)
-        if self.geographic:
-            xy = to_degrees(xy, data)
-            xy[:, 0] = (xy[:, 0] - self.box[0] + 90) % 360 + self.box[0] - 90
+        xy = reproject(positions(data), own, self.crs)
+        if self.crs == GEOGRAPHIC:
+            xy[:, 0] = near_longitude(xy[:, 0], (self.box[0] + self.box[2]) / 2)
         return self.contains(xy).reshape(data.shape[-1 if "location" in data.dims else -2 :])
 
 
-def _from_outline(geojson: Mapping[str, Any], lake_id: int | None, label: str) -> Lake:
+def _from_outline(features: Features, region: Region, window: Window, label: str) -> Lake:
     import shapely
 
-    try:
-        features = geojson.get("features") or [geojson]
-        if lake_id is not None:
-            features = [
-                f
-                for f in features
-                if str(lake_id)
-                in map(
-                    str,
-                    [
-                        f.get("id"),
-                        *(
-                            v
-                            for k, v in (f.get("properties") or {}).items()
-                            if k.lower().endswith("id")
-                        ),
-                    ],
-                )
-            ]
-        shapes = [shapely.geometry.shape(feature.get("geometry", feature)) for feature in features]
-    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+    numbers = choose_features(features, region.lake_id, region.lake_field, window, label)
+    shapes, crs = features.shapes(numbers) if len(numbers) else np.array([], object), features.crs
+    shapes = shapes[shapely.area(shapes) > 0]
+    if not len(shapes):
         raise InputError(
-            f"{label}: this is not a GeoJSON outline ({error}). Export it again."
-        ) from error
-    outline = shapely.union_all(shapely.make_valid([shape for shape in shapes if shape.area > 0]))
-    if outline.is_empty:
-        wanted = "" if lake_id is None else f" with the id {lake_id}"
-        raise InputError(
-            f"{label}: holds no polygon{wanted}. Give the lake's outline as a polygon."
+            f"{label}: holds no polygon{'' if window.box is None else ' within --bbox'}. Give the "
+            "lake's outline as a polygon."
         )
-    if max(map(abs, outline.bounds)) > 360:
-        raise InputError(f"{label}: the outline is not in degrees. Export it in EPSG:4326.")
-    return Lake(outline.bounds, lambda xy: shapely.intersects_xy(outline, xy))
+    west, south, east, north = shapely.total_bounds(shapes)
+    degrees = max(-west, east) <= 360 and max(-south, north) <= 90
+    if crs is None and degrees:
+        log.info("%s: it names no coordinate system, and is taken to be in degrees.", label)
+        crs = GEOGRAPHIC
+    if crs is not None and (crs == GEOGRAPHIC or parse_crs(crs).is_geographic):
+        if max(map(abs, (west, south, east, north))) > 360:
+            raise InputError(f"{label}: the outline is not in degrees. Export it in EPSG:4326.")
+        shapes = shapely.transform(shapes, lambda xy: reproject(xy, crs, GEOGRAPHIC))
+        turned, crs = (
+            shapely.transform(shapes, lambda xy: xy + [360, 0] * (xy[:, :1] < 0)),
+            GEOGRAPHIC,
+        )
+        span = np.ptp(shapely.total_bounds(turned)[::2])
+        shapes = turned if east - west > 180 and 0 < span < _WIDEST else shapes
+    outline = shapely.union_all(shapely.make_valid(shapes))
+    shapely.prepare(outline)
+    return Lake(outline.bounds, lambda xy: shapely.intersects_xy(outline, xy), crs)
 
 
-def _from_grid(mask: xr.DataArray, lake_id: int | None, window: Window, label: str) -> Lake:
-    if "time" not in find_roles(mask.coords):
+def _from_grid(mask: xr.DataArray, lake_id: int | str | None, window: Window, label: str) -> Lake:
+    if isinstance(lake_id, str) and lake_id != "all":
+        raise InputError(f"{label}: a mask's lakes have numbers. Give one to {ID_OPTION}.")
+    if "time" not in grid_roles(mask):
         mask = mask.assign_coords(time=np.datetime64("2000-01-01"))
     mask = Window(box=window.box, margin=1).cut(standardise(mask, label))
     if "location" in mask.dims or mask.sizes.get("time", 1) != 1:
@@ -93,17 +94,15 @@ def _from_grid(mask: xr.DataArray, lake_id: int | None, window: Window, label: s
     step = max(_CELLS // max(mask.shape[1], 1), 1)
     for first in range(0, len(mask), step):
         block = mask[first : first + step].values
-        row, column = np.nonzero(block > 0 if lake_id is None else block == lake_id)
+        row, column = np.nonzero(block > 0 if lake_id in (None, "all") else block == lake_id)
         ids |= set(np.unique(block[row, column]).tolist())
-        if len(ids) > 1:
-            raise InputError(
-                f"{label}: the mask holds several lakes. Choose one with {_ID_OPTION}."
-            )
+        if len(ids) > 1 and lake_id is None:
+            raise InputError(f"{label}: the mask holds several lakes. Choose one with {ID_OPTION}.")
         rows.append(row + first)
         columns.append(column)
     if not ids:
         raise InputError(
-            f"{label}: the mask has no cell of the lake. Check {_ID_OPTION} and --bbox."
+            f"{label}: the mask has no cell of the lake. Check {ID_OPTION} and --bbox."
         )
 
     cells = [np.concatenate(columns), np.concatenate(rows)]
@@ -126,35 +125,45 @@ def _from_grid(mask: xr.DataArray, lake_id: int | None, window: Window, label: s
         axes[0].max() + half[0],
         axes[1].max() + half[1],
     )
-    return Lake(box, contains, geographic="lon" in mask.coords)
+    return Lake(box, contains, crs_of(mask))
 
 
 def _mask_variable(dataset: xr.Dataset, label: str) -> xr.DataArray:
-    placed = [name for name, v in dataset.items() if coordinate_roles(find_roles(v.coords))]
+    placed = [name for name, v in dataset.items() if coordinate_roles(grid_roles(v))]
     for word in ("lakeid", "lake_id", "mask", ""):
         if len(named := [name for name in placed if word in str(name).lower()]) == 1:
             return dataset[named[0]]
     raise InputError(f"{label}: cannot tell which variable is the mask. Name it mask or lake_id.")
 
 
-def read_lake(mask: Mask | None, lake_id: int | None, window: Window) -> Lake | None:
+def check_lake(region: Region) -> None:
+    """All that can be said of the lake's options without reading its file."""
+    mask = region.lake_mask
+    if mask is None and (region.lake_id, region.lake_field, region.lake_layer) != (None,) * 3:
+        raise InputError("A lake id needs the file that holds the ids. Set --lake-mask.")
+    if not isinstance(mask, xr.DataArray | Mapping | None) and not Path(mask).expanduser().exists():
+        raise InputError(
+            f"{mask}: no such file. Give a gridded mask, or an outline as GeoJSON, shapefile or "
+            "GeoPackage."
+        )
+
+
+def read_lake(region: Region, window: Window) -> Lake | None:
     """The lake in a mask or outline. A large mask is searched in strips, within the box."""
+    check_lake(region)
+    mask, lake_id = region.lake_mask, region.lake_id
+    number = (
+        int(lake_id) if isinstance(lake_id, str) and lake_id.lstrip("-").isdecimal() else lake_id
+    )
     if mask is None:
-        if lake_id is not None:
-            raise InputError("A lake id needs the file that holds the ids. Set --lake-mask.")
         return None
     if isinstance(mask, xr.DataArray):
-        return _from_grid(mask, lake_id, window, "the lake mask")
+        return _from_grid(mask, number, window, "the lake mask")
     if isinstance(mask, Mapping):
-        return _from_outline(mask, lake_id, "the outline")
+        return _from_outline(from_geojson(mask, "the outline"), region, window, "the outline")
     path = Path(mask).expanduser()
-    if not path.exists():
-        raise InputError(f"{path}: no such file. Give a NetCDF mask or a GeoJSON outline.")
-    if path.suffix.lower() not in (".json", ".geojson"):
-        with open_grid(path) as dataset:
-            return _from_grid(_mask_variable(dataset, str(path)), lake_id, window, str(path))
-    try:
-        geojson = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise InputError(f"{path}: this is not GeoJSON ({error}). Export it again.") from error
-    return _from_outline(geojson, lake_id, str(path))
+    if outline := format_of(path).outline:
+        return _from_outline(outline(path, region.lake_layer), region, window, str(path))
+    with open_grid(path, ReadOptions()) as dataset:
+        variable = _mask_variable(with_coordinates(dataset), str(path))
+        return _from_grid(variable, number, window, str(path))

@@ -2,11 +2,28 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 
 from gpufusion._errors import InputError
 from gpufusion.io.options import ROLES, option
+from gpufusion.io.units import parse_unit
 
 _DEGREES = r"(_(dd|dec|decimal|deg|degrees?|north|east|n|e|wgs_?84))*"
+_LENGTH = "(m|km|ft|feet|utm|coord(inate)?)"
+# As the Water Quality Portal and the UK Environment Agency call their stations.
+PORTAL_STATIONS = (
+    "monitoringlocationidentifier|location_identifier|(sample_)?samplingpoint_notation"
+)
+
+
+def _portals(axis: str) -> tuple[str, ...]:
+    return (
+        f"location_{axis}standardized",
+        f"location_{axis}|{axis}measure|samplingpoint_{axis}",
+        f"activitylocation[/_]{axis}measure|activitylocation_{axis}",
+    )
+
+
 # Patterns in order of preference, where a file has several.
 _SPELLINGS = {
     "time": (
@@ -16,26 +33,72 @@ _SPELLINGS = {
         "timestamp",
         "time(_utc)?",
         "datum",
-        "activitystartdate",
+        "activity_?startdate|(sample_)?sample_?date_?time|phenomenontime|system:time_start",
     ),
-    "lon": ("lon", "longitude", f"(decimal_?)?(lon|long|lng|longitude){_DEGREES}"),
-    "lat": ("lat", "latitude", f"(decimal_?)?(lat|latitude){_DEGREES}"),
-    "x": ("x", "easting", "(utm|proj)_?x|x_(m|km|utm)"),
-    "y": ("y", "northing", "(utm|proj)_?y|y_(m|km|utm)"),
-    "station": ("station", "location", "site", "(station|location|site)_?(id|code|name)", "stn"),
+    "lon": (
+        "lon",
+        "longitude",
+        f"(decimal_?|dec_)?(lon|long|lng|longitude){_DEGREES}(_w|_west|_va)?",
+        *_portals("longitude"),
+    ),
+    "lat": (
+        "lat",
+        "latitude",
+        f"(decimal_?|dec_)?(lat|latitude){_DEGREES}(_s|_south|_va)?",
+        *_portals("latitude"),
+    ),
+    "x": ("x", "easting", f"(utm|proj|point)_?x|(x|easting)_{_LENGTH}", ".*samplingpoint_easting"),
+    "y": (
+        "y",
+        "northing",
+        f"(utm|proj|point)_?y|(y|northing)_{_LENGTH}",
+        ".*samplingpoint_northing",
+    ),
+    "station": (
+        PORTAL_STATIONS,
+        "station",
+        "location",
+        "site",
+        "(station|location|site)_?(id|code|name|no)",
+        "stn",
+    ),
     "wavelength": ("wavelength", "wavelength(s|_nm|_3d)"),
 }
-_QUALITY = r"(^|_)quality(_level)?$"
 # These describe a product's values, and are never taken for them unless named.
 _COMPANIONS = (
-    rf"{_QUALITY}|_(bounds|bnds|flags?|qc)$|uncertainty|daynum"
-    r"|^(crs|nv|num_obs|flags?|mask|depth|altitude|year|month|day)$"
+    r"(^|_)quality(_level)?$|^qual_|_(bounds|bnds|flags?|qc|units?|qualifier|lod|mdl)$"
+    r"|uncertainty|daynum|detection_?limit|^system:|^sst_dtime$"
+    r"|^(crs|nv|num_obs|flags?|mask|depth|altitude|year|month|day|doy|sdy|hour|minute|second"
+    r"|epsg|srid|utm_zone|units?|qualifier|lod|mdl)$"
 )
+_BRACKETED = r"\s*[(\[](.*)[)\]]\s*$"
 
 
+def bracketed(name: Hashable) -> str:
+    """What follows a name in brackets, which is usually its unit."""
+    found = re.search(_BRACKETED, str(name))
+    return found[1].strip() if found else ""
+
+
+def find_first(names: Iterable[Hashable], *patterns: str) -> Hashable | None:
+    """The name that fits the earliest pattern, ignoring all but its letters and digits."""
+    return next(iter(find_all(names, *patterns)), None)
+
+
+def find_all(names: Iterable[Hashable], *patterns: str) -> list[Hashable]:
+    squashed = {name: squash(name) for name in names}
+    found = (k for pattern in patterns for k, own in squashed.items() if re.fullmatch(pattern, own))
+    return list(dict.fromkeys(found))
+
+
+def squash(name: Hashable) -> str:
+    return re.sub(r"[\W_]", "", normalise(name))
+
+
+@lru_cache(maxsize=4096, typed=True)
 def normalise(name: Hashable) -> str:
     """Lower case with underscores, and without a trailing unit such as ``(UTC)``."""
-    bare = re.sub(r"\s*[(\[].*[)\]]\s*$", "", str(name))
+    bare = re.sub(_BRACKETED, "", str(name))
     return re.sub(r"[\s.-]+", "_", bare.strip()).lower()
 
 
@@ -43,7 +106,13 @@ def find_name(names: Iterable[Hashable], wanted: str, kind: str, label: str) -> 
     """The name that the user means, give or take case and spaces."""
     names = list(names)
     matches: list[Hashable] = [name for name in names if name == wanted]
-    matches = matches or [name for name in names if normalise(name) == normalise(wanted)]
+    # Chl (RFU) answers to chl, but not to Chl (ug/L).
+    matches = matches or [
+        name
+        for name in names
+        if normalise(name) == normalise(wanted)
+        and len({parse_unit(unit) for unit in map(bracketed, (name, wanted)) if unit}) < 2
+    ]
     if len(matches) != 1:
         raise InputError(f"{label}: there is no {kind} {wanted!r}. Choose from: {listing(names)}.")
     return matches[0]
@@ -53,21 +122,21 @@ def listing(names: Sequence[Hashable]) -> str:
     return ", ".join(map(str, names[:40])) + (", ..." if len(names) > 40 else "")
 
 
+def rivals(names: Iterable[Hashable], role: str) -> list[Hashable]:
+    """Every name that could play a role, the likeliest first."""
+    plain = {name: normalise(name) for name in names}
+    found = (
+        k for pattern in _SPELLINGS[role] for k, own in plain.items() if re.fullmatch(pattern, own)
+    )
+    return list(dict.fromkeys(found))
+
+
 def find_roles(
     names: Iterable[Hashable], named: Mapping[str, str] | None = None, label: str = ""
 ) -> dict[str, Hashable]:
     """Map each role (``time``, ``lon``, ...) to its name. ``named`` are the user's choices."""
-    given = {name: normalise(name) for name in names}
-    roles = {}
-    for role, spellings in _SPELLINGS.items():
-        found = [
-            name
-            for pattern in spellings
-            for name, plain in given.items()
-            if re.fullmatch(pattern, plain)
-        ]
-        if found:
-            roles[role] = found[0]
+    given = list(names)
+    roles = {role: found[0] for role in _SPELLINGS if (found := rivals(given, role))}
     chosen = {
         ROLES[role]: find_name(given, name, "column", label) for role, name in (named or {}).items()
     }
@@ -100,16 +169,3 @@ def choose_variable(candidates: Sequence[Hashable], wanted: str | None, label: s
             f"{option('var')}, or several bands with a pattern such as 'Rw*'."
         )
     return likely[0]
-
-
-def choose_quality(names: Iterable[Hashable], wanted: str | None, label: str) -> Hashable:
-    """The variable of quality levels."""
-    if wanted is not None:
-        return find_name(names, wanted, "variable", label)
-    found = [name for name in names if re.search(_QUALITY, normalise(name))]
-    if len(found) != 1:
-        raise InputError(
-            f"{label}: cannot tell which variable holds the quality level. Name it with "
-            f"{option('quality_variable')}."
-        )
-    return found[0]

@@ -1,11 +1,15 @@
 """How to read a source, checked once."""
 
 import codecs
-from collections.abc import Mapping, Sequence
+import math
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
 
-from gpufusion._choices import DATE_ORDERS, DECIMALS
 from gpufusion._errors import InputError
+from gpufusion._reading import SourceOptions, declared
 from gpufusion.io.window import Window
 
 ROLES = {
@@ -26,31 +30,90 @@ def option(name: str) -> str:
     return f"--response-{flag}, --covariate-{flag} or --{flag} ({keyword}= in Python)"
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """See `gpufusion.read`."""
+def _pairs(given: Any) -> dict[str, list[Any]]:
+    """Each name's values, from a mapping, ``NAME=VALUE,...`` or a list of those."""
+    pairs: dict[str, list[Any]] = {}
+    for part in [given] if isinstance(given, str | Mapping) else given or ():
+        if isinstance(part, Mapping):
+            for name, value in part.items():
+                several = isinstance(value, list | tuple | set)
+                pairs.setdefault(name, []).extend(value if several else [value])
+            continue
+        # A comma belongs to the value, unless another NAME= follows it.
+        for pair in re.split(r",(?=[^,=]+=)", str(part)):
+            name, _, value = (text.strip() for text in pair.partition("="))
+            if not name or not value:
+                raise InputError(
+                    f"Cannot use {part!r}. Write it NAME=VALUE, with commas between several."
+                )
+            quoted = len(value) > 1 and value[0] == value[-1] and value[0] in "\"'"
+            pairs.setdefault(name, []).append(value[1:-1] if quoted else value)
+    return pairs
 
-    variable: str | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
-    where: Mapping[str, object] = field(default_factory=dict)
-    missing: Sequence[float] = ()
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    crs: str | None = None
-    min_quality: float | None = None
-    quality_variable: str | None = None
+
+def _range(given: Any) -> tuple[float, float]:
+    if isinstance(given, str) and given.lower() == "ignore":
+        return -math.inf, math.inf
+    try:
+        first, last = given.split(":") if isinstance(given, str) else given
+        low = -math.inf if first in ("", None) else float(first)
+        high = math.inf if last in ("", None) else float(last)
+        if not low <= high:
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Cannot use the valid range {given!r}. Write it LOW:HIGH, as in 0:500, or ignore."
+        ) from None
+    return low, high
+
+
+def _listed(given: Any) -> tuple[str, ...]:
+    parts = given.split(",") if isinstance(given, str) else given
+    parts = parts if hasattr(parts, "__iter__") else [parts]
+    return tuple(text for part in parts if (text := str(getattr(part, "values", part)).strip()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions(SourceOptions):
+    """A source's options, each in one form however it was given.
+
+    ``columns`` maps roles to names, ``where`` names to lists of values, ``valid_range`` is two
+    numbers, and ``dates`` and ``drop_flags`` are tuples of text.
+    """
+
     window: Window = field(default_factory=Window)
 
     def __post_init__(self) -> None:
-        checks = [("date_order", self.date_order, DATE_ORDERS), ("decimal", self.decimal, DECIMALS)]
+        forms: dict[str, Any] = {
+            "columns": {role: names[-1] for role, names in _pairs(self.columns).items()},
+            "where": _pairs(self.where),
+            "missing": (self.missing,) if isinstance(self.missing, Real) else tuple(self.missing),
+        }
+        for name, parse in (("valid_range", _range), ("dates", _listed), ("drop_flags", _listed)):
+            if getattr(self, name) is not None:
+                forms[name] = parse(getattr(self, name))
+        for name, value in forms.items():
+            object.__setattr__(self, name, value)
+        self._check()
+
+    @property
+    def screened(self) -> bool:
+        """Whether values are chosen by their quality level."""
+        return self.min_quality is not None or self.max_quality is not None
+
+    def _check(self) -> None:
+        checks = [(k, getattr(self, k), own.choices) for k, own in declared(SourceOptions).items()]
         checks += [("A role in columns", role, tuple(ROLES)) for role in self.columns]
         for name, value, choices in checks:
-            if value is not None and value not in choices:
+            if choices and value is not None and value not in choices:
                 raise InputError(f"{name} cannot be {value!r}. Use one of: {', '.join(choices)}.")
-        if self.quality_variable and self.min_quality is None:
-            raise InputError(f"A quality variable needs a threshold. Set {option('min_quality')}.")
+        if self.quality_variable and not (self.screened or self.drop_flags):
+            raise InputError(
+                f"A quality variable needs a threshold. Set {option('min_quality')}, or "
+                "max-quality or drop-flags likewise."
+            )
+        if self.cell_km is not None and not 0 < self.cell_km < math.inf:
+            raise InputError(f"cell_km cannot be {self.cell_km!r}. Give a positive size in km.")
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:

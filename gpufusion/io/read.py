@@ -1,34 +1,32 @@
 """One entry for every kind of source."""
 
 import glob
+import inspect
 import logging
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion.io.grids import is_zarr
-from gpufusion.io.images import ImageReader, read_images
-from gpufusion.io.lake import Lake, Mask, read_lake
+from gpufusion._reading import Region, SourceOptions, declared
+from gpufusion.io.formats import by_suffix, format_of, read_table, with_companions
+from gpufusion.io.lake import Lake, read_lake
+from gpufusion.io.netcdf import is_zarr
 from gpufusion.io.options import ReadOptions, option
-from gpufusion.io.sheets import read_sheet
-from gpufusion.io.tables import table_to_array, take_units_row
-from gpufusion.io.text import read_text_table
-from gpufusion.io.window import Box, Period, Span, Window
+from gpufusion.io.rows import stacked
+from gpufusion.io.series import read_dataset, read_images
+from gpufusion.io.tables import table_to_array
+from gpufusion.io.window import Window
 
 log = logging.getLogger(__name__)
 
 Data: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame
-
-_GRIDS = (".nc", ".nc4", ".cdf", ".netcdf", ".zarr")
-_SHEETS = (".xlsx", ".xlsm")
-_TABLES = (".csv", ".tsv", ".sb", *_SHEETS)
 
 
 def find_files(source: str) -> list[Path]:
@@ -36,46 +34,73 @@ def find_files(source: str) -> list[Path]:
     path = Path(source).expanduser()
     if path.is_file() or is_zarr(path):
         return [path]
-    if path.is_dir():
-        files = [file for file in path.rglob("*") if file.suffix.lower() in _GRIDS + _TABLES]
-    else:
-        files = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    found = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
     # Hidden files are unfinished downloads and the like, and ~$ marks Excel's lock files.
-    files = [f for f in files if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
+    files = [f for f in found if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
+    if path.is_dir():
+        ranks = {
+            f: own.in_folders for f in files if (own := by_suffix(f)) and own.in_folders is not None
+        }
+        first = min(ranks.values(), default=0)
+        files = [file for file, rank in ranks.items() if rank == first]
     if not files:
         raise InputError(f"{source}: no such file, and no table or grid matches. Check the path.")
     return sorted(files)
 
 
+def input_files(*given: object) -> list[Path]:
+    """Every file that these sources, masks or arrays are read from. No output may replace one."""
+    files = []
+    for own in given:
+        attrs = getattr(own, "attrs", {})
+        names = [attrs.get("source_file"), *attrs.get("other_files", "").splitlines()]
+        for name in [os.fspath(own)] if isinstance(own, str | os.PathLike) else filter(None, names):
+            try:
+                found = [Path(name)] if name.lower().endswith(".gdb") else find_files(name)
+            except InputError:
+                continue  # reading it will say so
+            files += [part.absolute() for file in found for part in with_companions(file)]
+    return files
+
+
 def is_grid(path: Path) -> bool:
-    if path.is_dir() or path.suffix.lower() in _GRIDS:
-        return True
-    with path.open("rb") as file:
-        return file.read(4) in (b"\x89HDF", b"CDF\x01", b"CDF\x02")
+    return format_of(path).grid is not None
 
 
-def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
-    """One file's cells as text, indexed by line."""
-    table = (read_sheet if path.suffix.lower() in _SHEETS else read_text_table)(path, options)
-    return take_units_row(table, options, str(path))
+def _from_table(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.DataArray:
+    given, stations = options.stations, None
+    if isinstance(given, str | os.PathLike):
+        if not (path := Path(given).expanduser()).is_file():
+            raise InputError(f"{given}: no such file. Give a table of the stations' coordinates.")
+        own = ReadOptions(columns=options.columns, encoding=options.encoding)
+        stations = read_table(path, own), os.fspath(given)
+    elif given is not None:
+        listed = pd.DataFrame(given)
+        stations = listed.reset_index(drop=listed.index.name is None), "the stations"
+    return _cut_table(table_to_array(table, options, label, stations), options.window, label)
+
+
+def _refuse_unused(options: ReadOptions, gridded: bool, label: str) -> None:
+    for name in ("stations",) if gridded else ("dates", "cell_km", "drop_flags"):
+        if getattr(options, name) is not None:
+            raise InputError(
+                f"{label}: this is a {'grid' if gridded else 'table'}, so {option(name)} does not "
+                "apply. Leave it out."
+            )
 
 
 def _read_files(label: str, options: ReadOptions, progress: bool) -> xr.DataArray:
-    files = find_files(label)
+    files, listed = find_files(label), input_files(options.stations)
+    files = [file for file in files if file.absolute() not in listed] or files
     kinds = {is_grid(file) for file in files}
     if len(kinds) > 1:
         raise InputError(f"{label}: holds both tables and grids. Use a glob for one kind.")
-    if kinds.pop():
+    _refuse_unused(options, gridded := kinds.pop(), label)
+    if gridded:
         return read_images(files, options, label, progress)
-    tables = [read_table(file, options) for file in files]
-    for file, table in zip(files, tables, strict=True):
-        if set(table.columns) != set(tables[0].columns):
-            raise InputError(f"{file}: its columns differ from those of {files[0]}. Match them.")
-    joined = pd.concat(tables)
-    joined.attrs = tables[0].attrs | {
-        "missing": [m for t in tables for m in t.attrs.get("missing", ())]
-    }
-    return _cut_table(table_to_array(joined, options, label), options.window, label)
+    return _from_table(
+        stacked([read_table(file, options) for file in files], files), options, label
+    )
 
 
 def _cut_table(array: xr.DataArray, window: Window, label: str) -> xr.DataArray:
@@ -125,7 +150,9 @@ def read_source(
     """`read`, calling the source ``label`` in messages unless it came from a file."""
     if lake is not None and options.window.box is None:
         # A margin of land lets the shore be found later.
-        options = replace(options, window=replace(options.window, box=lake.box, margin=1))
+        options = replace(
+            options, window=replace(options.window, box=lake.box, crs=lake.crs, margin=1)
+        )
     file = (
         os.fspath(source)
         if isinstance(source, str | os.PathLike)
@@ -140,14 +167,14 @@ def read_source(
                 f"{label}: {error.strerror}. Check the path and its rights."
             ) from error
     elif isinstance(source, pd.DataFrame):
-        array = _cut_table(table_to_array(source, options, label), options.window, label)
+        _refuse_unused(options, False, label)
+        array = _from_table(source, options, label)
     elif isinstance(source, xr.DataArray | xr.Dataset):
-        reader = ImageReader(options)
+        _refuse_unused(options, True, label)
         dataset = (
             source if isinstance(source, xr.Dataset) else source.to_dataset(name=_own_name(source))
         )
-        array = reader.read(dataset, label)
-        reader.report(label)
+        array = read_dataset(dataset, options, label)
     else:
         raise InputError(
             f"Cannot read {label} from a {type(source).__name__}. Pass a path, a DataFrame or "
@@ -160,65 +187,56 @@ def read_source(
         raise InputError(f"{label}: no {what} is left to read. Check {remedy} against the data.")
     array = _one_band_is_plain(array, options.window, label)
     array = array if lake is None else _inside(array, lake, label)
-    return array.assign_attrs(source_file=file) if file else array
+    origins = {"source_file": file, "other_files": getattr(source, "attrs", {}).get("other_files")}
+    return array.assign_attrs({key: value for key, value in origins.items() if value})
 
 
 def read(
-    source: Data,
-    variable: str | None = None,
-    *,
-    period: Period | None = None,
-    bbox: Box | None = None,
-    lake_mask: Mask | None = None,
-    lake_id: int | None = None,
-    min_quality: float | None = None,
-    quality_variable: str | None = None,
-    columns: Mapping[str, str] | None = None,
-    where: Mapping[str, object] | None = None,
-    missing: Sequence[float] = (),
-    date_order: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    sheet: str | None = None,
-    crs: str | None = None,
-    wavelength_span: Span | None = None,
-    progress: bool = False,
+    source: Data, variable: str | None = None, *, progress: bool = False, **options: Any
 ) -> xr.DataArray:
-    """Read a long table or a grid. A grid is cut to the period and lake before it is loaded.
+    """Read a table or a grid. A grid is cut to the period and lake before it is loaded.
 
     Args:
         source: A file, a folder, a glob, or a pandas or xarray object.
-        variable: The column or variable to read, where there are several. A pattern such as
-            ``"Rw*"``, or a comma list, reads bands whose names hold their wavelengths.
-        period: The first and last date, as a pair or as ``"2016-05-01:2019"``. Either may be open.
-        bbox: West, south, east and north: degrees, or a projected source's own coordinates.
-        lake_mask: A gridded mask or a GeoJSON outline, as a file or an object.
-        lake_id: Which lake, where the mask holds several.
-        min_quality: Keep only values whose quality level is at least this.
-        quality_variable: The variable of quality levels, if its name does not end in ``quality``
-            or ``quality_level``.
-        columns: Names for the roles ``station``, ``date``, ``lon``, ``lat``, ``x``, ``y`` and
-            ``wavelength``.
-        where: Keep only rows with these values, or these levels of a grid's other dimensions.
-        missing: Further numbers that mean no value.
-        date_order: ``"dmy"``, ``"mdy"`` or ``"ymd"``, for dates such as ``01/02/2020``.
-        decimal: ``"point"`` or ``"comma"``, for numbers such as ``1,234``.
-        encoding: Of a text file that is neither UTF nor Windows-1252.
-        sheet: Of a workbook with several tables.
-        crs: The map projection of ``x`` and ``y``, such as ``"EPSG:32632"``, if it is undeclared.
-        wavelength_span: The bands to keep, as a pair or as ``"400:700"``, in nm.
         progress: Show a progress bar over many files.
+        {options}
+
+    Where a command takes a list as text, Python also takes a list or a pair, and a mapping for
+    ``columns`` and ``where``. ``stations`` may be a DataFrame, and ``lake_mask`` a DataArray or
+    GeoJSON as a mapping.
 
     Returns:
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
-        lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``.
+        lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``. A table
+        that qualifies its values adds the coordinates ``qualifier`` and ``detection_limit``.
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
     """
-    window = Window.parse(period, bbox, wavelength_span)
-    options = ReadOptions(
-        variable, columns or {}, where or {}, missing, date_order, decimal, encoding, sheet, crs,
-        min_quality, quality_variable, window,
-    )  # fmt: skip
-    return read_source(source, options, "the data", read_lake(lake_mask, lake_id, window), progress)
+    if unknown := options.keys() - _OPTIONS.keys():
+        raise TypeError(f"read() got an unexpected keyword argument {min(unknown)!r}")
+    given = {name: value for name, value in options.items() if value is not None}
+    region = Region(**{name: given.pop(name, None) for name in declared(Region)})
+    window = Window.parse(region.period, region.bbox, region.wavelength_span)
+    own = ReadOptions(variable=variable, window=window, **given)
+    array = read_source(source, own, "the data", read_lake(region, window), progress)
+    if others := input_files(region.lake_mask, own.stations):
+        array.attrs["other_files"] = "\n".join(map(str, others))
+    return array
+
+
+# Help and completion show each option as a keyword of its own.
+_OPTIONS = declared(SourceOptions) | declared(Region)
+read.__doc__ = (read.__doc__ or "").replace(
+    "{options}", "\n        ".join(f"{name}: {own.text}" for name, own in _OPTIONS.items())
+)
+read.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
+    [
+        *list(inspect.signature(read).parameters.values())[:3],
+        *(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
+            for name in _OPTIONS
+            if name != "variable"
+        ),
+    ]
+)

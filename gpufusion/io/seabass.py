@@ -26,6 +26,13 @@ def take_header(lines: list[str]) -> dict[str, str]:
     return entries
 
 
+def _number(text: str | None) -> float | None:
+    try:
+        return float(text or "")
+    except ValueError:
+        return None
+
+
 def apply_header(table: pd.DataFrame, entries: dict[str, str]) -> pd.DataFrame:
     """Add what the header holds for every row, and note its units and its marks for no value."""
     if not entries:
@@ -39,14 +46,13 @@ def apply_header(table: pd.DataFrame, entries: dict[str, str]) -> pd.DataFrame:
         ("date", "start_date", "end_date"),
         ("station", "station", "station"),
     ):
-        present = column in table if column == "date" else column in roles
+        present = {"date", "year"} & set(table) if column == "date" else column in roles
         if not present and plain.get(first, "NA") != "NA" and plain[first] == plain.get(last):
             table = table.assign(**{column: plain[first]})
-    marks = [
-        plain.get(key, "") for key in ("missing", "below_detection_limit", "above_detection_limit")
-    ]
-    table.attrs = {
-        "units": units,
-        "missing": pd.to_numeric(pd.Series(marks), "coerce").dropna().tolist(),
-    }
+    # A mark becomes the word that any other table would have there.
+    for key, word in (("below_detection_limit", "BDL"), ("above_detection_limit", "ADL")):
+        if (mark := _number(plain.get(key))) is not None and mark != _number(plain.get("missing")):
+            table = table.mask(table.apply(pd.to_numeric, errors="coerce") == mark, word)
+    missing = _number(plain.get("missing"))
+    table.attrs = {"units": units, "missing": [] if missing is None else [missing]}
     return table

@@ -1,58 +1,20 @@
-"""Where a table's rows are, and one position for each station."""
+"""One position for each station. ``places`` have a row's two coordinates and its ``station``."""
 
 import logging
 import re
-from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from gpufusion._errors import InputError, warn
-from gpufusion.io.cells import as_text, parse_numbers
-from gpufusion.io.fills import is_fill
-from gpufusion.io.names import coordinate_roles, find_roles
-from gpufusion.io.options import ReadOptions, option
+from gpufusion._errors import warn
 
 log = logging.getLogger(__name__)
 
 # About a kilometre. A boat returns to a station closer than that; a typing error does not.
 _DRIFT_DEGREES = 0.01
-
-
-def find_columns(
-    table: pd.DataFrame, options: ReadOptions, label: str
-) -> tuple[dict[str, Hashable], tuple[str, str]]:
-    """Each role's column, and the east and north roles."""
-    roles = find_roles(table.columns, options.columns, label)
-    axes = coordinate_roles(roles)
-    if axes is None:
-        raise InputError(
-            f"{label}: found no coordinates among the columns "
-            f"({', '.join(map(str, table.columns))[:200]}). Call them lon and lat, or x and y, or "
-            f"name them with {option('columns')}."
-        )
-    return roles, axes
-
-
-def read_places(
-    table: pd.DataFrame, options: ReadOptions, decimal: str, label: str
-) -> pd.DataFrame:
-    """Each row's two coordinates and ``station``. A row with no name is named by its place."""
-    roles, axes = find_columns(table, options, label)
-    places = pd.DataFrame(
-        {axis: parse_numbers(table[roles[axis]], label, decimal) for axis in axes}
-    )
-    places = places.where(np.isfinite(places))
-    if axes[0] == "lon":
-        places = places.mask(is_fill(places.to_numpy()))
-    places["station"] = np.array(
-        as_text(table[roles["station"]]) if "station" in roles else "", dtype=object
-    )
-    unnamed = places[(places["station"] == "") & places.notna().all(axis=1)]
-    groups = unnamed.groupby(list(axes))
-    labels = np.array([f"at {x:.12g} {y:.12g}" for x, y in groups.size().index], dtype=object)
-    places.loc[unnamed.index, "station"] = labels[groups.ngroup().to_numpy()]
-    return places
+# The same for projected coordinates, whose unit may be unknown: as a share of the network's
+# extent, or of the coordinates themselves, which in UTM makes some hundred metres.
+_DRIFT_SHARE, _LEAST_SHARE = 0.02, 1e-4
 
 
 def _natural(name: str) -> tuple[list[int | str], str]:
@@ -61,32 +23,42 @@ def _natural(name: str) -> tuple[list[int | str], str]:
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
 
 
-def station_positions(places: pd.DataFrame, label: str) -> pd.DataFrame:
-    """The median position of each station that has any, in natural order of their names."""
+def _medians(places: pd.DataFrame) -> pd.DataFrame:
     named = places[places["station"] != ""].set_index("station")
     groups = named.dropna().groupby("station")
     # Of the two middle values, the one nearer the lake: their mean could be half a typing error.
     low, high = (groups.quantile(0.5, interpolation=side) for side in ("lower", "higher"))
     middle = named.median()
-    positions = low.where((low - middle).abs() <= (high - middle).abs(), high)
+    return low.where((low - middle).abs() <= (high - middle).abs(), high)
 
-    named = named[named.index.isin(positions.index)]
+
+def astray(places: pd.DataFrame, positions: pd.DataFrame | None = None) -> np.ndarray:
+    """Which rows lie far from their station's median position."""
+    positions = _medians(places) if positions is None else positions
+    extent = np.ptp(positions.to_numpy(), axis=0).max() if len(positions) else 0
     drift = (
         _DRIFT_DEGREES
-        if "lon" in named
-        else 0.02 * np.ptp(positions.to_numpy(), axis=0).max(initial=0)
-        if len(positions)
-        else 0
+        if "lon" in places
+        else max(_DRIFT_SHARE * extent, _LEAST_SHARE * np.abs(positions.to_numpy()).max(initial=0))
     )
-    blank = named.isna().any(axis=1)
-    astray = ((named - positions.loc[named.index]).abs() > drift).any(axis=1) & ~blank
-    if (blank | astray).any():
+    off = places[positions.columns].to_numpy() - positions.reindex(places["station"]).to_numpy()
+    if "lon" in places:
+        off[:, 0] = (off[:, 0] + 180) % 360 - 180
+    return np.asarray((np.abs(off) > drift).any(axis=1) & ~np.isnan(off).any(axis=1))
+
+
+def station_positions(places: pd.DataFrame, label: str) -> pd.DataFrame:
+    """The median position of each station that has any, in natural order of their names."""
+    positions = _medians(places)
+    named = places[places["station"].isin(positions.index)]
+    blank, far = named.isna().any(axis=1).to_numpy(), astray(named, positions)
+    if (blank | far).any():
         warn(
-            f"{label}: {blank.sum()} row(s) have no coordinates and {astray.sum()} lie far from "
+            f"{label}: {blank.sum()} row(s) have no coordinates and {far.sum()} lie far from "
             "their station's usual position "
-            f"({', '.join(sorted(set(named.index[blank | astray]))[:8])}). "
+            f"({', '.join(sorted(set(named['station'][blank | far]))[:8])}). "
             "Each takes its station's median position. Give distinct places distinct names."
         )
-    elif (groups.nunique() > 1).any(axis=None):
+    elif len(named.drop_duplicates()) > len(positions):
         log.info("%s: positions vary a little, so each station takes its median.", label)
     return positions.loc[sorted(positions.index, key=_natural)]

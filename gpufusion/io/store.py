@@ -14,7 +14,7 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
-from gpufusion.io.grids import NETCDF_LOCK
+from gpufusion.io.netcdf import NETCDF_LOCK
 
 # Format 2 only added to format 1. `fusion/legacy` brings the NSD fits of both up to date.
 FORMAT_VERSION = 3
@@ -55,6 +55,8 @@ def result_attrs(title: str, settings: dict[str, Any], converged: bool) -> dict[
     seed = settings["seed"]
     return {
         "title": title,
+        # With no time in it, so that a repeated run gives the same file.
+        "history": f"gpufusion {__version__}, model {settings['model']}",
         "settings": json.dumps(settings),
         # NetCDF has no integer wider than 64 bits.
         "seed": seed if seed < 2**63 else str(seed),

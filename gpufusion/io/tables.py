@@ -1,95 +1,50 @@
-"""Long tables to labelled (time, location) arrays."""
+"""Tables to labelled (time, location) arrays."""
 
 import logging
 import math
 from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
-from gpufusion.io.bands import choose_bands, in_nanometres, within_span
-from gpufusion.io.cells import as_text, decimal_mark, holds_numbers, parse_numbers
-from gpufusion.io.crs import crs_coordinate
-from gpufusion.io.dates import parse_dates
-from gpufusion.io.fills import is_fill
-from gpufusion.io.names import choose_quality, choose_variable, find_name, has_role, normalise
-from gpufusion.io.options import ReadOptions, option
-from gpufusion.io.stations import find_columns, read_places, station_positions
+from gpufusion.io import measures
+from gpufusion.io.bands import Bands, choose_bands, in_nanometres, within_span
+from gpufusion.io.cells import decimal_mark, holds_numbers, parse_numbers
+from gpufusion.io.dates import check_sampled
+from gpufusion.io.fills import beyond
+from gpufusion.io.join import join_stations
+from gpufusion.io.names import choose_variable, coordinate_roles, has_role
+from gpufusion.io.options import ROLES, ReadOptions
+from gpufusion.io.places import Places, name_by_place, read_places, table_roles, with_coordinates
+from gpufusion.io.quality import screens
+from gpufusion.io.rows import row_dates, selected, take_units_row
+from gpufusion.io.stations import astray, station_positions
 
 log = logging.getLogger(__name__)
 
 
-def take_units_row(table: pd.DataFrame, options: ReadOptions, label: str) -> pd.DataFrame:
-    """Move a row of units under the header, as ERDDAP writes one, into ``attrs``."""
-    if table.empty:
-        raise InputError(f"{label}: the table has a header but no rows. Add observations.")
-    roles, axes = find_columns(table, options, label)
-    cells = as_text(table.iloc[0][[roles[role] for role in ("time", *axes) if role in roles]])
-    if cells.str.contains(r"\d").any() or (cells.tail(2).str.lower().isin(["", "na"])).all():
-        return table
-    rest = table.iloc[1:]
-    rest.attrs = table.attrs | {"units": table.iloc[0].to_dict()}
-    return rest
-
-
-def _selected(table: pd.DataFrame, options: ReadOptions, label: str) -> pd.DataFrame:
-    for name, wanted in options.where.items():
-        text = as_text(table[find_name(table.columns, name, "column", label)])
-        numbers = pd.to_numeric(pd.concat([text, pd.Series([str(wanted)])]), "coerce").to_numpy(
-            float, na_value=np.nan
-        )
-        kept = (text.str.lower() == str(wanted).lower()).to_numpy(bool) | (
-            numbers[:-1] == numbers[-1]
-        )
-        if not kept.any():
-            raise InputError(
-                f"{label}: no row has {name} = {wanted!r}. It holds: "
-                f"{', '.join(text.unique()[:10])}."
-            )
-        log.info("%s: left out %d row(s) whose %s is not %s.", label, (~kept).sum(), name, wanted)
-        table = table[kept]
-    return table
-
-
-def _date_column(table: pd.DataFrame, roles: dict[str, Hashable], label: str) -> pd.Series:
-    plain = {normalise(name): name for name in table.columns}
-    if {"year", "month", "day"} <= plain.keys() and normalise(roles.get("time", "time")) == "time":
-        year, month, day = (
-            as_text(table[plain[part]]).str.removesuffix(".0") for part in ("year", "month", "day")
-        )
-        return (year + "-" + month + "-" + day).replace("--", "").rename("year, month, day")
-    if "time" not in roles:
-        raise InputError(
-            f"{label}: found no dates. Call their column date, or name it with {option('columns')}."
-        )
-    return table[roles["time"]]
-
-
-def _usable_values(
-    table: pd.DataFrame, name: Hashable, options: ReadOptions, decimal: str, label: str
-) -> np.ndarray:
-    values = parse_numbers(table[name], label, decimal)
-    if blank := np.isnan(values).sum():
-        log.info("%s: %d row(s) have no value.", label, blank)
-    fills = is_fill(values, [*options.missing, *table.attrs.get("missing", ())])
-    if fills.any():
-        log.info(
-            "%s: %d fill value(s), such as %g, count as missing.",
-            label,
-            fills.sum(),
-            values[fills][0],
-        )
-        values[fills] = np.nan
-    if options.min_quality is not None:
-        quality = table[choose_quality(table.columns, options.quality_variable, label)]
-        poor = ~np.isnan(values) & ~(parse_numbers(quality, label, decimal) >= options.min_quality)
-        log.info(
-            "%s: left out %d value(s) of quality below %g.", label, poor.sum(), options.min_quality
-        )
-        values[poor] = np.nan
-    return values
+def _usable(
+    table: pd.DataFrame, name: Hashable, alone: bool, options: ReadOptions, decimal: str, label: str
+) -> measures.Measured:
+    """A column's values, with NaN for those that are missing, fills or poor."""
+    marks = [*options.missing, *table.attrs.get("missing", ())]
+    found = measures.measure(table, name, alone, marks, decimal, label)
+    values = found.values
+    dropped = {}
+    if options.valid_range is not None:
+        dropped["lie outside the valid range"] = beyond(values, *map(float, options.valid_range))
+    for screen in screens({column: {} for column in table.columns}, name, options, label):
+        levels = parse_numbers(table[screen.variable], label, decimal)
+        dropped[screen.reason] = ~screen.keeps(levels)
+    for reason, rows in dropped.items():
+        count = (rows & ~np.isnan(values)).sum()
+        log.info("%s: %d value(s) %s, and count as missing.", label, count, reason)
+        values[rows] = np.nan
+    return found
 
 
 def _row_wavelengths(
@@ -118,37 +73,104 @@ def _means(values: np.ndarray, cell: np.ndarray, size: int, label: str) -> np.nd
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
-def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.DataArray:
-    """Pivot a row per observation. Values that share a station and a day are averaged."""
-    if any(name is not None and has_role(name) for name in table.index.names):
-        table = table.reset_index()
-    table = _selected(take_units_row(table, options, label), options, label)
-    roles, axes = find_columns(table, options, label)
-    dates = parse_dates(_date_column(table, roles, label), label, options.date_order)
+def _qualifiers(
+    found: list[measures.Measured], cell: np.ndarray, kept: np.ndarray, shape: tuple[int, ...]
+) -> dict[str, np.ndarray]:
+    """``qualifier`` and ``detection_limit`` by cell. Of several rows, a bound's are kept."""
+    if all(own.qualifiers is None for own in found):
+        return {}
+    blank = np.full(kept.shape[1], "")
+    codes = np.stack([blank if own.qualifiers is None else own.qualifiers for own in found])[kept]
+    limits = np.stack([own.values * np.nan if own.limits is None else own.limits for own in found])[
+        kept
+    ]
+    ranked = pd.DataFrame({"bound": np.isin(codes, ["<", ">"]), "limit": limits, "code": codes})
+    ranked = ranked.set_axis(cell[kept]).sort_values(list(ranked), na_position="first")
+    last = ranked[~ranked.index.duplicated(keep="last")].reindex(range(math.prod(shape)))
+    return {
+        "qualifier": last["code"].fillna("").to_numpy(str).reshape(shape),
+        "detection_limit": last["limit"].to_numpy(float).reshape(shape),
+    }
+
+
+def _value_columns(
+    table: pd.DataFrame, roles: dict[str, Hashable], wanted: str | None, label: str
+) -> tuple[list[Hashable], Bands | None, bool]:
+    """The columns to read, the bands that they are if any, and whether no other holds values."""
     # Beside lon and lat, a column called x or y may well be the values.
-    taken = [column for role, column in roles.items() if role in axes or role not in ("x", "y")]
+    spare = ("x", "y") if coordinate_roles(roles) == ("lon", "lat") else ()
+    taken = [column for role, column in roles.items() if role not in spare]
     others = [column for column in table.columns if column not in taken]
-    numeric = (
-        []
-        if options.variable
-        else [c for c in others if not has_role(c) and holds_numbers(table[c])]
+    if named := choose_bands(others, wanted, label):
+        return list(named.names.values()), named, False
+    result = measures.result_column(others)
+    if result is not None:
+        name = result if wanted is None else choose_variable(others, wanted, label)
+        return [name], None, name == result
+    if wanted is not None:
+        return [choose_variable(others, wanted, label)], None, True
+    numeric = [column for column in others if not has_role(column) and holds_numbers(table[column])]
+    return [choose_variable(numeric or others, None, label)], None, True
+
+
+def _check_frame(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    if any(name is not None and has_role(name) for name in table.index.names):
+        table = table.reset_index(allow_duplicates=True)
+    if table.columns.has_duplicates:
+        twice = table.columns[table.columns.duplicated()][0]
+        raise InputError(f"{label}: the column {twice!r} appears twice. Rename one.")
+    return table
+
+
+def _own_places(places: Places, options: ReadOptions, label: str) -> Places:
+    """A column such as Location may name the lake. Its rows are then named by their places."""
+    if "station" in options.columns or astray(places.rows).mean() <= 0.5:
+        return places
+    warn(
+        f"{label}: most rows lie far from others with the same {places.columns['station']}, so "
+        "that column does not name stations, and each position is taken for one."
     )
-    named = choose_bands(others, options.variable, label)
-    name = named.stem if named else choose_variable(numeric or others, options.variable, label)
-    names = list(named.names.values()) if named else [name]
+    columns = {role: name for role, name in places.columns.items() if role != "station"}
+    return places._replace(rows=name_by_place(places.rows.assign(station="")), columns=columns)
+
+
+def table_to_array(
+    table: pd.DataFrame,
+    options: ReadOptions,
+    label: str,
+    stations: tuple[pd.DataFrame, str] | None = None,
+) -> xr.DataArray:
+    """Pivot a row per observation. Values that share a station and a day are averaged.
+
+    ``stations`` is a table of their coordinates, and its label.
+    """
+    table = take_units_row(_check_frame(table, label), options, label)
+    table, chosen = selected(table, options, label)
+    if (rows := measures.rows_of(table, options.variable)) is not None:
+        log.info("%s: left out %d row(s) of other quantities.", label, (~rows).sum())
+        table, options = table[rows], replace(options, variable=None)
+    table, places = measures.samples_only(table, label), None
+    if stations is not None:
+        table, places = join_stations(table, stations[0], options, (label, stations[1]))
+        own = {k: v for k, v in options.columns.items() if ROLES[k] in ("time", "wavelength")}
+        options = replace(options, columns=own | {"station": places.columns["station"]})
+    table = with_coordinates(table, options, label) if places is None else table
+    roles = table_roles(table, options, label)
+    axes = () if places else coordinate_roles(roles) or ()
+    if not places and not axes:
+        read_places(table, options, label)  # which refuses it
+    cells, dates = row_dates(table, roles.get("time"), options, label)
+    names, named, alone = _value_columns(table, roles, options.variable, label)
+    quantity = measures.check_one_quantity(table, chosen, label) if alone else None
     columns = [table[column] for column in (*names, *(roles[axis] for axis in axes))]
     decimal = decimal_mark(columns, options.decimal, table.attrs.get("separator", ","), label)
-    # Both are (columns of values, rows), or broadcast to that.
-    values = np.stack([_usable_values(table, column, options, decimal, label) for column in names])
-    wavelengths = (
-        np.array(list(named.names))[:, None]
-        if named
-        else _row_wavelengths(table, roles.get("wavelength"), options, label)
-    )
+    found = [_usable(table, name, alone, options, decimal, label) for name in names]
+    places = places or _own_places(read_places(table, options, label, decimal), options, label)
+    used = {"date": cells.name, **places.columns, "values": named.stem if named else names[0]}
+    log.info("%s: the columns used are %s.", label, ", ".join(f"{k}={v}" for k, v in used.items()))
 
-    places = read_places(table, options, decimal, label)
-    positions = station_positions(places, label)
-    station = positions.index.get_indexer(places["station"])
+    positions = station_positions(places.rows, label)
+    station = positions.index.get_indexer(places.rows["station"])
     usable = (station >= 0) & ~np.isnat(dates)
     if not usable.any():
         raise InputError(f"{label}: no row has both a date and coordinates. Fill them in.")
@@ -157,29 +179,36 @@ def table_to_array(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.
             f"{label}: left out {(~usable).sum()} row(s) with no date or no coordinates, first "
             f"on line {table.index[~usable][0]}."
         )
-    days, seen = np.unique(dates[usable]), usable & ~np.isnan(values)
+    wanted = usable & options.window.holds_dates(dates)
+    check_sampled(cells[wanted], dates[wanted], label)
+
+    # These are (columns of values, rows), or broadcast to that.
+    values = np.stack([own.values for own in found])
+    wavelengths = (
+        np.array(list(named.names))[:, None]
+        if named
+        else _row_wavelengths(table, roles.get("wavelength"), options, label)
+    )
+    days, kept = np.unique(dates[usable]), np.tile(usable, (len(values), 1))
     step, leading = np.searchsorted(days, dates), {"time": days.astype("datetime64[ns]")}
     if wavelengths is not None:
         bands = np.unique(wavelengths)
         bands = leading["wavelength"] = bands[within_span(bands, options.window.span, label)]
         step = step * len(bands) + np.searchsorted(bands, wavelengths)
-        seen &= np.isin(wavelengths, bands)
-    cell = np.broadcast_to(step * len(positions) + station, seen.shape)[seen]
-    shape = (*map(len, leading.values()), len(positions))
-    units = str(table.attrs.get("units", {}).get(names[0], "")).strip("[]()")
-    array = xr.DataArray(
-        _means(values[seen], cell, math.prod(shape), label).reshape(shape),
-        dims=(*leading, "location"),
-        coords={
-            **leading,
-            "location": positions.index.to_numpy(dtype=str),
-            **{axis: ("location", positions[axis].to_numpy()) for axis in axes},
-        },
-        name=str(name),
-        attrs={"units": units} if units else {},
+        kept &= np.isin(wavelengths, bands)
+    cell, seen = (
+        np.broadcast_to(step * len(positions) + station, kept.shape),
+        kept & ~np.isnan(values),
     )
-    return (
-        array.assign_coords(crs=crs_coordinate(options.crs, label))
-        if options.crs and axes[0] == "x"
-        else array
+    dims, shape = (*leading, "location"), (*map(len, leading.values()), len(positions))
+    coords: dict[str, Any] = {**leading, "location": positions.index.to_numpy(dtype=str)}
+    coords |= places.coords(positions)
+    coords |= {key: (dims, own) for key, own in _qualifiers(found, cell, kept, shape).items()}
+    is_result = names[0] == measures.result_column(table.columns) and options.variable is None
+    return xr.DataArray(
+        _means(values[seen], cell[seen], math.prod(shape), label).reshape(shape),
+        coords,
+        dims,
+        str(quantity if is_result and quantity else used["values"]),
+        {"units": found[0].units} if found[0].units else {},
     )

@@ -12,6 +12,7 @@ import pandas as pd
 
 from gpufusion._errors import InputError, warn
 from gpufusion.io import seabass
+from gpufusion.io.cells import first_cell
 from gpufusion.io.names import find_roles, normalise
 from gpufusion.io.options import ReadOptions, option
 
@@ -44,7 +45,9 @@ def _decode(path: Path, given: str | None) -> str:
                 f"{option('encoding')}."
             )
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text table. Save it as CSV, xlsx or NetCDF.")
+        raise InputError(
+            f"{path}: this is not a text table. Save it as CSV, xlsx, NetCDF or GeoTIFF."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
@@ -52,7 +55,7 @@ def header_score(cells: Iterable[str], options: ReadOptions) -> int:
     """How many of the cells are names that the reader knows or was given."""
     cells = list(cells)
     given = {normalise(name) for name in (*options.columns.values(), options.variable) if name}
-    return len(find_roles(cells)) + len(given & set(map(normalise, cells)))
+    return len(find_roles(cells)) + (".geo" in cells) + len(given & set(map(normalise, cells)))
 
 
 def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str, list[str]]:
@@ -63,7 +66,7 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[int, str, list
         for separator in ",;\t|"
     ]
     number, separator, cells = max(
-        splits, key=lambda s: (header_score(s[2], options), -s[0], len(s[2]))
+        splits, key=lambda s: (header_score(s[2], options), len(s[2]) > 1, -s[0], len(s[2]))
     )
     if len(cells) < 3:
         # Spaces separate columns only as a last resort, since titles are full of them.
@@ -89,6 +92,28 @@ def named_rows(
     return table[(table != "").any(axis=1) & ~repeats]
 
 
+def _without_commented_rows(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    """A # before a full row comments it out, unless it begins a name, as in station #4."""
+    if table.empty or not (marked := (first := table.iloc[:, 0]).str.startswith("#")).any():
+        return table
+    bare = first.str.lstrip("# ")
+    named = find_roles(table.columns[:1]).keys() <= {"station"}
+    commented = marked & (bare.isin(first[~marked]) | (not named))
+    # "#N/A" is a spreadsheet's empty cell.
+    commented &= first.str.lower() != "#n/a"
+    if commented.any():
+        warn(
+            f"{label}: left out {commented.sum()} row(s) that a # comments out, first on line "
+            f"{table.index[commented][0]}."
+        )
+    if (doubtful := marked & ~commented & ~bare.str.fullmatch(r"\d+|N/A")).any():
+        warn(
+            f"{label}: {doubtful.sum()} row(s) begin with # and are read as data, first "
+            f"{first_cell(first, doubtful)}. If they are comments, delete them."
+        )
+    return table[~commented]
+
+
 def read_text_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     """Every cell as text. Title lines, comment lines and empty rows are skipped."""
     lines = _decode(path, options.encoding).split("\n")
@@ -96,7 +121,13 @@ def read_text_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     if not any(line.strip() for line in lines):
         raise InputError(f"{path}: the file is empty. Give a table with a header row.")
     try:
-        skipped, separator, header = _find_header(lines[:HEADER_SEARCH_LINES], options)
+        # SeaBASS says which line is the header, and it is the first that is left.
+        searched = (
+            1 + next(k for k, line in enumerate(lines) if line)
+            if "fields" in declared
+            else HEADER_SEARCH_LINES
+        )
+        skipped, separator, header = _find_header(lines[:searched], options)
         # A line that starts with # is a comment, unless it is a full row such as "#4,2020-...".
         split = re.compile(separator if len(separator) > 1 else re.escape(separator)).split
         rows = [
@@ -131,4 +162,4 @@ def read_text_table(path: Path, options: ReadOptions) -> pd.DataFrame:
         raise InputError(f"{path}: a name in the header runs over several lines. Put it on one.")
     table = seabass.apply_header(named_rows(body, header, skipped + 2, str(path)), declared)
     table.attrs["separator"] = separator
-    return table
+    return _without_commented_rows(table, str(path))

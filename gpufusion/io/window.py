@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion.io.crs import crs_of, from_degrees, positions, to_degrees
+from gpufusion.io.crs import GEOGRAPHIC, crs_of, positions, reproject, reproject_box
 
 Period: TypeAlias = str | Sequence[object]
 Box: TypeAlias = str | Sequence[float]
@@ -79,6 +79,7 @@ class Window:
 
     days: tuple[np.datetime64, np.datetime64] | None = None
     box: tuple[float, float, float, float] | None = None
+    crs: str | None = None  # of the box; if unset, degrees where its numbers allow
     margin: int = 0  # grid cells kept beyond the box
     span: tuple[float, float] | None = None  # of wavelengths, in nm
 
@@ -98,8 +99,23 @@ class Window:
             else (self.days[0] <= days) & (days <= self.days[1])
         )
 
-    def _in_degrees(self, data: xr.DataArray) -> bool:
-        return self.box is not None and crs_of(data) is not None and max(map(abs, self.box)) <= 360
+    def _system(self, own: str | None) -> str | None:
+        """That of the box, for data in the system ``own``."""
+        assert self.box is not None
+        if own is None or self.crs is not None:
+            return own and self.crs
+        return GEOGRAPHIC if max(map(abs, self.box)) <= 360 else own
+
+    def box_in(self, crs: str | None) -> list[float]:
+        assert self.box is not None
+        return reproject_box(self.box, self._system(crs), crs)
+
+    def holds(self, xy: np.ndarray, crs: str | None) -> np.ndarray:
+        """Which of these points (n, 2), in the system ``crs``, lie in the box."""
+        assert self.box is not None
+        east, north = reproject(xy, crs, system := self._system(crs)).T
+        with np.errstate(invalid="ignore"):  # beyond a projection's reach
+            return np.logical_and(*self._holds(east, north, self.box, system == GEOGRAPHIC))
 
     def _holds(
         self, east: np.ndarray, north: np.ndarray, box: Sequence[float], degrees: bool
@@ -115,12 +131,7 @@ class Window:
         ]
 
     def _cut_grid(self, data: xr.DataArray) -> xr.DataArray:
-        assert self.box is not None
-        (north, east), box = data.dims[-2:], list(self.box)
-        if east == "x" and self._in_degrees(data):
-            lattice = np.stack(np.meshgrid(*np.linspace(box[:2], box[2:], 9).T), axis=-1)
-            projected = from_degrees(lattice.reshape(-1, 2), data)
-            box = [*projected.min(axis=0), *projected.max(axis=0)]
+        (north, east), box = data.dims[-2:], self.box_in(crs_of(data))
         axes = [data[dim].values.astype(float) for dim in (east, north)]
         columns, rows = (
             np.convolve(held, np.ones(2 * self.margin + 1))[self.margin : self.margin + len(held)]
@@ -145,8 +156,4 @@ class Window:
             return data
         if "location" not in data.dims:
             return self._cut_grid(data)
-        degrees = self._in_degrees(data)
-        xy = to_degrees(positions(data), data) if degrees else positions(data)
-        return data.isel(
-            location=np.logical_and(*self._holds(xy[:, 0], xy[:, 1], self.box, degrees))
-        )
+        return data.isel(location=self.holds(positions(data), crs_of(data)))

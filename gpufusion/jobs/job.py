@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from gpufusion._choices import PAIR, SINGLE
@@ -62,7 +61,3 @@ class Job:
             # This frees the grid as it was read, land and all, before the fit needs the room.
             sources = [ImageSeries.read(sources.pop(), self.model.transform)]
         return self.model.fit(*sources, **self.fitting | more, progress=progress)
-
-    @property
-    def inputs(self) -> list[Path]:
-        return [file for files in self.recipe.files().values() for file in files]

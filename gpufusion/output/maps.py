@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from tqdm import tqdm
 
 from gpufusion.backend.memory import require_memory
+from gpufusion.io.crs import crs_coordinate, crs_of, metres_per_unit, unit_name
 from gpufusion.io.store import STAMP
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.geometry import Geometry
@@ -93,6 +94,14 @@ class Maps:
             frame.coords["wavelength"] = ("wavelength", self.wavelengths, attrs)
         for axis in self.geometry.axes:
             frame[axis].attrs = self.geometry.attrs(axis)
+        if "x" in frame.coords and "crs" in frame.coords:
+            # GDAL places a grid by the mapping's unit, whatever the axes declare.
+            if (system := crs_of(self.layout)) != frame["crs"].attrs["crs_wkt"]:
+                frame.coords["crs"] = crs_coordinate(system, "")
+            for axis in "xy":
+                frame[axis].attrs["units"] = (
+                    unit_name(metres_per_unit(self.layout)) or self.geometry.units
+                )
         return frame
 
     @property

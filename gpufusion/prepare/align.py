@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError, warn
-from gpufusion.io.crs import crs_of, from_degrees, to_degrees
+from gpufusion.io.crs import crs_of, reproject, with_mapping
+from gpufusion.io.dates import strays
 from gpufusion.io.options import option
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import Geometry, spacing
@@ -30,7 +31,7 @@ def _common_geometry(
     systems = crs_of(response.layout), crs_of(covariate.layout)
     xy, own = response.xy, response.declared_units
     if all(systems) and systems[0] != systems[1]:
-        xy, own = from_degrees(to_degrees(xy, response.layout), covariate.layout), None
+        xy, own = reproject(xy, *systems), None
         log.info("Projected %s onto the coordinates of %s.", response.label, covariate.label)
     elif response.geographic != covariate.geographic:
         raise InputError(
@@ -89,6 +90,23 @@ def _water(covariate: Source, geometry: Geometry, response_cells: np.ndarray) ->
         xy=covariate.xy[water],
         cell=covariate.cell[water],
     )
+
+
+def _without_strays(response: Source, covariate: Source) -> Source:
+    """Drop a few dates that lie years from all the others of both sources, as mistyped ones do.
+
+    Kept, they would stretch the model's time axis over the empty years between.
+    """
+    first, last = covariate.span
+    apart = strays(response.days) & ((response.days < first - 365) | (response.days > last + 365))
+    if not apart.any():
+        return response
+    warn(
+        f"{response.label}: left out {response.seen[:, apart].sum()} value(s) dated years from "
+        "all the others and from the covariate, first "
+        f"{np.datetime64(int(response.days[apart][0]), 'D')}. Correct the year."
+    )
+    return replace(response, values=response.values[:, ~apart], days=response.days[~apart])
 
 
 def _fitted_days(
@@ -183,6 +201,7 @@ def align(
     response grid that is no coarser than the covariate's is averaged onto it.
     """
     spectral = _spectral_fields(response, covariate, wavelengths)
+    response = _without_strays(response, covariate)
     days, start, stop = _fitted_days(response, covariate, at)
     geometry, xy = _common_geometry(response, covariate, xy_units)
     pixel_size = _pixel_size_km(covariate, geometry, covariate.xy)
@@ -251,7 +270,7 @@ def align(
         ),
         pixel_cell=covariate.cell,
         days=days,
-        layout=covariate.layout,
+        layout=with_mapping(covariate.layout),
         start=start,
         stop=stop,
         xy_units=geometry.units,

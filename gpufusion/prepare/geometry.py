@@ -7,13 +7,14 @@ from scipy.spatial import KDTree
 
 from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError
+from gpufusion.io.crs import near_longitude
 
 EARTH_RADIUS_KM = 6371.0088
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """What a pair of coordinates means: ``units`` is ``degrees``, ``m`` or ``km``."""
+    """What a pair of coordinates means: ``units`` is ``degrees``, or one of `KM_PER_UNIT`."""
 
     units: str
 
@@ -44,8 +45,7 @@ class Geometry:
         """``xy`` with longitudes in the convention (0 to 360, or signed) of ``reference``."""
         if self.units != "degrees":
             return xy
-        turns = np.round((xy[:, 0] - reference[0, 0]) / 360)
-        return np.column_stack([xy[:, 0] - 360 * turns, xy[:, 1]])
+        return np.column_stack([near_longitude(xy[:, 0], reference[0, 0]), xy[:, 1]])
 
     def attrs(self, axis: str) -> dict[str, str]:
         """CF attributes of one coordinate."""

@@ -10,12 +10,12 @@ import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
+from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError
-from gpufusion.io.cells import decimal_mark
-from gpufusion.io.crs import crs_of, from_degrees
+from gpufusion.io.crs import crs_of, reproject
+from gpufusion.io.formats import read_table
 from gpufusion.io.options import ReadOptions
-from gpufusion.io.read import read_table
-from gpufusion.io.stations import find_columns, read_places
+from gpufusion.io.places import read_places, with_coordinates
 from gpufusion.prepare.align import SAME_PLACE_KM, nearest_pixels
 from gpufusion.prepare.geometry import check_degrees
 from gpufusion.prepare.problem import Places, Problem
@@ -32,13 +32,13 @@ def _read_points(points: Points, problem: Problem) -> tuple[pd.DataFrame, str]:
         table = read_table(Path(points), options)
     else:
         label, table = "the points", pd.DataFrame(points)
-    roles, given = find_columns(table, options, label)
-    decimal = decimal_mark(
-        [table[roles[axis]] for axis in given], None, table.attrs.get("separator", ","), label
-    )
-    listed = read_places(table, options, decimal, label).drop_duplicates()
-    if given != axes and given[0] == "lon" and crs_of(problem.layout):
-        listed[list(axes)] = from_degrees(listed[list(given)].to_numpy(), problem.layout)
+    places = read_places(with_coordinates(table, options, label), options, label)
+    listed, given, target = places.rows.drop_duplicates(), places.axes, crs_of(problem.layout)
+    own = crs_of(xr.Dataset(coords=places.coords(listed)))
+    if own and target and (given != axes or "x" in given):
+        listed[list(axes)] = reproject(listed[list(given)].to_numpy(), own, target)
+    elif given == axes and places.units:
+        listed[list(axes)] *= KM_PER_UNIT[places.units] / KM_PER_UNIT[problem.xy_units]
     elif given != axes:
         raise InputError(
             f"{label}: the fit uses {axes[0]} and {axes[1]}. Give the points in these."

@@ -9,14 +9,16 @@ from scipy import sparse
 
 from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
-from gpufusion.io.crs import crs_of, metres_per_unit, positions
-from gpufusion.io.options import ReadOptions
+from gpufusion.io.crs import crs_of, ground_scales, metres_per_unit, positions, unit_name
+from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import Geometry, check_degrees
 from gpufusion.prepare.transform import Transform
 
 log = logging.getLogger(__name__)
+
+_MOST_DISTORTION = 1.1
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Source:
 
     @property
     def declared_units(self) -> str | None:
-        return {1.0: "m", 1000.0: "km", None: None}[metres_per_unit(self.layout)]
+        return unit_name(metres_per_unit(self.layout))
 
     @property
     def seen(self) -> np.ndarray:
@@ -83,11 +85,28 @@ def own_geometry(source: Source, units: str | None = None) -> Geometry:
     """What the source's coordinates mean. ``units`` apply if it is projected and declares none."""
     if source.geographic:
         return Geometry("degrees")
-    units = source.declared_units or ("m" if crs_of(source.layout) else None) or units
+    units = source.declared_units or units
+    if crs_of(source.layout):
+        low, high = ground_scales(source.layout, source.xy[len(source.xy) // 2])
+        if max(high, 1 / low) > _MOST_DISTORTION:
+            warn(
+                f"{source.label}: its projection makes distances here {low:.2f} to {high:.2f} "
+                "times those on the ground, and ranges and limits in km are the map's. For true "
+                "ones, reproject it, as to UTM."
+            )
     if units is None:
         # No projected coordinate in kilometres exceeds half the Earth's girth.
         units = "m" if np.abs(source.xy).max() > 20_000 else "km"
         log.info("Taking x and y to be in %s. In a fusion, --xy-units says otherwise.", units)
+        # A lake's degrees are a small patch far from the origin, which local kilometres are not.
+        size = np.abs(source.xy)
+        if (size.max(axis=0) <= (360, 90)).all() and (
+            size.min(axis=0) > 3 * np.ptp(source.xy, axis=0).max()
+        ).all():
+            warn(
+                f"{source.label}: x and y are taken as km, but look like degrees. If they are, "
+                f"give EPSG:4326 for {option('crs')}."
+            )
     return Geometry(units)
 
 
@@ -105,7 +124,7 @@ def group_means(values: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.n
     return np.where(count > 0, total / np.maximum(count, 1), np.nan), count
 
 
-def _transformed(values: np.ndarray, transform: Transform, label: str, option: str) -> np.ndarray:
+def _transformed(values: np.ndarray, transform: Transform, label: str, flag: str) -> np.ndarray:
     if infinite := np.isinf(values).sum():
         raise InputError(f"{label}: {infinite} value(s) are infinite. Set them to missing.")
     if np.isnan(values).all():
@@ -120,7 +139,7 @@ def _transformed(values: np.ndarray, transform: Transform, label: str, option: s
     if transform.logged and low <= 0:
         raise InputError(
             f"{label}: {(values <= 0).sum()} value(s) are zero or negative (the least is {low:g}), "
-            f"and the log transform needs positive ones. Correct or remove them, or use {option} "
+            f"and the log transform needs positive ones. Correct or remove them, or use {flag} "
             "none."
         )
     return transform.forward(values)
@@ -132,14 +151,14 @@ def make_source(data: Data, role: str, transform: str, lean: bool = False) -> So
     label = str(array.attrs.get("source_file", f"the {role}"))
     layout = array.coords.to_dataset().drop_vars(["time", "wavelength"], errors="ignore")
     xy = positions(layout)
-    option = "--covariate-transform" if role == "covariate" else "--transform"
+    flag = "--covariate-transform" if role == "covariate" else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
     values = _transformed(
         values.astype(np.float32 if lean else float, copy=False),
         Transform(transform),
         label,
-        option,
+        flag,
     )
     if "lon" in layout.coords:
         check_degrees(xy, label)

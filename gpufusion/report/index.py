@@ -11,7 +11,7 @@ from tqdm import tqdm
 from gpufusion._errors import InputError
 from gpufusion.cluster.batch import SUMMARY, read_summary
 from gpufusion.io.atomic import check_output
-from gpufusion.io.grids import open_grid
+from gpufusion.io.netcdf import open_result
 from gpufusion.report.fits import nearest_band
 from gpufusion.report.maps import scale
 from gpufusion.report.page import Cell, Section, Table, write_page
@@ -27,7 +27,7 @@ _MOST_THUMBNAILS, _SIDE = 2000, 56
 
 def _thumbnail(path: Path, wavelength: float | None) -> str:
     """The estimate on the middle date."""
-    with open_grid(path) as root:
+    with open_result(path) as root:
         raster, values = Raster.of(root, _SIDE, square=True), root["estimate"]
         if "wavelength" in values.dims:
             values = values.isel(wavelength=nearest_band(root["wavelength"].values, wavelength))

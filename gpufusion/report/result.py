@@ -10,7 +10,7 @@ from gpufusion._load import load_if_fitted
 from gpufusion._registry import MODELS
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
-from gpufusion.io.grids import open_grid
+from gpufusion.io.netcdf import open_result
 from gpufusion.mcmc.diagnostics import (
     MAX_GEWEKE,
     MAX_RHAT,
@@ -164,7 +164,7 @@ def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, l
     """A page's title and parts."""
     fit = load_if_fitted(path)
     with quiet():
-        with open_grid(path) as root:
+        with open_result(path) as root:
             if "wavelength" in root.dims:
                 wavelength = float(
                     root["wavelength"][nearest_band(root["wavelength"].values, wavelength)]

@@ -8,7 +8,7 @@ from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.atomic import check_output
 from gpufusion.io.options import ReadOptions
-from gpufusion.io.read import Data, read_source
+from gpufusion.io.read import Data, input_files, read_source
 from gpufusion.prepare import checks
 from gpufusion.report.advice import Given
 
@@ -87,7 +87,7 @@ def write_exploration(
     """
     pairs = [(source, transform), (other, other_transform)][: 1 if other is None else 2]
     names = [os.fspath(data) if isinstance(data, str | os.PathLike) else None for data, _ in pairs]
-    page, sources = check_output(path, overwrite, inputs=names), []
+    page, sources = check_output(path, overwrite, input_files(source, other)), []
     for (data, scale), name in zip(pairs, names, strict=True):
         checks.one_of("transform", scale, (None, "none", "log"))
         array = read_source(data, ReadOptions(), "the source")

@@ -1,3 +1,6 @@
+import warnings
+
+import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,7 +44,9 @@ def test_a_folder_or_glob_of_daily_files(grid, tmp_path):
     for source in (tmp_path, f"{tmp_path}/*.nc"):
         xr.testing.assert_equal(gf.read(source), grid)
     grid[:, :2].to_netcdf(tmp_path / "c.nc")
-    with pytest.raises(gf.InputError, match=r"c\.nc: its grid"):
+    xr.testing.assert_allclose(gf.read(tmp_path), grid)
+    grid.rename("tsm").to_netcdf(tmp_path / "c.nc")
+    with pytest.raises(gf.InputError, match=r"c\.nc: its variable, tsm, differs"):
         gf.read(tmp_path)
 
 
@@ -74,6 +79,82 @@ def test_bad_files_are_named(grid, tmp_path):
     for name, cause in causes.items():
         with pytest.raises(gf.InputError, match=rf"{name}\.nc: .*{cause}"):
             gf.read(tmp_path / f"{name}.nc")
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT", "NETCDF3_64BIT_DATA"])
+@pytest.mark.parametrize("unlimited", [[], ["time"]])
+def test_a_classic_file_that_lacks_its_last_bytes(grid, tmp_path, form, unlimited):
+    path, encoding = tmp_path / "a.nc", {"time": {"dtype": "f8"}}
+    grid.to_netcdf(path, format=form, engine="netcdf4", unlimited_dims=unlimited, encoding=encoding)
+    xr.testing.assert_equal(gf.read(path), grid)
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(gf.InputError, match=r"shorter than its header.*Fetch it again"):
+        gf.read(path)
+
+
+def write_raw(path, values, kind, time=None, **attrs):
+    """Numbers and attributes exactly as given, which xarray would tidy."""
+    with netCDF4.Dataset(path, "w") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for name, axis in {"time": [1.5], "lat": [45], "lon": np.arange(len(values))}.items():
+            file.createDimension(name, len(axis))
+            file.createVariable(name, "f8", name)[:] = axis
+        file["time"].setncatts(time or {"units": "days since 2020-01-01"})
+        variable = file.createVariable("v", kind, ("time", "lat", "lon"))
+        variable[:] = values
+        variable.setncatts(attrs)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("values", "kind", "attrs", "expected"),
+    [
+        ([1, -99.9], "f4", {"missing_value": -99.9}, [1, np.nan]),
+        ([1, -1, -2], "f4", {"missing_value": "-1, -2"}, [1, np.nan, np.nan]),
+        ([2, 99], "i2", {"missing_value": 99.0, "scale_factor": "0.5"}, [1, np.nan]),
+        (
+            [-56, -1, -2],
+            "i1",
+            {"_Unsigned": "true", "missing_value": np.int16(255), "valid_max": np.int8(-6)},
+            [200, np.nan, np.nan],
+        ),
+        ([4, 253], "u1", {"scale_factor": 0.5, "flag_values": np.uint8([253, 254])}, [2, np.nan]),
+        ([253, 254], "u1", {"flag_values": "253 254"}, [np.nan, np.nan]),
+        ([1, 2], "u1", {"flag_values": np.uint8([1, 2, 3])}, [1, 2]),
+        ([1000, 2000], "f4", {"scale_factor": 0.01, "valid_range": [0.0, 100]}, [10, 20]),
+    ],
+)
+def test_declared_values_that_are_none(tmp_path, values, kind, attrs, expected):
+    array = gf.read(write_raw(tmp_path / "a.nc", values, kind, **attrs))
+    np.testing.assert_allclose(array[0, 0], expected, rtol=1e-6)
+
+
+def test_a_dataset_that_was_opened_without_unpacking(tmp_path):
+    path = write_raw(tmp_path / "a.nc", [2, 99], "i2", missing_value=np.int16(99), scale_factor=0.5)
+    raw = xr.load_dataset(path, decode_cf=False)
+    xr.testing.assert_equal(gf.read(raw), gf.read(path))
+    assert "scale_factor" in raw["v"].attrs
+
+
+@pytest.mark.parametrize(
+    ("time", "date"),
+    [
+        ({"units": "months since 1960-01-01", "calendar": "360"}, "1960-02-15"),
+        ({"units": "years since 2000-1-1 00:00:00"}, "2001-07-01"),
+        ({"units": "days since 2020-02-27", "calendar": "noleap"}, "2020-02-28"),
+        ({"units": "Days since 2020-03-29", "calendar": "360_day"}, "2020-03-30"),
+    ],
+)
+def test_time_axes(tmp_path, time, date):
+    assert (
+        str(gf.read(write_raw(tmp_path / "a.nc", [1], "f4", time))["time"].values[0])[:10] == date
+    )
+
+
+def test_a_sound_file_is_never_called_damaged(tmp_path):
+    with pytest.raises(gf.InputError, match=r"fortnights since.*Correct its units") as refusal:
+        gf.read(write_raw(tmp_path / "a.nc", [1], "f4", {"units": "fortnights since 2020-01-01"}))
+    assert "again" not in str(refusal.value)
 
 
 def test_real_grids(real_data):

@@ -139,6 +139,7 @@ def test_one_lake_from_global_files(cci, caplog, capsys):
             lake_id=12,
             period="2020-06-02:",
             min_quality=5,
+            quality_variable="lswt_quality_level",
         )
     assert lake.shape == (2, 8, 10)
     assert lake.count(["lat", "lon"]).values.tolist() == [0, 47]

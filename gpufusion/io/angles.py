@@ -1,0 +1,124 @@
+"""A table's coordinates as numbers: decimals, degrees and minutes, or a column of shapes."""
+
+import json
+import re
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from gpufusion._errors import InputError
+from gpufusion.io.cells import as_text, first_cell, parse_numbers
+from gpufusion.io.names import bracketed, find_first, normalise
+
+_PART = r"(\d+(?:[.,]\d+)?)"
+_DEGREE, _MINUTE = r"(?:[°º˚d:\s-]|deg)", r"['\u2032\u2019m:\s-]"
+_ANGLE = re.compile(
+    rf"([NSEW]?)\s*([-+\u2212]?){_PART}(?:{_DEGREE}+(?:{_PART}(?:{_MINUTE}+{_PART}?)?)?)?"
+    r"""["'\u2033\u2032\u201d\u2019\s]*([NSEW]?)""",
+    re.IGNORECASE,
+)
+_SIDES = {"lon": ("E", "W", "west"), "lat": ("N", "S", "south")}
+
+
+def _degrees(cell: str, axis: str) -> float | None:
+    """``None`` if this is no angle, and NaN if it is an impossible one."""
+    if not (found := _ANGLE.fullmatch(cell)):
+        return None
+    side = (found[1] + found[6]).upper()
+    parts = [float(part.replace(",", ".")) for part in found.group(3, 4, 5) if part]
+    if (
+        side not in ("", *_SIDES[axis][:2])
+        or any(part >= 60 for part in parts[1:])
+        or any(part % 1 for part in parts[:-1])
+    ):
+        return np.nan
+    negative = side == _SIDES[axis][1] or found[2] in ("-", "\u2212")
+    return (-1 if negative else 1) * sum(part / 60**k for k, part in enumerate(parts))
+
+
+def parse_angles(column: pd.Series, axis: str, label: str, decimal: str) -> np.ndarray:
+    """Degrees east or north, from decimals or forms such as ``83°19.803'W`` and ``41 45 44.2``."""
+    written = np.zeros(len(column), dtype=bool)
+    if not pd.api.types.is_numeric_dtype(column):
+        text = as_text(column)
+        odd = text[~text.str.fullmatch(r"[-+\u2212]?[\d.,]*(?:[eE][-+]?\d+)?")].unique()
+        angles = {cell: angle for cell in odd if (angle := _degrees(cell, axis)) is not None}
+        written = text.isin(list(angles)).to_numpy(bool)
+    values = parse_numbers(column.mask(written), label, decimal)
+    if written.any():
+        values[written] = text[written].map(angles).to_numpy(float)
+        if (wrong := written & np.isnan(values)).any():
+            raise InputError(
+                f"{label}: {first_cell(column, wrong)} is no {axis} in degrees and minutes. "
+                "Correct it, or write decimal degrees."
+            )
+    # A column called "Longitude (W)" counts westward, unless its numbers are signed all the same.
+    _, letter, word = _SIDES[axis]
+    hint = f"{normalise(column.name)} {bracketed(column.name)}".lower()
+    if re.search(rf"(?<![a-z])({letter.lower()}|{word})$", hint.strip()):
+        values = -np.abs(values)
+    return values
+
+
+def joined_minutes(table: pd.DataFrame) -> pd.DataFrame:
+    """Columns such as ``lat_deg``, ``lat_min`` and ``lat_sec``, joined in the first of them."""
+    for axis in ("lat(itude)?", "lon(g|gitude)?"):
+        # The unit may be in brackets, which names are otherwise compared without.
+        plain = {re.sub(r"[^a-z]", "", str(name).lower()): name for name in table.columns}
+        found = [
+            find_first(plain, axis + part)
+            for part in (
+                "(d|deg|degrees?)",
+                "(m|mins?|minutes?)",
+                "(sec|secs|seconds?)",
+                "(dir|hem\\w*|ns|ew)",
+            )
+        ]
+        if found[0] and found[1]:
+            names = [plain[str(key)] for key in found if key]
+            parts = [as_text(table[name]) for name in names]
+            joined = parts[0].str.cat(parts[1:], sep=" ").str.strip()
+            table = table.drop(columns=names).assign(**{axis[:3]: joined})
+    return table
+
+
+def _centre(cell: str) -> tuple[float, float]:
+    import shapely
+
+    if cell.startswith("{"):
+        geometry = json.loads(cell)
+        if "crs" in geometry and not re.search("4326|CRS84", str(geometry["crs"])):
+            raise ValueError("it is projected")
+        shape = shapely.geometry.shape(geometry)
+    else:
+        shape = shapely.from_wkt(cell or "POINT EMPTY")
+    return (np.nan, np.nan) if shape.is_empty else (shape.centroid.x, shape.centroid.y)
+
+
+def shape_column(table: pd.DataFrame) -> Hashable | None:
+    """Earth Engine's ``.geo``, or a GIS's well-known text."""
+    return find_first(table.columns, "geo", "wkt|geometry|geom")
+
+
+def centres(column: pd.Series, label: str) -> np.ndarray:
+    """The middle (n, 2) of each row's shape."""
+    import shapely
+
+    codes, distinct = pd.factorize(as_text(column.astype(str).where(column.notna())))
+    found = []
+    for k, cell in enumerate(distinct):
+        try:
+            found.append(_centre(cell))
+        except (
+            AttributeError,
+            KeyError,
+            TypeError,
+            ValueError,
+            shapely.errors.ShapelyError,
+        ) as error:
+            raise InputError(
+                f"{label}: the shape on line {column.index[codes == k][0]} gives no position in "
+                f"degrees ({error}). Export columns of lon and lat."
+            ) from error
+    return np.array(found)[codes]

@@ -1,0 +1,110 @@
+"""A table of samples joined to a separate table of its stations."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from gpufusion._errors import InputError, warn
+from gpufusion.io.cells import as_text, holds_numbers
+from gpufusion.io.names import find_name, has_role, listing, normalise, rivals
+from gpufusion.io.options import ROLES, ReadOptions, option
+from gpufusion.io.places import Places, read_places, with_coordinates
+from gpufusion.io.stations import astray
+
+_CALENDAR = ("year", "month", "day", "doy")
+
+
+def _keys(names: pd.Series | pd.Index) -> pd.Index:
+    """Names as they are compared, which is without case, and with 7.0 for 7."""
+    text = as_text(pd.Series(np.asarray(names, dtype=object))).str.casefold()
+    return pd.Index(text.str.replace(r"^(\d+)\.0$", r"\1", regex=True))
+
+
+def _name_columns(table: pd.DataFrame, options: ReadOptions) -> list[Hashable]:
+    """Those that could name stations: the user's choice, or else the usual spellings."""
+    wanted = normalise(options.columns.get("station", ""))
+    chosen = [name for name in table.columns if wanted and normalise(name) == wanted]
+    return chosen or rivals(table.columns, "station")
+
+
+def _long(table: pd.DataFrame, known: pd.Index, options: ReadOptions, label: str) -> pd.DataFrame:
+    """A table with a column for each station, as one with a row for each observation."""
+    stations = list(table.columns[_keys(table.columns).isin(known)])
+    rest = table.columns.drop(stations)
+    used = {normalise(name) for name in (*options.columns.values(), *options.where, *_CALENDAR)}
+    unknown = [
+        k for k in rest if not has_role(k) and normalise(k) not in used and holds_numbers(table[k])
+    ]
+    if unknown:
+        warn(
+            f"{label}: left out {len(unknown)} column(s) that name no station: {listing(unknown)}."
+        )
+    name, kept = options.variable or "values", list(rest.drop(unknown))
+    long = table.melt(kept, stations, "station", "\0", ignore_index=False).rename(
+        columns={"\0": name}
+    )
+    units = table.attrs.get("units", {})
+    long.attrs = table.attrs
+    if any(units.get(station) for station in stations):
+        long[f"{name} unit"] = long["station"].map(units)
+    return long
+
+
+def join_stations(
+    table: pd.DataFrame, stations: pd.DataFrame, options: ReadOptions, labels: tuple[str, str]
+) -> tuple[pd.DataFrame, Places]:
+    """The table, with a row for each observation, and those rows' places."""
+    label, other = labels
+    present = {normalise(name) for name in stations.columns}
+    own = replace(options, columns={
+        role: name
+        for role, name in options.columns.items()
+        if ROLES[role] in ("lon", "lat", "x", "y") and normalise(name) in present
+    })  # fmt: skip
+    stations = with_coordinates(stations, own, other)
+    free = [
+        name for name in stations.columns if not has_role(name) and name not in own.columns.values()
+    ]
+    listed = [*_name_columns(stations, options), *free]
+
+    def best(cells: pd.Series | pd.Index) -> tuple[int, Hashable]:
+        """How many of these names one column of the stations holds, and which column."""
+        wanted = _keys(cells).unique().drop("", errors="ignore")
+        counts = [int(wanted.isin(_keys(stations[name])).sum()) for name in listed]
+        return max(counts, default=0), listed[int(np.argmax(counts))] if listed else None
+
+    columns = _name_columns(table, options)
+    if "station" in options.columns and not best(table.columns)[0]:
+        columns = [find_name(table.columns, options.columns["station"], "column", label)]
+    if not columns and (found := best(table.columns))[0]:
+        table, columns = _long(table, _keys(stations[found[1]]), options, label), ["station"]
+    # With no usual spelling, a column that both tables have.
+    columns = columns or [name for name in table.columns if name in free]
+    matches = {name: best(table[name]) for name in columns}
+    column = max(matches, key=lambda name: matches[name][0], default=None)
+    if column is None or not matches[column][0]:
+        raise InputError(
+            f"{label}: none of its stations is named in {other}. Spell them alike in both, and "
+            f"name their column with {option('columns')}."
+        )
+    key = matches[column][1]
+    places = read_places(stations, replace(own, columns={**own.columns, "station": key}), other)
+    names = as_text(table[column]).to_numpy(object)
+    # Names that differ in case alone are matched, unless the stations' own differ in no more.
+    exact = places.rows["station"].nunique() > _keys(places.rows["station"]).nunique()
+    wanted, offered = (pd.Index(k) if exact else _keys(k) for k in (names, places.rows["station"]))
+    rows = places.rows.set_axis(offered)[offered.isin(wanted)].dropna()
+    if (twice := astray(rows)).any():
+        raise InputError(
+            f"{other}: {rows['station'][twice].iloc[0]!r} has two positions. Keep the right one."
+        )
+    joined = rows[~rows.index.duplicated()].reindex(wanted).reset_index(drop=True)
+    if (lost := joined["station"].isna().to_numpy() & (names != "")).any():
+        warn(
+            f"{label}: {lost.sum()} row(s) are of stations that {other} gives no position "
+            f"({listing(list(dict.fromkeys(names[lost])))}). Add them to it."
+        )
+    joined["station"] = joined["station"].fillna("").to_numpy(object)
+    return table, places._replace(rows=joined, columns={"station": column})

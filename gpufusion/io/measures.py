@@ -1,0 +1,258 @@
+"""What a table's rows measure: their quantity, their unit, and whether they are only a bound.
+
+Portals write every quantity in one column of results, and describe each row in other columns. The
+patterns here are their names without punctuation: the Water Quality Portal's old and new ones,
+the UK Environment Agency's, and those that people choose.
+"""
+
+import logging
+import re
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpufusion._errors import InputError, warn
+from gpufusion.io.cells import (
+    ABOVE,
+    BELOW,
+    BOUNDED,
+    MISSING,
+    as_text,
+    equals_any,
+    first_cell,
+    parse_numbers,
+)
+from gpufusion.io.fills import is_fill
+from gpufusion.io.names import bracketed, find_all, find_first, squash
+from gpufusion.io.options import option
+from gpufusion.io.units import is_known, parse_unit
+
+log = logging.getLogger(__name__)
+
+_RESULT = ("resultmeasurevalue|resultmeasure", "result|resultva|resultvalue", "value")
+_QUANTITY = (
+    "characteristicname|resultcharacteristic|determinand(pref)?label",
+    "(parameter|param|analyte|characteristic|determinand|variable|constituent)(name)?",
+)
+# Rows of one quantity that differ in any of these still measure different things.
+_VARIANT = (
+    "(parameter|param|parm)(code|cd)|determinandnotation",
+    "resultsamplefraction(text)?|(result)?methodspeciation(name)?|methodspecificationname",
+    "activitymedia(name)?|(sample)?sampled?materialtype(label)?",
+)
+_UNIT = (
+    "resultmeasuremeasureunitcode|resultmeasureunit|determinandunitlabel",
+    "(result)?units?|uom",
+)
+_QUALIFIER = (
+    "(result)?resultdetectioncondition(text)?|resultqualifiernotation",
+    "(result)?(measure)?qualifier(code)?|remark(code|cd)?|operator|sign",
+)
+_LIMIT = (
+    "detectionquantitationlimitmeasuremeasurevalue|detectionlimitmeasurea",
+    "(method)?(detection|reporting)limit|lod|mdl",
+)
+_LIMIT_UNIT = "detectionquantitationlimitmeasuremeasureunitcode|detectionlimitmeasureunita"
+# Rows that are no sample of the lake, by what these columns say.
+_NO_SAMPLE = {
+    "activitytypecode": "blank|spike|reference|calibration|control sample|positive|negative",
+    "resultstatusidentifier|resultmeasurestatusidentifier": "rejected",
+}
+
+
+class Measured(NamedTuple):
+    values: np.ndarray  # (rows,), NaN where there is none, or only a bound
+    units: str
+    qualifiers: np.ndarray | None = None  # (rows,): "<" or ">" for a bound, or the table's own
+    limits: np.ndarray | None = None  # (rows,), in ``units``
+
+
+def _filled(column: pd.Series) -> pd.Series:
+    text = as_text(column)
+    return text.mask(text.str.lower().isin(MISSING), "")
+
+
+def result_column(names: Sequence[Hashable]) -> Hashable | None:
+    """The one column of results, in a table that describes them row by row."""
+    described = find_first(names, *_QUANTITY, _UNIT[0], _QUALIFIER[0])
+    return None if described is None else find_first(names, *_RESULT)
+
+
+def rows_of(table: pd.DataFrame, wanted: str | None) -> np.ndarray | None:
+    """The rows of a quantity that is asked for as if it were a column."""
+    quantity = find_first(table.columns, *_QUANTITY)
+    if wanted is None or quantity is None or find_first(table.columns, re.escape(squash(wanted))):
+        return None
+    rows = equals_any(table[quantity], [wanted])
+    return rows if rows.any() and result_column(table.columns) is not None else None
+
+
+def samples_only(table: pd.DataFrame, label: str) -> pd.DataFrame:
+    """Without a portal's blanks, spikes and rejected results."""
+    for pattern, words in _NO_SAMPLE.items():
+        for name in find_all(table.columns, pattern):
+            if (other := as_text(table[name]).str.contains(words, case=False)).any():
+                kinds = ", ".join(table[name][other].unique())
+                log.info("%s: left out %d row(s) whose %s is %s.", label, other.sum(), name, kinds)
+                table = table[~other.to_numpy(bool)]
+    return table
+
+
+def _counted(text: pd.Series) -> str:
+    counts = text.value_counts()
+    listed = ", ".join(f"{value!r} ({count})" for value, count in counts.head(12).items())
+    return listed + (", ..." if len(counts) > 12 else "")
+
+
+def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: str) -> str | None:
+    """Refuse rows of several quantities, unless the user has ``chosen`` them. Returns its name."""
+    quantities, name = find_all(table.columns, *_QUANTITY), None
+    pooled = any(table[own].nunique() > 1 for own in quantities if own in chosen)
+    for column in (*quantities, *find_all(table.columns, *_VARIANT)):
+        text = _filled(table[column])
+        text = text[text != ""]
+        if text.str.lower().nunique() > 1 and column not in chosen and not pooled:
+            raise InputError(
+                f"{label}: its rows measure different things. {column} holds {_counted(text)}. "
+                f"Keep one with {option('where')}, as in '{column}={text.mode().iloc[0]}'. Give "
+                "the name twice to pool two."
+            )
+        if name is None and column in quantities and len(text):
+            name = str(text.mode().iloc[0])
+    return name
+
+
+def _companion(
+    table: pd.DataFrame, name: Hashable, own: str, shared: Sequence[str]
+) -> list[Hashable]:
+    """The columns that describe column ``name``: those named after it, or else the table's."""
+    stem, others = re.escape(squash(name)), table.columns.drop(name)
+    return find_all(others, f"{stem}({own})|({own}){stem}") or find_all(others, *shared)
+
+
+def _converted(values: np.ndarray, units: pd.Series, target: str, label: str) -> np.ndarray:
+    """Values (rows,) in ``target``. Those that state no unit are taken to be in it."""
+    present = ~np.isnan(values)
+    for unit in set(units[present]) - {target, ""}:
+        rows = (units == unit).to_numpy(bool)
+        if (change := parse_unit(unit).to(parse_unit(target))) is None:
+            raise InputError(
+                f"{label}: {units.name} holds units that cannot be converted into one another: "
+                f"{_counted(units[present])}, as {first_cell(units, rows & present)}. Keep one "
+                f"with {option('where')}, as in '{units.name}={target}'."
+            )
+        if not np.allclose(change, (1, 0)):
+            log.info(
+                "%s: converted %d value(s) from %s to %s.",
+                label,
+                (rows & present).sum(),
+                unit,
+                target,
+            )
+            values = np.where(rows, values * change[0] + change[1], values)
+    return values
+
+
+def _row_units(table: pd.DataFrame, name: Hashable, alone: bool) -> pd.Series | None:
+    for column in _companion(table, name, "units?", _UNIT if alone else ()):
+        units = _filled(table[column])
+        # A plain "unit" may be a management unit.
+        sure = squash(column) not in ("unit", "units") or result_column(table.columns) is not None
+        if sure or any(map(is_known, units.unique())):
+            return units
+    return None
+
+
+def _sides(text: pd.Series) -> np.ndarray:
+    below, above = (
+        text.str.fullmatch(words, case=False).to_numpy(bool) for words in (BELOW, ABOVE)
+    )
+    return np.where(below, "<", np.where(above, ">", ""))
+
+
+def _warn_of_bounds(column: pd.Series, found: Measured, label: str) -> None:
+    assert found.qualifiers is not None and found.limits is not None
+    for side, word, bias in (("<", "below", "upward"), (">", "above", "downward")):
+        if (rows := found.qualifiers == side).any():
+            known = np.unique(found.limits[rows & ~np.isnan(found.limits)])
+            limits = f" ({', '.join(f'{limit:g}' for limit in known[:5])})" if len(known) else ""
+            warn(
+                f"{label}: {rows.sum()} cell(s) in column {column.name!r} are {word} a detection "
+                f"limit{limits} and count as missing, first {first_cell(column, rows)}. Leaving "
+                f"them out biases the maps {bias}. Replace them with numbers to use them."
+            )
+
+
+def measure(
+    table: pd.DataFrame,
+    name: Hashable,
+    alone: bool,
+    marks: Sequence[float],
+    decimal: str,
+    label: str,
+) -> Measured:
+    """A column's numbers, in one unit, with NaN for the ``marks`` that mean no value.
+
+    The table's general columns of units, qualifiers and limits describe it if it is ``alone``.
+    """
+    column, sides = table[name], np.full(len(table), "")
+    stated = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
+    stated = stated or bracketed(name) * is_known(bracketed(name))
+    if not pd.api.types.is_numeric_dtype(column):
+        text = as_text(column)
+        sides = _sides(text) if text.str.contains(r"[^\d.,eE+-]").any() else sides
+        bound = text.str.extract(BOUNDED)[1] if (sides != "").any() else text
+        column = text.where(sides == "", bound.where(bound.str.contains(r"^[-\d.,]", na=False), ""))
+    values, in_cell = parse_numbers(column, label, decimal), sides != ""
+    if blank := (np.isnan(values) & ~in_cell).sum():
+        log.info("%s: %d row(s) have no value.", label, blank)
+    if (fills := is_fill(values, marks)).any():
+        count, example = fills.sum(), values[fills][0]
+        log.info("%s: %d fill value(s), such as %g, count as missing.", label, count, example)
+        values[fills] = np.nan
+
+    qualifiers = sides.astype(object)
+    own = "qualifier|qual|remark|rmk|flag|operator"
+    described = _companion(table, name, own, _QUALIFIER if alone else ())
+    for other in described:
+        text = _filled(table[other])
+        in_cell |= text.str.match("[<>]").to_numpy(bool)
+        sides = np.where(sides == "", _sides(text), sides)
+        qualifiers = np.where(qualifiers == "", text.to_numpy(object), qualifiers)
+    listed = _companion(table, name, _LIMIT[1], _LIMIT if alone else ())[:1]
+    limits = parse_numbers(table[listed[0]], label, decimal) if listed else values * np.nan
+
+    if (units := _row_units(table, name, alone)) is not None:
+        given = units[(units != "") & ~np.isnan(values)]
+        limit_units = [_filled(table[k]) for k in find_all(table.columns, _LIMIT_UNIT)] or [units]
+        limit_units[0] = limit_units[0].where(limit_units[0] != "", units)
+        # The commonest, however it is spelt; and of two as common, the first in the alphabet.
+        kinds = given.map(parse_unit).map(str)
+        usual = given[kinds == kinds.mode().iloc[0]] if len(given) else given
+        stated = str(usual.mode().iloc[0]) if len(usual) else stated
+        if len(given) and (bare := (units == "").to_numpy(bool) & ~np.isnan(values)).any():
+            warn(
+                f"{label}: {bare.sum()} value(s) have no unit, first "
+                f"{first_cell(table[name], bare)}. They are taken to be in {stated}. Check that."
+            )
+        values = _converted(values, units, stated, label)
+        # A limit in a foreign unit matters only where it stands for the value.
+        fitting = limit_units[0].map(
+            lambda k: not k or parse_unit(k).kind == parse_unit(stated).kind
+        )
+        limits = _converted(np.where(fitting, limits, np.nan), limit_units[0], stated, label)
+    bounded = sides != ""
+    if not (bounded.any() or listed or (qualifiers != "").any()):
+        return Measured(values, stated)
+    # Beside "<" the number is the limit. Beside "Not Detected" it may be a stand-in, such as 0.
+    from_value = bounded & ~np.isnan(values) & (in_cell | (np.isnan(limits) & (values > 0)))
+    found = Measured(
+        np.where(bounded, np.nan, values),
+        stated,
+        np.where(bounded, sides, qualifiers).astype(str),
+        np.where(from_value, values, limits),
+    )
+    _warn_of_bounds(table[name], found, label)
+    return found
