@@ -1,6 +1,7 @@
 """The most probable parameters of an equation, from a few blocks of its observations."""
 
 from collections.abc import Callable
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -47,13 +48,20 @@ def estimate_slopes(
     solution = likelihood.solve(values, factors)
     if len(blocks) == 1:
         return slopes_of(equation, solution)
-    # Blocks share sites and dates, so the score's covariance needs the sandwich form.
-    every = np.unique(np.concatenate(blocks))
-    pulls = np.zeros((solution.slopes.shape[1], len(every)))
-    for rows, own in zip(blocks, factors, strict=True):
-        pulls[:, np.searchsorted(every, rows)] += own.solved[0, :, 1:].T
-    covariance = Covariance(equation, data.take(every), backend)
-    return slopes_of(equation, solution, pulls @ covariance.times(values, pulls).T)
+
+    def score_covariance(*chosen: int) -> np.ndarray:
+        """Of the sum of these blocks' scores."""
+        every = np.unique(np.concatenate([blocks[k] for k in chosen]))
+        pulls = np.zeros((solution.slopes.shape[1], len(every)))
+        for k in chosen:
+            pulls[:, np.searchsorted(every, blocks[k])] += factors[k].solved[0, :, 1:].T
+        return pulls @ Covariance(equation, data.take(every), backend).times(values, pulls).T
+
+    # Blocks share sites and dates, so the score's covariance needs the sandwich form. It is summed
+    # over pairs of blocks, as all of them at once would take more memory than the sampler.
+    pairs = sum(score_covariance(*pair) for pair in combinations(range(len(blocks)), 2))
+    singles = sum(score_covariance(k) for k in range(len(blocks)))
+    return slopes_of(equation, solution, np.asarray(pairs - (len(blocks) - 2) * singles))
 
 
 def slopes_of(equation: Equation, solution: Solution, filling: np.ndarray | None = None) -> Slopes:
