@@ -23,18 +23,27 @@ _SIDES = {"lon": ("E", "W", "west"), "lat": ("N", "S", "south")}
 
 def _degrees(cell: str, axis: str) -> float | None:
     """``None`` if this is no angle, and NaN if it is an impossible one."""
-    if not (found := _ANGLE.fullmatch(cell)):
+    # Some programs write the minus last.
+    if not (found := _ANGLE.fullmatch(re.sub(r"^([\d.,]+)-$", r"-\1", cell))):
         return None
     side = (found[1] + found[6]).upper()
     parts = [float(part.replace(",", ".")) for part in found.group(3, 4, 5) if part]
     if (
         side not in ("", *_SIDES[axis][:2])
+        or parts[0] > 360
         or any(part >= 60 for part in parts[1:])
         or any(part % 1 for part in parts[:-1])
     ):
         return np.nan
     negative = side == _SIDES[axis][1] or found[2] in ("-", "\u2212")
     return (-1 if negative else 1) * sum(part / 60**k for k, part in enumerate(parts))
+
+
+def _named_side(name: Hashable, axis: str) -> str:
+    """``W`` for a column such as "Longitude (W)", which counts westward, and likewise ``S``."""
+    _, letter, word = _SIDES[axis]
+    hint = f"{normalise(name)} {bracketed(name)}".lower().strip()
+    return letter if re.search(rf"(?<![a-z])({letter.lower()}|{word})$", hint) else ""
 
 
 def parse_angles(column: pd.Series, axis: str, label: str, decimal: str) -> np.ndarray:
@@ -53,33 +62,40 @@ def parse_angles(column: pd.Series, axis: str, label: str, decimal: str) -> np.n
                 f"{label}: {first_cell(column, wrong)} is no {axis} in degrees and minutes. "
                 "Correct it, or write decimal degrees."
             )
-    # A column called "Longitude (W)" counts westward, unless its numbers are signed all the same.
-    _, letter, word = _SIDES[axis]
-    hint = f"{normalise(column.name)} {bracketed(column.name)}".lower()
-    if re.search(rf"(?<![a-z])({letter.lower()}|{word})$", hint.strip()):
-        values = -np.abs(values)
-    return values
+    return -np.abs(values) if _named_side(column.name, axis) else values
 
 
 def joined_minutes(table: pd.DataFrame) -> pd.DataFrame:
-    """Columns such as ``lat_deg``, ``lat_min`` and ``lat_sec``, joined in the first of them."""
-    for axis in ("lat(itude)?", "lon(g|gitude)?"):
-        # The unit may be in brackets, which names are otherwise compared without.
-        plain = {re.sub(r"[^a-z]", "", str(name).lower()): name for name in table.columns}
-        found = [
-            find_first(plain, axis + part)
-            for part in (
-                "(d|deg|degrees?)",
-                "(m|mins?|minutes?)",
-                "(sec|secs|seconds?)",
-                "(dir|hem\\w*|ns|ew)",
+    """Columns such as ``lat_deg``, ``lat_min``, ``lat_sec`` and ``N/S``, joined into ``lat``."""
+    # The unit may be in brackets, which names are otherwise compared without.
+    plain = {re.sub(r"[^a-z]", "", str(name).lower()): name for name in table.columns}
+    for axis, word, sides in (("lat", "lat(itude)?", "ns"), ("lon", "lon(g|gitude)?", "ew")):
+        degrees, minutes, seconds, side = (
+            find_first(plain, pattern)
+            for pattern in (
+                f"{word}(d|dd|deg|degs|degrees?)?[{sides}]?|(deg|degrees){word}",
+                f"{word}(dec|decimal)?(m|mins?|minutes?)[{sides}]?|(min|minutes){word}",
+                f"{word}(s|secs?|seconds?)|(sec|seconds){word}",
+                f"{word}(dir(ection)?|hem\\w*|{sides}|ref)|{sides}",
             )
-        ]
-        if found[0] and found[1]:
-            names = [plain[str(key)] for key in found if key]
-            parts = [as_text(table[name]) for name in names]
-            joined = parts[0].str.cat(parts[1:], sep=" ").str.strip()
-            table = table.drop(columns=names).assign(**{axis[:3]: joined})
+        )
+        numbers = [plain[str(key)] for key in (degrees, minutes, minutes and seconds) if key]
+        letters = as_text(table[plain[str(side)]]).str.upper().str[:1] if side else None
+        if letters is not None and not letters.isin(["", *sides.upper()]).all():
+            side = letters = None
+        if not degrees or len(set(numbers)) < len(numbers) or not (minutes or side):
+            continue
+        parts = [as_text(table[name]).str.replace(r"\.0$", "", regex=True) for name in numbers]
+        # Beside a whole position, lat_min is the least one.
+        if minutes and parts[0].str.contains(r"[.,]\d*[1-9]").any():
+            continue
+        if letters is None:
+            letters = pd.Series(_named_side(numbers[0], axis), table.index).where(
+                parts[0] != "", ""
+            )
+        joined = parts[0].str.cat([*parts[1:], letters], sep=" ").str.strip()
+        table = table.drop(columns=numbers + ([plain[str(side)]] if side else []))
+        table = table.assign(**{axis: joined})
     return table
 
 

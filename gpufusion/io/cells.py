@@ -17,9 +17,9 @@ _MARKED = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?"
 BOUNDED = r"([<>\u2264\u2265])\s*=?\s*(.*)"
 BELOW = (
     r"<.*|\u2264.*|u|lt|n\.?d\.?|b\.?d\.?l?\.?|b[lq]o?[dql]|l?lo[dq]|mdl|non?t?[ -]?detect.*"
-    r"|.*\b(below|less than)\b.*|detected not quantified"
+    r"|.*\b(below|less than)\b.*(detect|limit|quanti|\blo[dq]|\bm?dl).*|detected not quantified"
 )
-ABOVE = r">.*|\u2265.*|gt|adl|tntc|.*\b(above|greater than)\b.*"
+ABOVE = r">.*|\u2265.*|gt|adl|tntc|.*\b(above|greater than)\b.*(detect|limit|quanti|operating).*"
 
 
 def _form(decimal: str, grouping: str) -> str:
@@ -40,15 +40,20 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("string").fillna("").str.strip()
 
 
+def folded(column: pd.Series) -> pd.Series:
+    """Text as it is compared: whatever its case, and however its accents are encoded."""
+    return as_text(column).str.normalize("NFKC").str.casefold()
+
+
 def equals_any(cells: np.ndarray | pd.Series, wanted: Sequence[object]) -> np.ndarray:
     """Which cells are one of these, as text in any case or as numbers."""
-    given, texts = np.asarray(cells), [str(value).strip().lower() for value in wanted]
-    numbers = pd.to_numeric(pd.Series(texts), "coerce").dropna().to_numpy(float)
+    given, texts = np.asarray(cells), folded(pd.Series(list(map(str, wanted))))
+    numbers = pd.to_numeric(texts, "coerce").dropna().to_numpy(float)
     if given.dtype.kind in "fiu":
         # A level of 0.494025 is shown, and so asked for, to six figures.
         tolerance = 5e-6 * (given.dtype.kind == "f")
         return np.isclose(given[..., None], numbers, rtol=tolerance, atol=0).any(axis=-1)
-    text = as_text(pd.Series(given.ravel())).str.lower()
+    text = folded(pd.Series(given.ravel()))
     same = text.isin(texts) | pd.to_numeric(text, "coerce").isin(numbers)
     return same.to_numpy(bool).reshape(given.shape)
 
@@ -68,9 +73,9 @@ def holds_numbers(column: pd.Series) -> bool:
         return not pd.api.types.is_bool_dtype(column)
     text = _number_text(column)
     filled = text[text != ""].head(1000)
-    return (
-        filled.empty or filled.str.fullmatch(f"{_MARKED}|{BOUNDED}|bdl|nd", case=False).mean() > 0.2
-    )
+    numbers = filled.str.fullmatch(f"{_MARKED}|{BOUNDED}") & filled.str.contains(r"\d")
+    bounds = filled.str.fullmatch("bdl|nd|<.*", case=False)
+    return filled.empty or bool(numbers.any() and (numbers | bounds).mean() > 0.2)
 
 
 def decimal_mark(columns: list[pd.Series], given: str | None, separator: str, label: str) -> str:

@@ -1,25 +1,48 @@
 """Giving each file of a gridded source its dates."""
 
 import logging
-from collections import Counter
+import re
+from collections import Counter, defaultdict
 from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion.io.crs import crs_of
 from gpufusion.io.dates import parse_dates
+from gpufusion.io.geotiff import UNNAMED
 from gpufusion.io.grids import grid_roles
 from gpufusion.io.options import ReadOptions, option
+from gpufusion.io.stamps import stamp_in
 from gpufusion.io.times import named_date, period_middles, stated_date
 
 log = logging.getLogger(__name__)
 
 _ONE_EACH = "List one for each, in the order of the files' names."
+
+
+class _Named(NamedTuple):
+    """An image whose quantity only the name of its file can tell."""
+
+    label: str
+    rest: str  # of the name, beside its date
+    folder: str
+    crs: str | None
+    box: np.ndarray  # (2, 2): the least and the greatest coordinates
+
+    @property
+    def words(self) -> str:
+        return re.sub(r"[\W\d_]", "", self.rest).lower()
+
+    def covers(self, other: "_Named") -> bool:
+        """Whether the two show much the same ground, as neighbouring tiles do not."""
+        shared = np.minimum(self.box[1], other.box[1]) - np.maximum(self.box[0], other.box[0])
+        least = np.minimum(*(own.box[1] - own.box[0] for own in (self, other)))
+        return self.crs == other.crs and bool((shared >= least / 2).all())
 
 
 class Dater:
@@ -28,8 +51,10 @@ class Dater:
     def __init__(self, options: ReadOptions) -> None:
         self._options, self._taken = options, 0
         self._origins: Counter[str] = Counter()
-        # Each image that its name dates: what else that name says, and the file.
-        self._named: dict[Any, tuple[str, str]] = {}
+        # The images that only their names describe, by their day and by the words in their name.
+        self._by_day: dict[str, list[_Named]] = defaultdict(list)
+        self._by_words: dict[str, _Named] = {}
+        self._stated: dict[Any, Path] = {}
         self._listed: np.ndarray | None = None
         if options.dates not in (None, ("names",)):
             cells = pd.Series(options.dates, range(1, len(options.dates) + 1), name="dates")
@@ -50,7 +75,7 @@ class Dater:
     def date(
         self, dataset: xr.Dataset, label: str, path: Path | None
     ) -> tuple[xr.Dataset, str | None]:
-        """The dataset with real dates, and the rest of the file's name if they come from there."""
+        """The dataset with real dates, and the rest of its name if only that says what it holds."""
         by_name = self._options.dates is not None
         time = grid_roles(dataset, self._options, label).get("time", "time")
         if self._listed is not None:
@@ -59,6 +84,8 @@ class Dater:
             dates = period_middles(dataset, time, label).reshape(dataset[time].shape)
             return dataset.assign_coords({time: (dataset[time].dims, dates)}), None
         date, rest = None if by_name else stated_date(dataset.attrs), None
+        if date is not None and path:
+            self._refuse_stale(date, path)
         if date is None and path and (stamp := named_date(path, self._options.date_order)):
             date, rest = stamp
         if date is None and not by_name:
@@ -70,19 +97,46 @@ class Dater:
             )
         self._origins["attributes" if rest is None else "names"] += 1
         lone = dataset.drop_vars([time], errors="ignore").isel({time: 0}, missing_dims="ignore")
-        return lone.assign_coords({time: date.to_datetime64()}), rest
+        unnamed = dataset.attrs.get(UNNAMED) or "Band1" in dataset
+        return lone.assign_coords({time: date.to_datetime64()}), rest if unnamed else None
 
-    def refuse_rival(self, whole: xr.DataArray, rest: str, label: str) -> None:
+    def _refuse_stale(self, date: pd.Timestamp, path: Path) -> None:
+        """Images cut from a series may all keep the attributes of the whole."""
+        other = self._stated.setdefault(date, path)
+        if other == path:
+            return
+        named = [stamp_in(file.stem, str(file), self._options.date_order) for file in (other, path)]
+        if named[0] and named[1] and named[0].date != named[1].date:
+            raise InputError(
+                f"{path}: its attributes date it {date:%Y-%m-%d}, as those of {other} do, but "
+                f"their names differ. To go by those, give 'names' for {option('dates')}."
+            )
+
+    def check_rivals(self, whole: xr.DataArray, rest: str, label: str) -> None:
         """Only its name may tell a file of chlorophyll from one of turbidity beside it."""
         axes = [whole[axis].values for axis in ("lon", "lat", "x", "y") if axis in whole.coords]
-        grid = (crs_of(whole), whole.shape, *(axis[:2].tobytes() for axis in axes))
-        image = (str(whole["time"].values)[:10], whole.name, grid)
-        known, other = self._named.setdefault(image, (rest, label))
-        if known != rest:
-            raise InputError(
-                f"{label}: it has the date and grid of {other}, and may hold another quantity. "
-                "Choose the files of one with a quoted glob, such as 'chl_*.tif'."
-            )
+        box = np.array([[axis.min(), axis.max()] for axis in axes], dtype=float).T
+        folder = Path(label).absolute().parent.name
+        own = _Named(label, rest, re.sub(r"[\W\d_]|T\d\d[A-Z]{3}", "", folder), crs_of(whole), box)
+        remedy = "If so, choose the files of one with a quoted glob, such as 'chl_*.tif'."
+        day = self._by_day[str(whole["time"].values)[:10]]
+        for other in day:
+            twins = own.rest != other.rest and np.array_equal(own.box, other.box)
+            if own.covers(other) and (
+                twins or (own.words, own.folder) != (other.words, other.folder)
+            ):
+                raise InputError(
+                    f"{label}: it shows the date and ground of {other.label}, and may hold "
+                    f"another quantity. {remedy} If not, name the two alike."
+                )
+        day.append(own)
+        if own.words not in self._by_words:
+            if rival := next((k for k in self._by_words.values() if own.covers(k)), None):
+                warn(
+                    f"{label}: it is named unlike {rival.label}, and may hold another quantity. "
+                    + remedy
+                )
+            self._by_words[own.words] = own
 
     def report(self, label: str) -> None:
         if self._listed is not None and self._taken < len(self._listed):

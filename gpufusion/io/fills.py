@@ -9,6 +9,10 @@ import xarray as xr
 # NetCDF's defaults and the usual sentinels. Subsets and exports often lose their declaration.
 _USUAL = (-999.0, -9999.0, -99999.0, -32767.0, -32768.0, -2147483647.0, -2147483648.0)
 _HUGE = 1e30
+_NO_MEASUREMENT = (
+    "land|cloud|invalid|missing|no_?(data|detect|value|retriev)|fill|ice|snow|mask|shadow|glint"
+    "|unknown|below|above|mixed|adjac|flag|error|night|saturat|not_"
+)
 # Under a range in the wrong units, nearly nothing is left.
 _NEARLY_ALL = 0.9
 
@@ -65,13 +69,16 @@ class Packing:
     def is_flag(self, values: np.ndarray) -> np.ndarray:
         """Codes among the measurements, such as 253 for cloud, and undeclared packed fills."""
         found, stored = np.zeros(values.shape, dtype=bool), self.stored(values)
-        codes = np.sort(self._numbers("flag_values"))
-        # Classes that are counted from 0 or 1 are the variable's own values.
-        classes = len(codes) > 1 and codes[0] in (0, 1) and (np.diff(codes) == 1).all()
+        codes = self._numbers("flag_values")
         if self.known and len(codes):
             found = np.isin(stored, codes)
-            if classes and (found | np.isnan(values)).all():
-                found[...] = False
+            if (found | np.isnan(values)).all():
+                # Either the whole image is under cloud, or the variable is one of classes.
+                words = str(self.attrs.get("flag_meanings", "")).lower().split()
+                gaps = [bool(re.search(_NO_MEASUREMENT, word)) for word in words]
+                if len(gaps) != len(codes):
+                    gaps = [codes.min() > 1] * len(codes)
+                found = np.isin(stored, codes[gaps])
         if self.kind.kind in "iu" and self.kind.itemsize > 1 and not self.declares_fill:
             limits = np.iinfo(self.kind)
             found |= stored <= limits.min + 1 if self.kind.kind == "i" else stored == limits.max

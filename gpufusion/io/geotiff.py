@@ -21,6 +21,8 @@ from gpufusion.io.stamps import stamp_in
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 # GDAL would otherwise keep decoded blocks in up to a twentieth of the machine's memory.
 CACHE_MB = 64
+# Marks a dataset whose variables say nothing of what they hold.
+UNNAMED = "unnamed bands"
 _DESCRIBING = ("units", "long_name", "valid_min", "valid_max", "valid_range")
 _FLAGGING = ("flag_values", "flag_masks", "flag_meanings")
 
@@ -128,6 +130,7 @@ def _dataset(file: Any, options: ReadOptions) -> xr.Dataset:
                 f"band_1, with {option('var')}."
             )
         names = [f"band_{band}" for band in bands] if bands[1:] else [options.variable or "values"]
+        attrs[UNNAMED] = True
     variables = {k: _variable(file, [band])[0] for k, band in zip(names, bands, strict=True)}
     return xr.Dataset(variables, coords, attrs)
 

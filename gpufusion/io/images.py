@@ -158,7 +158,7 @@ class ImageReader:
         whole = standardise(dataset[name], label, options)
         self.left_out["have no position"] += whole.attrs.pop("unlocated", 0)
         if rest is not None:
-            self._dater.refuse_rival(whole, rest, label)
+            self._dater.check_rivals(whole, rest, label)
         if "location" not in whole.dims:
             self._steps = _grid_steps(whole)
         array = self._load(whole, label)

@@ -1,5 +1,7 @@
 """A table of samples joined to a separate table of its stations."""
 
+import logging
+import re
 from collections.abc import Hashable
 from dataclasses import replace
 
@@ -7,18 +9,31 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
-from gpufusion.io.cells import as_text, holds_numbers
-from gpufusion.io.names import find_name, has_role, listing, normalise, rivals
+from gpufusion.io.cells import as_text, folded, holds_numbers
+from gpufusion.io.names import (
+    bracketed,
+    find_first,
+    find_name,
+    has_role,
+    listing,
+    normalise,
+    rivals,
+)
 from gpufusion.io.options import ROLES, ReadOptions, option
 from gpufusion.io.places import Places, read_places, with_coordinates
 from gpufusion.io.stations import astray
+from gpufusion.io.units import is_known
 
+log = logging.getLogger(__name__)
+
+# Numbers in these columns would match numbered stations by chance.
+_NO_NAMES = "fid|objectid|oid|index|unnamed[0-9]*|.*(depth|elev|area|alt|year).*"
 _CALENDAR = ("year", "month", "day", "doy")
 
 
 def _keys(names: pd.Series | pd.Index) -> pd.Index:
     """Names as they are compared, which is without case, and with 7.0 for 7."""
-    text = as_text(pd.Series(np.asarray(names, dtype=object))).str.casefold()
+    text = folded(pd.Series(np.asarray(names, dtype=object)))
     return pd.Index(text.str.replace(r"^(\d+)\.0$", r"\1", regex=True))
 
 
@@ -27,6 +42,17 @@ def _name_columns(table: pd.DataFrame, options: ReadOptions) -> list[Hashable]:
     wanted = normalise(options.columns.get("station", ""))
     chosen = [name for name in table.columns if wanted and normalise(name) == wanted]
     return chosen or rivals(table.columns, "station")
+
+
+def _without_units(table: pd.DataFrame) -> pd.DataFrame:
+    """Headers such as ``WE2 (ug/L)`` as ``WE2``, with their units in ``attrs``."""
+    bare = {k: re.split(r"\s*[(\[]", str(k))[0] for k in table.columns if is_known(bracketed(k))}
+    if len(set(bare.values())) < len(bare):
+        return table
+    renamed = table.rename(columns=bare)
+    units = {name: bracketed(header) for header, name in bare.items()}
+    renamed.attrs = table.attrs | {"units": table.attrs.get("units", {}) | units}
+    return renamed
 
 
 def _long(table: pd.DataFrame, known: pd.Index, options: ReadOptions, label: str) -> pd.DataFrame:
@@ -65,7 +91,11 @@ def join_stations(
     })  # fmt: skip
     stations = with_coordinates(stations, own, other)
     free = [
-        name for name in stations.columns if not has_role(name) and name not in own.columns.values()
+        name
+        for name in stations.columns
+        if not has_role(name)
+        and name not in own.columns.values()
+        and not find_first([name], _NO_NAMES)
     ]
     listed = [*_name_columns(stations, options), *free]
 
@@ -78,6 +108,8 @@ def join_stations(
     columns = _name_columns(table, options)
     if "station" in options.columns and not best(table.columns)[0]:
         columns = [find_name(table.columns, options.columns["station"], "column", label)]
+    if not columns:
+        table = _without_units(table)
     if not columns and (found := best(table.columns))[0]:
         table, columns = _long(table, _keys(stations[found[1]]), options, label), ["station"]
     # With no usual spelling, a column that both tables have.
@@ -89,7 +121,21 @@ def join_stations(
             f"{label}: none of its stations is named in {other}. Spell them alike in both, and "
             f"name their column with {option('columns')}."
         )
-    key = matches[column][1]
+    count, key = matches[column]
+    tied = [
+        k for k in listed if _keys(table[column]).unique().isin(_keys(stations[k])).sum() == count
+    ]
+    key = next((name for name in tied if normalise(name) == normalise(column)), key)
+    if (
+        key in free
+        and normalise(key) != normalise(column)
+        and len({tuple(_keys(stations[k])) for k in tied}) > 1
+    ):
+        raise InputError(
+            f"{other}: several columns could name the stations ({listing(tied)}). Call the right "
+            "one station."
+        )
+    log.info("%s: joined %s to %s in %s.", label, column, key, other)
     places = read_places(stations, replace(own, columns={**own.columns, "station": key}), other)
     names = as_text(table[column]).to_numpy(object)
     # Names that differ in case alone are matched, unless the stations' own differ in no more.

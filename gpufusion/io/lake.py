@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +32,7 @@ class Lake:
     box: tuple[float, float, float, float]
     contains: Callable[[np.ndarray], np.ndarray]  # points (n, 2) to booleans
     crs: str | None  # of both, if it is known
+    file: Path | None = None
 
     def water(self, data: xr.DataArray, label: str) -> np.ndarray:
         """Which locations of a standardised array lie in the lake, in the shape of one image."""
@@ -166,4 +167,4 @@ def read_lake(region: Region, window: Window) -> Lake | None:
         return _from_outline(outline(path, region.lake_layer), region, window, str(path))
     with open_grid(path, ReadOptions()) as dataset:
         variable = _mask_variable(with_coordinates(dataset), str(path))
-        return _from_grid(variable, number, window, str(path))
+        return replace(_from_grid(variable, number, window, str(path)), file=path)

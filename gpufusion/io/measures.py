@@ -22,20 +22,25 @@ from gpufusion.io.cells import (
     as_text,
     equals_any,
     first_cell,
+    folded,
+    holds_numbers,
     parse_numbers,
 )
 from gpufusion.io.fills import is_fill
-from gpufusion.io.names import bracketed, find_all, find_first, squash
+from gpufusion.io.names import bracketed, find_all, find_first, has_role, squash
 from gpufusion.io.options import option
 from gpufusion.io.units import is_known, parse_unit
 
 log = logging.getLogger(__name__)
 
 _RESULT = ("resultmeasurevalue|resultmeasure", "result|resultva|resultvalue", "value")
+_SUFFIX = "(name|description|desc|label|shortname|longname|id|type)?"
 _QUANTITY = (
     "characteristicname|resultcharacteristic|determinand(pref)?label",
-    "(parameter|param|analyte|characteristic|determinand|variable|constituent)(name)?",
+    f"(parameter|param|analyte|characteristic|determinand|constituent){_SUFFIX}",
 )
+# These name the quantity only beside a column whose own name does not, such as "value".
+_PERHAPS_QUANTITY = f"(variable|analysis|test|indicator|measurement){_SUFFIX}"
 # Rows of one quantity that differ in any of these still measure different things.
 _VARIANT = (
     "(parameter|param|parm)(code|cd)|determinandnotation",
@@ -44,7 +49,7 @@ _VARIANT = (
 )
 _UNIT = (
     "resultmeasuremeasureunitcode|resultmeasureunit|determinandunitlabel",
-    "(result)?units?|uom",
+    "(result|value|measure(ment)?)?units?(code|name|ofmeasure(ment)?)?|uom",
 )
 _QUALIFIER = (
     "(result)?resultdetectioncondition(text)?|resultqualifiernotation",
@@ -74,19 +79,37 @@ def _filled(column: pd.Series) -> pd.Series:
     return text.mask(text.str.lower().isin(MISSING), "")
 
 
+def is_generic(name: Hashable) -> bool:
+    """Whether a column's name leaves it to other columns to say what it holds."""
+    return find_first([name], *_RESULT) is not None
+
+
+def _quantities(names: Sequence[Hashable]) -> list[Hashable]:
+    return find_all(names, *_QUANTITY, *[_PERHAPS_QUANTITY] * any(map(is_generic, names)))
+
+
 def result_column(names: Sequence[Hashable]) -> Hashable | None:
     """The one column of results, in a table that describes them row by row."""
-    described = find_first(names, *_QUANTITY, _UNIT[0], _QUALIFIER[0])
-    return None if described is None else find_first(names, *_RESULT)
+    described = _quantities(names) or find_all(names, _UNIT[0], _QUALIFIER[0])
+    return find_first(names, *_RESULT) if described else None
 
 
-def rows_of(table: pd.DataFrame, wanted: str | None) -> np.ndarray | None:
+def rows_of(table: pd.DataFrame, wanted: str | None, label: str) -> np.ndarray | None:
     """The rows of a quantity that is asked for as if it were a column."""
-    quantity = find_first(table.columns, *_QUANTITY)
-    if wanted is None or quantity is None or find_first(table.columns, re.escape(squash(wanted))):
+    quantities = _quantities(table.columns)
+    if not (wanted and quantities and result_column(table.columns)):
         return None
-    rows = equals_any(table[quantity], [wanted])
-    return rows if rows.any() and result_column(table.columns) is not None else None
+    if find_first(table.columns, re.escape(squash(wanted))):
+        return None
+    for column in quantities:
+        if (rows := equals_any(table[column], [wanted])).any():
+            return rows
+    if re.search(r"[*?\[]", wanted):
+        return None
+    raise InputError(
+        f"{label}: there is no variable {wanted!r}. Choose a column, or one of "
+        f"{_counted(as_text(table[quantities[0]]))} in {quantities[0]}."
+    )
 
 
 def samples_only(table: pd.DataFrame, label: str) -> pd.DataFrame:
@@ -97,6 +120,10 @@ def samples_only(table: pd.DataFrame, label: str) -> pd.DataFrame:
                 kinds = ", ".join(table[name][other].unique())
                 log.info("%s: left out %d row(s) whose %s is %s.", label, other.sum(), name, kinds)
                 table = table[~other.to_numpy(bool)]
+                if table.empty:
+                    raise InputError(
+                        f"{label}: no sample is left, as {name} is {kinds}. Choose other rows."
+                    )
     return table
 
 
@@ -108,12 +135,12 @@ def _counted(text: pd.Series) -> str:
 
 def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: str) -> str | None:
     """Refuse rows of several quantities, unless the user has ``chosen`` them. Returns its name."""
-    quantities, name = find_all(table.columns, *_QUANTITY), None
+    quantities, name = _quantities(table.columns), None
     pooled = any(table[own].nunique() > 1 for own in quantities if own in chosen)
     for column in (*quantities, *find_all(table.columns, *_VARIANT)):
         text = _filled(table[column])
         text = text[text != ""]
-        if text.str.lower().nunique() > 1 and column not in chosen and not pooled:
+        if folded(text).nunique() > 1 and column not in chosen and not pooled:
             raise InputError(
                 f"{label}: its rows measure different things. {column} holds {_counted(text)}. "
                 f"Keep one with {option('where')}, as in '{column}={text.mode().iloc[0]}'. Give "
@@ -127,9 +154,24 @@ def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: s
 def _companion(
     table: pd.DataFrame, name: Hashable, own: str, shared: Sequence[str]
 ) -> list[Hashable]:
-    """The columns that describe column ``name``: those named after it, or else the table's."""
+    """The columns that describe column ``name``: those named after it, or else the table's.
+
+    The table's own describe its results, its only numbers, or the numbers that they follow.
+    """
     stem, others = re.escape(squash(name)), table.columns.drop(name)
-    return find_all(others, f"{stem}({own})|({own}){stem}") or find_all(others, *shared)
+    if named := find_all(others, f"{stem}({own})|({own}){stem}"):
+        return named
+    general = find_all(others, *shared)
+    if not general or is_generic(name):
+        return general
+    apart, columns = find_all(others, *_UNIT, *_QUALIFIER, *_LIMIT), list(table.columns)
+    numbers = [
+        k
+        for k in columns
+        if k == name or not (k in apart or has_role(k) or not holds_numbers(table[k]))
+    ]
+    before = {k: [n for n in numbers if columns.index(n) < columns.index(k)] for k in general}
+    return [k for k in general if numbers == [name] or before[k][-1:] == [name]]
 
 
 def _converted(values: np.ndarray, units: pd.Series, target: str, label: str) -> np.ndarray:
@@ -155,8 +197,8 @@ def _converted(values: np.ndarray, units: pd.Series, target: str, label: str) ->
     return values
 
 
-def _row_units(table: pd.DataFrame, name: Hashable, alone: bool) -> pd.Series | None:
-    for column in _companion(table, name, "units?", _UNIT if alone else ()):
+def _row_units(table: pd.DataFrame, name: Hashable, shared: bool) -> pd.Series | None:
+    for column in _companion(table, name, "units?", _UNIT if shared else ()):
         units = _filled(table[column])
         # A plain "unit" may be a management unit.
         sure = squash(column) not in ("unit", "units") or result_column(table.columns) is not None
@@ -195,7 +237,8 @@ def measure(
 ) -> Measured:
     """A column's numbers, in one unit, with NaN for the ``marks`` that mean no value.
 
-    The table's general columns of units, qualifiers and limits describe it if it is ``alone``.
+    The table's general columns of units, qualifiers and limits can describe it only if it is read
+    ``alone``, and not as one of several bands.
     """
     column, sides = table[name], np.full(len(table), "")
     stated = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
@@ -218,13 +261,15 @@ def measure(
     described = _companion(table, name, own, _QUALIFIER if alone else ())
     for other in described:
         text = _filled(table[other])
+        if re.search("operator|sign", squash(other)):
+            text = text.where(text.str.match("[<>=]"), "")  # and not someone's initials
         in_cell |= text.str.match("[<>]").to_numpy(bool)
         sides = np.where(sides == "", _sides(text), sides)
         qualifiers = np.where(qualifiers == "", text.to_numpy(object), qualifiers)
     listed = _companion(table, name, _LIMIT[1], _LIMIT if alone else ())[:1]
     limits = parse_numbers(table[listed[0]], label, decimal) if listed else values * np.nan
 
-    if (units := _row_units(table, name, alone)) is not None:
+    if (units := _row_units(table, name, alone and not stated)) is not None:
         given = units[(units != "") & ~np.isnan(values)]
         limit_units = [_filled(table[k]) for k in find_all(table.columns, _LIMIT_UNIT)] or [units]
         limit_units[0] = limit_units[0].where(limit_units[0] != "", units)

@@ -161,6 +161,9 @@ def choose_features(
     ids, names = (list(map(str, find_all(features.fields, k))) for k in (_IDS, _NAMES))
     # HydroLAKES also gives each reservoir its number in another database.
     ids = list(map(str, find_all(ids, "hylakid"))) or ids
+    if not ids + names:
+        whole = features.attributes(features.fields)
+        names = [k for k in whole if not pd.api.types.is_numeric_dtype(whole[k])]
     searched = [str(find_name(features.fields, field, "field", label))] if field else ids + names
     table = features.attributes(list(dict.fromkeys(searched + ids + names)))
     if lake_id in (None, "all"):

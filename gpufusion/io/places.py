@@ -117,7 +117,9 @@ def _row_systems(table: pd.DataFrame, axes: tuple[str, str], label: str) -> pd.S
         if zone is None
         else as_text(table[zone]).str.extract(r"^(\d\d?) ?[A-Za-z]?$")[0].dropna().unique()
     )
-    if len(zones) > 1 and ("utm" in " ".join(map(str, table.columns)).lower()):
+    # Zones that a lake's managers draw are counted from 1.
+    utm = "utm" in " ".join(map(str, table.columns)).lower() or min(map(int, zones), default=0) > 4
+    if len(zones) > 1 and utm:
         raise InputError(
             f"{label}: its rows lie in the UTM zones {', '.join(zones)}. Add a column epsg with "
             f"each row's code, such as 32617, or keep one zone with {option('where')}."

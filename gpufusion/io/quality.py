@@ -42,7 +42,7 @@ def _stem(name: Hashable) -> set[str]:
 def _describes(quality: Hashable, name: Hashable) -> bool:
     """lswt_quality_level describes lswt, lswt_mean and lake_surface_water_temperature."""
     words = _words(name)
-    return bool(_stem(quality) & {*words, "".join(word[:1] for word in words)})
+    return set() < _stem(quality) <= {*words, "".join(word[:1] for word in words)}
 
 
 def _own_quality(variables: Described, name: Hashable, kinds: set[str], label: str) -> Hashable:

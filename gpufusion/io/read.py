@@ -89,8 +89,10 @@ def _refuse_unused(options: ReadOptions, gridded: bool, label: str) -> None:
             )
 
 
-def _read_files(label: str, options: ReadOptions, progress: bool) -> xr.DataArray:
-    files, listed = find_files(label), input_files(options.stations)
+def _read_files(
+    label: str, options: ReadOptions, lake: Lake | None, progress: bool
+) -> xr.DataArray:
+    files, listed = find_files(label), input_files(options.stations, lake and lake.file)
     files = [file for file in files if file.absolute() not in listed] or files
     kinds = {is_grid(file) for file in files}
     if len(kinds) > 1:
@@ -161,7 +163,7 @@ def read_source(
     label = file or label
     if isinstance(source, str | os.PathLike):
         try:
-            array = _read_files(label, options, progress)
+            array = _read_files(label, options, lake, progress)
         except OSError as error:
             raise InputError(
                 f"{label}: {error.strerror}. Check the path and its rights."

@@ -87,7 +87,9 @@ def _from_parts(table: pd.DataFrame) -> pd.Series | None:
         )
     )
     names = [year, month, day] if month and day else [year, of_year] if of_year else [year, month]
-    if None in names:
+    # A month alone will not do beside a column that may well hold the day.
+    finer = not (day or of_year) and find_first(table.columns, ".*(date|datum|day|julian).*|.*dt")
+    if None in names or finer:
         return None
     parts = [as_text(table[name]).str.removesuffix(".0") for name in names]
     if len(names) == 2:

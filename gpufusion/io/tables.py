@@ -18,7 +18,7 @@ from gpufusion.io.dates import check_sampled
 from gpufusion.io.fills import beyond
 from gpufusion.io.join import join_stations
 from gpufusion.io.names import choose_variable, coordinate_roles, has_role
-from gpufusion.io.options import ROLES, ReadOptions
+from gpufusion.io.options import ROLES, ReadOptions, option
 from gpufusion.io.places import Places, name_by_place, read_places, table_roles, with_coordinates
 from gpufusion.io.quality import screens
 from gpufusion.io.rows import row_dates, selected, take_units_row
@@ -73,6 +73,17 @@ def _means(values: np.ndarray, cell: np.ndarray, size: int, label: str) -> np.nd
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
+def _warn_if_unlike(values: np.ndarray, cell: np.ndarray, lines: np.ndarray, label: str) -> None:
+    """Results of one station and day that differ tenfold are seldom of one quantity."""
+    repeats = pd.Series(values[values > 0]).groupby(cell[values > 0])
+    if (unlike := (repeats.transform("max") > 10 * repeats.transform("min")).to_numpy()).any():
+        warn(
+            f"{label}: {unlike.sum()} value(s) are averaged with others of their station and day "
+            f"that differ tenfold, first on line {lines[values > 0][unlike][0]}. If the rows hold "
+            f"several quantities or depths, keep one with {option('where')}."
+        )
+
+
 def _qualifiers(
     found: list[measures.Measured], cell: np.ndarray, kept: np.ndarray, shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
@@ -96,7 +107,7 @@ def _qualifiers(
 def _value_columns(
     table: pd.DataFrame, roles: dict[str, Hashable], wanted: str | None, label: str
 ) -> tuple[list[Hashable], Bands | None, bool]:
-    """The columns to read, the bands that they are if any, and whether no other holds values."""
+    """The columns to read, the bands that they are if any, and whether they stand alone."""
     # Beside lon and lat, a column called x or y may well be the values.
     spare = ("x", "y") if coordinate_roles(roles) == ("lon", "lat") else ()
     taken = [column for role, column in roles.items() if role not in spare]
@@ -146,7 +157,7 @@ def table_to_array(
     """
     table = take_units_row(_check_frame(table, label), options, label)
     table, chosen = selected(table, options, label)
-    if (rows := measures.rows_of(table, options.variable)) is not None:
+    if (rows := measures.rows_of(table, options.variable, label)) is not None:
         log.info("%s: left out %d row(s) of other quantities.", label, (~rows).sum())
         table, options = table[rows], replace(options, variable=None)
     table, places = measures.samples_only(table, label), None
@@ -200,6 +211,8 @@ def table_to_array(
         np.broadcast_to(step * len(positions) + station, kept.shape),
         kept & ~np.isnan(values),
     )
+    if alone and measures.is_generic(names[0]) and quantity is None:
+        _warn_if_unlike(values[seen], cell[seen], table.index.to_numpy()[seen[0]], label)
     dims, shape = (*leading, "location"), (*map(len, leading.values()), len(positions))
     coords: dict[str, Any] = {**leading, "location": positions.index.to_numpy(dtype=str)}
     coords |= places.coords(positions)

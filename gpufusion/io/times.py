@@ -135,9 +135,28 @@ def stated_date(attrs: Mapping[Hashable, object]) -> pd.Timestamp | None:
     return None
 
 
+def _check_month(path: Path) -> None:
+    """200601 is January 2006 or the first of June 2020, unless the names beside it say which."""
+    found = re.fullmatch(r"(\D*)20(?:0[1-9]|1[0-2])\d\d(\D*)", path.name)
+    if not found:
+        return
+    alike = re.compile(rf"{re.escape(found[1])}(\d{{4}})(\d\d){re.escape(found[2])}")
+    numbers = [
+        own.groups() for file in path.parent.iterdir() if (own := alike.fullmatch(file.name))
+    ]
+    years, months = ({int(own[k]) for own in numbers} for k in (0, 1))
+    if max(months) > 12 or (len(months) < 12 and years <= set(range(2001, 2013))):
+        raise InputError(
+            f"{path}: the six digits in its name could be a month or a day. For a day, give their "
+            f"order with {option('date_order')}. For a month, write it YYYY-MM."
+        )
+
+
 def named_date(path: Path, order: str | None) -> Stamp | None:
     """The date in a file's name, or else in its folder's."""
     if stamp := stamp_in(path.stem, str(path), order):
+        if order is None:
+            _check_month(path)
         return stamp
     stamp = stamp_in(path.absolute().parent.name, str(path), order, months=False)
     return stamp and stamp._replace(rest=path.stem)

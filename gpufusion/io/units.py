@@ -42,6 +42,8 @@ _NAMED = {
     "ms/m": Unit("conductance", 10.0),
     "1?/sr|sr-1": Unit("per steradian"),
     "1?/m|m-1": Unit("per metre"),
+    "1|-|dimensionless|unitless|none": Unit("ratio"),
+    "%|percent|pct": Unit("percent"),
 }
 
 
@@ -52,6 +54,7 @@ def parse_unit(text: str) -> Unit:
     for word, symbol in _SPELT.items():
         plain = re.sub(word, symbol, plain)
     plain = re.sub(r"[\s_^*.\u00b7]", "", plain)
+    plain = re.sub(r"(?<=g)chl(orophyll)?-?a?", "", plain)
     # What follows the unit, as in "mg/l as P", says what was weighed.
     if found := re.fullmatch(r"([numk]?g)(?:/(ml|l|dm3|m3)|(ml|l)-1|(dm|m)-3)(as.+)?", plain):
         volume = found[2] or found[3] or f"{found[4]}3"
@@ -63,7 +66,7 @@ def is_known(text: str) -> bool:
     """Whether this is surely a unit of measurement, and not the name of a region, say."""
     kind = parse_unit(text).kind
     return (
-        any(kind.startswith(unit.kind) for unit in _NAMED.values())
+        any(kind.startswith(unit.kind) for unit in _NAMED.values() if unit.kind != "ratio")
         or "/" in kind
-        or kind in ("ntu", "fnu", "rfu", "%", "psu")
+        or kind in ("ntu", "fnu", "rfu", "psu")
     )

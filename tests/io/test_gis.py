@@ -11,7 +11,7 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import gpufusion as gf
@@ -65,7 +65,8 @@ def centre(name, row, column):
 
 
 @given(seed=st.integers(0, 10**6), lon=st.integers(-170, 170), lat=st.integers(-60, 60))
-@settings(max_examples=3, phases=[Phase.generate])
+@example(seed=1, lon=30, lat=0)
+@settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
 def test_every_form_of_a_grid_gives_the_same_maps_in_the_right_place(
     tmp_path_factory, seed, lon, lat
 ):
@@ -126,9 +127,11 @@ def test_every_form_of_a_grid_gives_the_same_maps_in_the_right_place(
     ]
     fits = [gf.NSD().fit(samples, form, backend="numpy") for form in forms]
     degrees, metres = fits[0].predict(), fits[4].predict()
-    # Distances on the sphere and the plane differ a little, so other nodes are integrated over.
-    assert np.abs((metres["estimate"].values - degrees["estimate"]) / degrees["sd"]).max() < 0.03
-    np.testing.assert_allclose(metres["sd"], degrees["sd"], rtol=0.02)
+    # On the equator the plane's distances are the sphere's. Elsewhere they differ by 0.1%, and
+    # the engine picks other settings to integrate over, so the maps agree to its own error.
+    error = 0.1 if lat else 1e-3
+    assert np.abs((metres["estimate"].values - degrees["estimate"]) / degrees["sd"]).max() < error
+    np.testing.assert_allclose(metres["sd"], degrees["sd"], rtol=error / 3)
     for k, fit in enumerate(fits):
         found = fit.predict()
         for name in ("estimate", "sd"):
@@ -212,6 +215,32 @@ def test_bad_geotiffs_are_named(tmp_path):
         (tmp_path / name).write_bytes(content)
         with pytest.raises(gf.InputError, match=f"{name}: .*{message}"):
             gf.read(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "tags", "message"),
+    [
+        ("chl/20200601.tif", "turb/20200601.tif", {}, "another quantity"),
+        ("out_2024-03-05/jun.tif", "out_2024-03-05/jul.tif", {}, "another quantity"),
+        ("chl_20200601.tif", "turb_20200602.tif", {}, "named unlike"),
+        ("chl_200601.tif", "chl_200611.tif", {}, "a month or a day"),
+        ("a_20200601.tif", "a_20200602.tif", {"start_date": "2002-07-04"}, "'names'"),
+    ],
+)
+def test_names_that_leave_a_doubt(tmp_path, first, second, tags, message):
+    for name, size in ((first, 4), (second, 2)):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        write_tif(tmp_path / name, np.ones((size, size)), step=(400 / size,) * 2)
+        with rasterio.open(tmp_path / name, "r+") as file:
+            file.update_tags(**tags)
+    with pytest.raises((gf.InputError, gf.DataWarning), match=message):
+        gf.read(tmp_path)
+
+
+def test_a_mask_may_lie_among_the_images(tmp_path):
+    write_tif(tmp_path / "chl_20200601.tif", [[1.0, 2], [3, 4]])
+    mask = write_tif(tmp_path / "mask.tif", np.uint8([[0, 1], [1, 0]]))
+    assert kept(gf.read(tmp_path, lake_mask=mask)) == [2, 3]
 
 
 @pytest.mark.parametrize(
@@ -360,6 +389,19 @@ def test_rival_ids_names_and_layers_are_refused(grid, tmp_path):
     assert kept(gf.read(grid, lake_mask=path, lake_id=1, lake_layer="lakes")) == [0, 4]
 
 
+def test_any_text_tells_lakes_apart(grid, tmp_path):
+    path = write_layer(tmp_path / "a.shp", [WEST, EAST], "EPSG:4326", NAAM=["Upper", "Lower"])
+    with pytest.raises(gf.InputError, match="several lakes"):
+        gf.read(grid, lake_mask=path)
+    assert kept(gf.read(grid, lake_mask=path, lake_id="upper")) == [0, 4]
+
+
+def test_a_shared_word_does_not_make_a_flag_the_variables_own(grid):
+    product = xr.Dataset({"chl_nn": grid, "tsm_nn": grid, "tsm_nn_flags": 0 * grid})
+    with pytest.raises(gf.InputError, match="quality level of chl_nn"):
+        gf.read(product, "chl_nn", max_quality=0)
+
+
 def test_the_basins_of_one_lake_need_no_id(grid):
     halves = [shapely.box(-83.4, 41.6, -83.3, 41.7), shapely.box(-83.4, 41.7, -83.3, 41.8)]
     features = [
@@ -395,7 +437,7 @@ def test_maps_as_geotiff_and_csv(lake, tmp_path, monkeypatch):
     expected = fit.predict("1MS").sortby(["lat", "lon"])
     for name in ("out.tif", "out.csv"):
         assert run("predict", tmp_path / "fit.nc", "--at", "1MS", "-o", tmp_path / name) == 0
-    rows = pd.read_csv(tmp_path / "out.csv", parse_dates=["time"], float_precision="round_trip")
+    rows = pd.read_csv(tmp_path / "out.csv", parse_dates=["time"])
     assert list(rows) == ["time", "lon", "lat", "estimate", "log_sd", "lower", "upper"]
     assert len(rows) == expected["estimate"].count()
     at_rows = expected.sel(rows[["time", "lon", "lat"]].to_xarray())

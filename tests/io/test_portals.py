@@ -149,6 +149,49 @@ Far,WE9,40,-80,1
 """
 
 
+PLACED = "2020-06-01,9,45,{}\n2020-06-02,9,45,{}\n"
+
+
+@pytest.mark.parametrize(
+    ("names", "rows", "expected"),
+    [
+        ("chla (ug/L),depth,units", ("5,1,m", "7,3,ft"), [5, 7]),
+        ("chla,depth,units", ("5,1,m", "7,3,ft"), [5, 7]),
+        ("depth,chla,unit_of_measure", ("1,5,mg/L", "3,7000,ug/L"), [5, 7]),
+        ("chla,units", ("5,ug chl/L", "7,mg m-3"), [5, 7]),
+        ("chla,remark", ("5,taken below the dam", "7,above normal level"), [5, 7]),
+        ("chla,operator", ("5,ND", "7,GT"), [5, 7]),
+        ("chla,parameter", ("5,Ph\u00e9o", "7,phe\u0301o"), [5, 7]),
+        ("chla,variable", ("5,yes", "7,no"), [5, 7]),
+    ],
+)
+def test_only_its_own_columns_describe_a_value(read, names, rows, expected):
+    array = read(f"date,lon,lat,{names}\n" + PLACED.format(*rows), "chla")
+    np.testing.assert_allclose(array[:, 0], expected)
+
+
+def test_long_tables_with_other_headers_are_not_pooled(read):
+    rows = "2020-06-01,9,45,chla,5\n2020-06-01,9,45,TP,0.06\n"
+    for name in ("Parameter Description", "Analysis", "variable_id"):
+        with pytest.raises(gf.InputError, match=f"{name} holds"):
+            read(f"date,lon,lat,{name},Result Value\n{rows}")
+    with pytest.raises(gf.InputError, match=r"no variable 'TN'.*'chla' \(1\), 'TP'"):
+        read(f"date,lon,lat,Analysis,value\n{rows}", "TN")
+    with pytest.warns(gf.DataWarning, match="differ tenfold, first on line 2"):
+        read(f"date,lon,lat,what,value\n{rows}")
+    with pytest.raises(gf.InputError, match="found no dates"):
+        read("Year,Month,Date Sampled,lon,lat,v\n2020,6,2020-06-11,9,45,1\n")
+
+
+def test_numbered_stations_are_not_joined_by_chance(read):
+    samples, rows = "site,date,v\n1,2020-06-01,3\n2,2020-06-01,4\n", "1,2,9,45\n2,1,10,45\n"
+    assert read(samples, stations=f"FID,code,lon,lat\n{rows}")["lon"].values.tolist() == [10, 9]
+    with pytest.raises(gf.InputError, match=r"several columns.*\(number, code\)"):
+        read(samples, stations=f"number,code,lon,lat\n{rows}")
+    wide = read("date,WE2 (ug/L),WE4 (mg/m3)\n2020-06-01,3,4\n", stations=STATIONS)
+    assert (wide.values.tolist(), wide.attrs["units"]) == ([[3, 4]], "mg/m3")
+
+
 def test_a_station_file_with_long_and_wide_tables(read):
     long = read(
         "site,date,chl\nwe2,2020-06-01,3\nWE4,2020-06-01,4\nWE2,2020-07-01,5\n", stations=STATIONS
@@ -236,6 +279,11 @@ def test_other_ways_to_write_a_position(read):
     for names, cells in (
         ("Lat (deg),Lat (min),Long (deg),Long (min)", "41,45,-83,15"),
         ("Latitude (N),Longitude (W)", "41.75,83.25"),
+        ("Lat deg (N),Lat min,Lon deg (W),Lon min", "41,45,83,15"),
+        ("lat_deg,lat_dec_min,N/S,lon_deg,lon_dec_min,E/W", "41,45.0,N,83,15.0,W"),
+        ("lat_d,lat_m,lat_s,lon_d,lon_m,lon_s", "41,45,0,-83,15,0"),
+        ("lat,lon,lon_dir", "41.75,83.25,W"),
+        ("lat,lon", "41.75,83.25-"),
         ("WKT", "POINT (-83.25 41.75)"),
     ):
         array = read(f"date,{names},v\n2020-06-01,{cells},1\n")
