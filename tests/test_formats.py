@@ -29,6 +29,10 @@ FORMATS = Path(__file__).parent / "formats"
         "2-nsd-auto-knots",
         "2-spectra-auto",
         "2-spectra-published",
+        "3-nsd-exact",
+        "3-nsd-gibbs",
+        "3-nsd-published",
+        "3-spectra-exact",
     ],
 )
 def test_fits_predict_what_they_did(name, tmp_path):
@@ -70,6 +74,12 @@ def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_pa
         ours, theirs = resumed.predict(), whole.predict()
         assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max()) < 0.25
         np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
+
+
+def test_a_checkpoint_that_holds_its_terms_gives_the_fit_beside_it(tmp_path):
+    copy, options = shutil.copy(FORMATS / "3-checkpoint.nc", tmp_path), {"chains": 1, "at": "40D"}
+    resumed = quick_fit(gf.NSD(engine="gibbs"), *cloudy_network(), checkpoint=copy, **options)
+    xr.testing.assert_allclose(resumed.predict(), gf.load(FORMATS / "3-nsd-gibbs.nc").predict())
 
 
 def test_a_fresh_process_knows_the_terms_of_the_released_default(tmp_path):
