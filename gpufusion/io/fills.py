@@ -82,6 +82,8 @@ class Packing:
         if self.kind.kind in "iu" and self.kind.itemsize > 1 and not self.declares_fill:
             limits = np.iinfo(self.kind)
             found |= stored <= limits.min + 1 if self.kind.kind == "i" else stored == limits.max
+            # A packed -9999 is a number like any other, unless no other is as low.
+            found |= is_fill(stored) & (stored == np.nanmin(stored, initial=0))
         return found
 
     def is_invalid(self, values: np.ndarray) -> np.ndarray:

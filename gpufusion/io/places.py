@@ -201,7 +201,9 @@ def read_places(
     xy = xy.mask(is_fill(xy.to_numpy())) if "lon" in axes else xy
     british = normalise(columns[axes[0]]).endswith("samplingpoint_easting")
     stated = options.crs or (_BRITISH_GRID if british else None)
-    systems = None if options.crs and "lon" in axes else _row_systems(table, axes, label)
+    # The portal's standardized positions are on one datum, whatever they were reported on.
+    settled = options.crs or normalise(columns[axes[0]]).endswith("standardized")
+    systems = None if settled and "lon" in axes else _row_systems(table, axes, label)
     xy, crs = _in_one_system(xy, systems, stated, label)
     if "station" in roles:
         given = "station" in options.columns

@@ -122,6 +122,8 @@ def write_raw(path, values, kind, time=None, **attrs):
         ([253, 254], "u1", {"flag_values": "253 254"}, [np.nan, np.nan]),
         ([1, 2], "u1", {"flag_values": np.uint8([1, 2, 3])}, [1, 2]),
         ([0, 9], "u1", {"flag_values": "0 1 9", "flag_meanings": "low high cloud"}, [0, np.nan]),
+        ([100, -9999], "i2", {"scale_factor": 0.01}, [1, np.nan]),
+        ([-20000, -9999], "i2", {"scale_factor": 0.01}, [-200, -99.99]),
         ([1000, 2000], "f4", {"scale_factor": 0.01, "valid_range": [0.0, 100]}, [10, 20]),
     ],
 )

@@ -129,6 +129,15 @@ def test_bounds_in_cells_and_in_a_column_of_their_own(read):
     assert read(text, "tss").count() == 5
 
 
+def test_an_old_datum_is_converted_once(read):
+    names = "Activity_StartDate,Location_HorzCoordReferenceSystemDatum,v,Location_Longitude{0},"
+    rows = "Location_Latitude{0}\n2020-06-01,NAD27,1,-122,38\n"
+    reported, standardized = (read((names + rows).format(k)) for k in ("", "Standardized"))
+    # NAD27 lies some 100 m east in California.
+    assert reported["lon"].item() == pytest.approx(-122.0011, abs=2e-4)
+    assert standardized["lon"].item() == -122
+
+
 def test_the_environment_agency_is_on_the_british_grid(read):
     header = (
         "sample.samplingPoint.notation,sample.samplingPoint.label,sample.sampleDateTime,"
