@@ -1,6 +1,5 @@
 """One source's images, as the gap-filling models take them."""
 
-import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,8 +15,6 @@ from gpufusion.prepare.dates import Dates, describe_span, resolve_dates, to_days
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.geometry import Geometry
 from gpufusion.prepare.source import make_source, own_geometry
-
-log = logging.getLogger(__name__)
 
 # Single-precision copies of the series that a fit holds at its peak.
 _COPIES = 8

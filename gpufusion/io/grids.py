@@ -1,6 +1,5 @@
 """Datasets to arrays with standard names, without loading their values."""
 
-import logging
 import re
 from collections.abc import Hashable
 from typing import Any
@@ -24,8 +23,6 @@ from gpufusion.io.names import choose_variable, coordinate_roles, find_roles, ha
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.swaths import is_located
 from gpufusion.io.times import axis_dates
-
-log = logging.getLogger(__name__)
 
 _STANDARD_NAMES = {
     "time": "time",

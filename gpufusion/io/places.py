@@ -1,6 +1,5 @@
 """Where a table's rows are, and which column names their stations."""
 
-import logging
 import re
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -26,8 +25,6 @@ from gpufusion.io.names import (
 )
 from gpufusion.io.options import ROLES, ReadOptions, option
 from gpufusion.io.stations import astray
-
-log = logging.getLogger(__name__)
 
 _BRITISH_GRID = "EPSG:27700"
 _DATUM = "(location)?horz?(izontal)?coord(inate)?ref(erence)?sys(tem)?datum(name)?"

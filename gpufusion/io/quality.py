@@ -1,6 +1,5 @@
 """Choosing values by their quality levels and flags."""
 
-import logging
 import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
@@ -11,8 +10,6 @@ from gpufusion._errors import InputError, warn
 from gpufusion.io.fills import numbers_in
 from gpufusion.io.names import find_name, listing, normalise
 from gpufusion.io.options import ReadOptions, option
-
-log = logging.getLogger(__name__)
 
 # The attributes of each variable or column, by its name.
 Described = Mapping[Hashable, Mapping[Any, Any]]
