@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 import gpufusion as gf
+from gpufusion.output.predictive import Predictive
+from gpufusion.prepare.dates import to_days
 
 # Each network's two files, and whether its response is fitted as a logarithm.
 NETWORKS = {
@@ -79,19 +81,22 @@ def season(rows: pd.DataFrame) -> np.ndarray:
     return np.column_stack([turn.real, turn.imag])
 
 
-Prediction = tuple[np.ndarray, np.ndarray | None]
+# Of the test rows: a distribution, or the means alone.
+Prediction = Predictive | np.ndarray
 
 
 def ours(
-    network: Network, train: pd.DataFrame, test: pd.DataFrame, by: str, **settings
+    network: Network, train: pd.DataFrame, test: pd.DataFrame, by: str, covariates=None, **settings
 ) -> Prediction:
-    """The default, with the one covariate. Each method gives a mean, and an sd if it has one."""
-    images = network.images[[*PLACE, "value"]]
-    fit = gf.NSD(**settings).fit(train, images, at=test["date"].unique(), backend="numpy")
-    maps = fit.predict(points=test.groupby("station")[["lon", "lat"]].median().reset_index())
-    rows = test.to_xarray()
-    found = maps.sel(time=rows["date"], location=rows["station"])
-    return found["estimate"].values, found["sd"].values
+    """The default, with the one covariate unless others are given."""
+    covariates = network.images[[*PLACE, "value"]] if covariates is None else covariates
+    fit = gf.NSD(**settings).fit(train, covariates, at=test["date"].unique(), backend="numpy")
+    points = test.groupby("station")[["lon", "lat"]].median().reset_index()
+    # The maps give one interval, and the scores need the whole distribution behind it.
+    maps = fit._maps(points=points)
+    found = maps.moments(np.arange(len(points)))
+    place = pd.Index(points["station"]).get_indexer(test["station"])
+    return found.take((place, np.searchsorted(maps.days, to_days(test["date"].to_numpy()))))
 
 
 def boosting_library(
@@ -114,7 +119,7 @@ def boosting_library(
     found = model.predict(
         group_data_pred=effects, gp_coords_pred=where, X_pred=line, predict_var=True
     )
-    return found["mu"], np.sqrt(found["var"])
+    return Predictive(found["mu"], found["var"])
 
 
 def forest(network: Network, train: pd.DataFrame, test: pd.DataFrame, by: str) -> Prediction:
@@ -140,4 +145,4 @@ def forest(network: Network, train: pd.DataFrame, test: pd.DataFrame, by: str) -
         )
 
     trees = ExtraTreesRegressor(100, min_samples_leaf=3, max_features=0.5, random_state=0)
-    return trees.fit(features(train), values).predict(features(test)), None
+    return trees.fit(features(train), values).predict(features(test))

@@ -2,13 +2,15 @@
 
 import argparse
 import warnings
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import gpufusion as gf
 from benchmarks import rivals
-from gpufusion.validation.scores import score
+from gpufusion.validation.scores import Observed, overall, sample_scores
 
 METHODS = {
     "gpufusion": rivals.ours,
@@ -19,12 +21,19 @@ METHODS = {
 }
 
 
-def cross_validated(network: rivals.Network, method: str, by: str) -> dict[str, float]:
-    samples, fold = network.samples, network.folds(by)
-    mean, sd = np.full((2, len(samples)), np.nan)
+def cross_validated(
+    network: rivals.Network, method: Callable, by: str, given: pd.DataFrame | None = None
+) -> dict[str, float]:
+    """Scored on the network's samples. It is trained on those, or on the ``given`` ones."""
+    samples, fold, found = network.samples, network.folds(by), []
     for held in (fold == k for k in range(5)):
-        mean[held], sd[held] = METHODS[method](network, samples[~held], samples[held], by)
-    return score(samples["value"].to_numpy(), mean, None if np.isnan(sd).all() else sd)
+        predicted = method(network, (samples if given is None else given)[~held], samples[held], by)
+        found.append(sample_scores(Observed(samples["value"][held].to_numpy()), predicted))
+    return overall(every := pd.concat(found)) | {"coverage_50": every["coverage_50"].mean()}
+
+
+def shown(scores: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.4f}" for name, value in scores.items())
 
 
 def main() -> None:
@@ -37,14 +46,13 @@ def main() -> None:
         scores = []
         for name in options.names:
             for by in ("station", "date"):
-                scores.append(found := cross_validated(rivals.Network.read(name), method, by))
-                shown = ", ".join(
-                    f"{key} {found[key]:.3f}" for key in ("rmspe", "coverage", "crps")
-                )
-                print(f"{method}, {name}, by {by}: {shown}", flush=True)
-        overall = np.exp(np.mean([np.log(own["rmspe"]) for own in scores]))
-        coverage = np.mean([own["coverage"] for own in scores])
-        print(f"{method}: geometric mean RMSPE {overall:.4f}, mean coverage {coverage:.3f}")
+                found = cross_validated(rivals.Network.read(name), METHODS[method], by)
+                print(f"{method}, {name}, by {by}: {shown(found)}", flush=True)
+                scores.append(found)
+        table = pd.DataFrame(scores)
+        means = shown(table[["crps", "coverage", "coverage_50"]].mean().to_dict())
+        rmspe = np.exp(np.log(table["rmspe"]).mean())
+        print(f"{method}: geometric mean rmspe {rmspe:.4f}, mean {means}")
 
 
 if __name__ == "__main__":

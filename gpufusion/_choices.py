@@ -3,6 +3,7 @@
 BACKENDS = ("auto", "numpy", "cupy")
 PRESETS = ("auto", "published")
 ENGINES = ("auto", "exact", "gibbs")
+NOISES = ("auto", "normal")
 TRANSFORMS = ("none", "log", "area")
 BASES = ("bspline", "fourier")
 CORRELATIONS = ("exponential", "matern32", "matern52")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from gpufusion._choices import DATE_ORDERS, DECIMALS
+from gpufusion._errors import InputError
 
 
 class Option(NamedTuple):
@@ -40,7 +41,7 @@ class SourceOptions:
     """Options that each source has for itself."""
 
     variable: str | None = _option(
-        "The variable, if there are several; or bands, such as 'Rw*'.", key="var"
+        "The variable, if there are several; or bands, such as 'Rw*' or red,nir.", key="var"
     )
     columns: Mapping[str, Any] = _option(
         "Names of station, date, lon, lat, x, y or wavelength.",
@@ -61,6 +62,9 @@ class SourceOptions:
     quality_variable: str | None = _option("The variable of quality levels or flags.")
     missing: Sequence[float] = _option(
         "A number that means no value. May be repeated.", float, int, repeated=True
+    )
+    detection_limit: float | None = _option(
+        "The limit of non-detects, such as BDL and ND, that state none.", float, int
     )
     valid_range: str | Sequence[float] | None = _option(
         "In place of the file's own, in unpacked units.", str, list, metavar="LOW:HIGH|ignore"
@@ -105,7 +109,7 @@ class Reduction:
     """What commands do to the sources once they are read. Python has a function for each."""
 
     trim_shore: int | None = _option("Blank N pixels along the shore.", int, metavar="N")
-    coarsen: int | None = _option("Average the dense source over N x N pixels.", int, metavar="N")
+    coarsen: int | None = _option("Average the mapped source over N x N pixels.", int, metavar="N")
     time_means: str | None = _option("Average over periods, such as 1MS.", metavar="STEP")
 
 
@@ -125,6 +129,28 @@ def take(group: type, given: dict[str, Any], prefix: str = "") -> dict[str, Any]
         name: given.pop(prefix + (own.key or name), None) for name, own in declared(group).items()
     }
     return {name: value for name, value in found.items() if value is not None}
+
+
+def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """The `SourceOptions` of each of several covariates.
+
+    A list holds a value for each in turn, or one for all. An empty text leaves one's unset.
+    """
+    each: list[dict[str, Any]] = [{} for _ in range(count)]
+    for name, given in settings.items():
+        option = declared(SourceOptions)[name]
+        if count == 1 and (option.repeated or list in option.kinds):
+            given = [given]
+        values = list(given) if isinstance(given, list | tuple) else [given]
+        if len(values) not in (0, 1, count):
+            flag = f"--covariate-{option.key or name}".replace("_", "-")
+            raise InputError(
+                f"{flag} is given {len(values)} times for {count} covariate(s). Give it once for "
+                'all, or once for each, with "" for one that it does not apply to.'
+            )
+        for own, value in zip(each, values * count, strict=False):
+            own |= {} if value in ("", None) else {name: value}
+    return each
 
 
 PER_SOURCE, COMMON = by_key(SourceOptions), by_key(Region, Reduction)

@@ -34,7 +34,7 @@ MODELS = {
     "nsd": Entry(
         "NSD",
         "fusion.nsd:NSD",
-        f"{_FUSION} {_SPATIAL} basis n_basis period_days n_spectral_basis engine",
+        f"{_FUSION} {_SPATIAL} basis n_basis period_days n_spectral_basis engine noise",
         "fusion.predictors:nsd_predictor",
     ),
     "downscaler": Entry(

@@ -63,3 +63,12 @@ def spectral_network(stations=5, dates=12, seed=0):
         noise = 0.05 * (500 / rows["wavelength"]) ** 2 * rng.normal(size=len(rows))
         tables.append(rows.assign(Rw=(gain * rows.pop("chla") * shape + noise).round(4)))
     return [table.drop(columns="chla", errors="ignore") for table in tables]
+
+
+def untidy_network():
+    """With bounds and a slip, two bands, and a second sensor at fewer places on other dates."""
+    response, first = cloudy_network()
+    values = response["chla"].where(response.index != 20, 4000.0)
+    response = response.assign(chla=values.astype(str).mask(values < 2.7, "<2.7"))
+    band = first.drop(columns="index").assign(band=np.cos(3 * first["index"]))
+    return response, [first, band, network(7, 11, step="27D")[1][:55]]

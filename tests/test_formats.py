@@ -7,13 +7,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
 from tests.cli.test_cli import run
-from tests.helpers import cloudy_network, network, quick_fit
+from tests.helpers import cloudy_network, network, quick_fit, untidy_network
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -33,6 +34,10 @@ FORMATS = Path(__file__).parent / "formats"
         "3-nsd-gibbs",
         "3-nsd-published",
         "3-spectra-exact",
+        "4-nsd-exact",
+        "4-nsd-gibbs",
+        "4-nsd-published",
+        "4-spectra-exact",
     ],
 )
 def test_fits_predict_what_they_did(name, tmp_path):
@@ -76,10 +81,26 @@ def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_pa
         np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.15)
 
 
-def test_a_checkpoint_that_holds_its_terms_gives_the_fit_beside_it(tmp_path):
-    copy, options = shutil.copy(FORMATS / "3-checkpoint.nc", tmp_path), {"chains": 1, "at": "40D"}
-    resumed = quick_fit(gf.NSD(engine="gibbs"), *cloudy_network(), checkpoint=copy, **options)
-    xr.testing.assert_allclose(resumed.predict(), gf.load(FORMATS / "3-nsd-gibbs.nc").predict())
+@pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
+@pytest.mark.parametrize(("version", "sources"), [(3, cloudy_network), (4, untidy_network)])
+def test_a_checkpoint_that_holds_its_terms_gives_the_fit_beside_it(version, sources, tmp_path):
+    copy = shutil.copy(FORMATS / f"{version}-checkpoint.nc", tmp_path)
+    resumed = quick_fit(gf.NSD(engine="gibbs"), *sources(), checkpoint=copy, chains=1, at="40D")
+    whole = gf.load(FORMATS / f"{version}-nsd-gibbs.nc")
+    xr.testing.assert_allclose(resumed.predict(), whole.predict())
+    assert len(resumed.suspects) == len(whole.suspects) == (version == 4)
+
+
+def test_a_checkpoint_that_left_bounds_out_goes_on_without_them(tmp_path):
+    response, covariate = cloudy_network()
+    bound = response[:1].assign(date=pd.Timestamp("2020-01-01"), chla="<2")
+    copy, both = shutil.copy(FORMATS / "3-checkpoint.nc", tmp_path), pd.concat([response, bound])
+    for _ in range(2):
+        with pytest.warns(gf.DataWarning, match="chains leave out the censored values"):
+            fit = quick_fit(
+                gf.NSD(engine="gibbs"), both, covariate, checkpoint=copy, chains=1, at="40D"
+            )
+        xr.testing.assert_allclose(fit.predict(), gf.load(FORMATS / "3-nsd-gibbs.nc").predict())
 
 
 def test_a_fresh_process_knows_the_terms_of_the_released_default(tmp_path):

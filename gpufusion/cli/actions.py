@@ -15,7 +15,7 @@ from gpufusion._choices import DATA_SETTINGS, OTHER, PAIR, SINGLE
 from gpufusion._errors import FitError, InputError
 from gpufusion._registry import MODELS
 from gpufusion.cli.options import TUNABLE
-from gpufusion.cli.sources import as_given, choose_roles
+from gpufusion.cli.sources import as_given, choose_roles, settle_covariates
 from gpufusion.cluster.connect import Cluster
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
@@ -46,7 +46,7 @@ def _job(output: Path, overwrite: bool, given: dict[str, Any]) -> Job:
     """The job, once it is sure that its output can be written."""
     job = Job.from_settings(given)
     check_output(output, overwrite, job.recipe.inputs)
-    dense = find_files(list(job.recipe.paths.values())[-1])[0]
+    dense = find_files(job.recipe.paths[job.recipe.mapped])[0]
     if (own := by_suffix(output)) and own.write and own.grid and not is_grid(dense):
         raise InputError(
             f"{output}: {own.name} needs a grid, and {dense} is a table. Write .nc or .csv."
@@ -61,6 +61,7 @@ def _save(fit: Any, output: Path, overwrite: bool, progress: bool) -> None:
 
 
 def run_fuse(output: Path, overwrite: bool, **given: Any) -> None:
+    settle_covariates(given)
     checkpoint, progress = given["checkpoint"], given.pop("progress")
     job = _job(output, overwrite, given)
     if checkpoint and checkpoint.resolve() == output.resolve():
@@ -82,6 +83,7 @@ def run_predict(fit: str, output: Path, overwrite: bool, at: str | None, **given
 
 
 def run_cv(output: Path, overwrite: bool, **given: Any) -> None:
+    settle_covariates(given)
     fixed, grid = _take(given, *DATA_SETTINGS), _take(given, *TUNABLE)
     roles = choose_roles(given)
     names = grid.pop("model", ["nsd" if roles == PAIR else "ssfpca"])

@@ -29,7 +29,7 @@ def commands() -> None:
 @commands.command("fuse")
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
 @options.model_options(FUSION_MODELS, "nsd")
-@click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in either source]")
+@click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in any source]")
 @options.wavelengths("the response's bands")
 @options.sampling_options("from the problem's size", "until converged")
 @click.option(
@@ -39,10 +39,11 @@ def commands() -> None:
 @click.option("--checkpoint-seconds", default=60.0, show_default=True, help="Between saves.")
 @source_options(PAIR)
 def fuse_command(**given: Any) -> None:
-    """Fuse two sources into gap-free maps with intervals.
+    """Fuse sources into gap-free maps with intervals.
 
-    RESPONSE is the sparse, trusted source and COVARIATE the dense one. Each is a long table (CSV,
-    xlsx), a grid (NetCDF, Zarr, GeoTIFF), a folder or a quoted glob.
+    RESPONSE is the sparse, trusted source and each COVARIATE a dense one. Each is a long table
+    (CSV, xlsx), a grid (NetCDF, Zarr, GeoTIFF), a folder or a quoted glob. The maps lie on the
+    first COVARIATE. Give a --covariate option once for all of them, or once for each in turn.
     """
     _actions().run_fuse(**given)
 

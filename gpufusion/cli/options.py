@@ -14,6 +14,7 @@ from gpufusion._choices import (
     DATA_SETTINGS,
     ENGINES,
     KM_PER_UNIT,
+    NOISES,
     PRESETS,
     TRANSFORMS,
     TRANSITIONS,
@@ -71,7 +72,9 @@ _SETTINGS = (
         "Of the response, or the one source.  [default: none]",
     ),
     _Setting(
-        "--covariate-transform", click.Choice(TRANSFORMS), "Of the covariate.  [default: none]"
+        "--covariate-transform",
+        click.Choice(TRANSFORMS),
+        "Of the covariates, or of each in turn.  [default: none]",
     ),
     _Setting(
         "--max-distance-km",
@@ -90,6 +93,11 @@ _SETTINGS = (
         "--engine",
         click.Choice(ENGINES),
         "Solve by dense algebra, or sample.  [default: auto, the faster for the size]",
+    ),
+    _Setting(
+        "--noise",
+        click.Choice(NOISES),
+        "auto allows heavy tails, gross errors and a variance for each station.  [default: auto]",
     ),
     _Setting("--basis", click.Choice(BASES), "The basis over time.  [default: bspline]"),
     _Setting("--n-basis", click.INT, "Basis functions: over time to fuse, over the lake to fill."),
@@ -168,6 +176,7 @@ def model_options(models: Collection[str], default: str, listed: bool = False) -
             click.option(
                 s.flag,
                 type=_Listed(s.kind) if listed and s.name in TUNABLE else s.kind,
+                multiple=s.name == "covariate_transform",
                 help=s.text,
             )
             for s in chosen

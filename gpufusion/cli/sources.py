@@ -10,11 +10,28 @@ from gpufusion._reading import COMMON, PER_SOURCE, Option
 from gpufusion.cli.options import Decorator, combined
 
 
+class _OrBlank(click.ParamType):
+    """Another type, or the empty text that skips one of several covariates."""
+
+    def __init__(self, kind: click.ParamType) -> None:
+        self.kind, self.name = kind, kind.name
+
+    def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
+        return self.kind.get_metavar(param, ctx)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return value if value == "" else self.kind.convert(value, param, ctx)
+
+
 def _flag(key: str, option: Option) -> Decorator:
+    kind = click.types.convert_type(
+        click.Choice(option.choices) if option.choices else option.kinds[0]
+    )
+    several = key.startswith("covariate-")
     return click.option(
         f"--{key}".replace("_", "-"),
-        type=click.Choice(option.choices) if option.choices else option.kinds[0],
-        multiple=option.repeated,
+        type=_OrBlank(kind) if several else kind,
+        multiple=option.repeated or several,
         metavar=option.metavar,
         help=option.text,
     )
@@ -28,12 +45,25 @@ def source_options(roles: tuple[str, ...], or_single: bool = False) -> Decorator
     prefixes = ["" if role in SINGLE else f"{role}-" for role in roles] + [""] * or_single
     return combined(
         *(
-            click.argument(role, required=not (k and (or_single or role == OTHER)))
+            click.argument(
+                role,
+                required=not (k and (or_single or role == OTHER)),
+                nargs=-1 if role == "covariate" else 1,
+            )
             for k, role in enumerate(roles)
         ),
         *(_flag(key, option) for key, option in COMMON.items()),
         *(_flag(prefix + key, own) for prefix in prefixes for key, own in PER_SOURCE.items()),
     )
+
+
+def settle_covariates(given: dict[str, Any]) -> None:
+    """With one covariate, its options are like any others: the last to be given holds."""
+    alone = len(given["covariate"]) <= 1
+    repeated = {f"covariate_{key}" for key, own in PER_SOURCE.items() if own.repeated}
+    for key in [key for key in given if key.startswith("covariate")]:
+        values = tuple(value for value in given[key] if value != "") if alone else given[key]
+        given[key] = (values[-1] if alone and key not in repeated else values) if values else None
 
 
 def as_given(given: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, Any]]:

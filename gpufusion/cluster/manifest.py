@@ -69,8 +69,13 @@ def _checked(table: Mapping[str, Any]) -> dict[str, Any]:
         kinds = _KINDS[key]
         repeated = key in _READING and _READING[key].repeated
         items = value if repeated and isinstance(value, list) else [value]
+        checked = items
+        if key.startswith("covariate") and isinstance(value, list) and value:
+            # There may be one for each covariate, and `Recipe` sees to their number.
+            kinds = (*kinds, list) if repeated else kinds
+            checked = [v for v in value if v != ""] if list not in kinds or repeated else []
         if kinds is not _ANY and any(
-            isinstance(v, bool) or not isinstance(v, kinds) for v in items
+            isinstance(v, bool) or not isinstance(v, kinds) for v in checked
         ):
             raise InputError(
                 f"{given} cannot be {value!r}. Give {' or '.join(_WORDS[k] for k in kinds)}."
@@ -119,11 +124,13 @@ def _lake(
     settings = defaults | own
     if "seed" not in own and settings.get("seed", 0) >= 0:
         settings["seed"] = task_seed(settings.get("seed", 0), name)
-    paths = {
-        k: _located(settings.pop(k).replace("{name}", name), folder)
-        for k in _PATHS
-        if k in settings
-    }
+
+    def locate(given: Any) -> Any:
+        if isinstance(given, list):
+            return [locate(own) for own in given]
+        return given and _located(given.replace("{name}", name), folder)
+
+    paths = {key: locate(settings.pop(key)) for key in _PATHS if key in settings}
     job = Job.from_settings(settings | paths)
     try:
         inputs = {

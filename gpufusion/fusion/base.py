@@ -4,27 +4,31 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
-from typing import ClassVar
 
 from gpufusion._choices import KM_PER_UNIT, PRESETS, TRANSFORMS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.estimate import Estimate
+from gpufusion.fusion.findings import describe_covariates, describe_suspects
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data, input_files
 from gpufusion.mcmc.checkpoint import Checkpoint
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
-from gpufusion.prepare.area import area_transform
+from gpufusion.prepare.covariates import Covariates, read_sources
 from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.shortages import shortages
-from gpufusion.prepare.source import make_source
 from gpufusion.prepare.wavelengths import Wavelengths
 
 log = logging.getLogger(__name__)
+
+_OLD_CHECKPOINT = (
+    "The checkpoint's chains leave out the censored values, so this fit does too. Delete it to "
+    "start afresh and use them."
+)
 
 
 def make_sampling(
@@ -43,17 +47,19 @@ def make_sampling(
 class FusionModel(checks.Description, ABC):
     """A frozen description of a model. `fit` returns a new object."""
 
-    _takes_spectra: ClassVar[bool] = False
-
     transform: str = "none"
-    covariate_transform: str = "none"
+    covariate_transform: str | tuple[str, ...] = "none"
     max_distance_km: float | None = None
     xy_units: str | None = None
     preset: str = "auto"
 
     def __post_init__(self) -> None:
         checks.one_of("transform", self.transform, TRANSFORMS)
-        checks.one_of("covariate_transform", self.covariate_transform, TRANSFORMS)
+        given = self.covariate_transform
+        each = tuple(given) if isinstance(given, list | tuple) and given else (given,)
+        for name in each:
+            checks.one_of("covariate_transform", name, TRANSFORMS)
+        object.__setattr__(self, "covariate_transform", each if len(each) > 1 else each[0])
         checks.one_of("preset", self.preset, PRESETS)
         checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
         checks.require_positive(self, "max_distance_km")
@@ -61,8 +67,18 @@ class FusionModel(checks.Description, ABC):
     @abstractmethod
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate: ...
 
-    def _check_bands(self, problem: Problem) -> None:
-        if problem.spectral and not self._takes_spectra:
+    @property
+    def _takes_bounds(self) -> bool:
+        return False
+
+    def _check_sources(self, problem: Problem) -> None:
+        if problem.others:
+            names = ", ".join(layer.attrs["name"] for layer in problem.layers)
+            raise InputError(
+                f"--model {self.name} takes one covariate, and there are {len(problem.layers)}: "
+                f"{names}. Use --model nsd, or keep one."
+            )
+        if problem.spectral:
             raise InputError(
                 f"--model {self.name} fuses one variable, and the sources hold spectra. Use "
                 "--model nsd, or read one band."
@@ -71,27 +87,29 @@ class FusionModel(checks.Description, ABC):
     def _align(
         self,
         response: Data,
-        covariate: Data,
+        covariate: Covariates,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
     ) -> Problem:
-        sources = [
-            make_source(response, "response", self.transform),
-            make_source(covariate, "covariate", self.covariate_transform),
-        ]
-        by_area = [name == "area" for name in (self.transform, self.covariate_transform)]
         return align(
-            *area_transform(sources, by_area),
+            *read_sources(response, covariate, self.transform, self.covariate_transform),
             at=at,
             wavelengths=wavelengths,
             max_distance_km=self.max_distance_km,
             xy_units=self.xy_units,
         )
 
+    def _bounds_note(self, problem: Problem) -> str:
+        return (
+            f"--model {self.name} --preset {self.preset} cannot use censored values, and leaves "
+            f"out {problem.bounds.sum()} of {problem.observations}. That biases the maps away "
+            "from the limits, and narrows the intervals. The default model uses them."
+        )
+
     def _fit(
         self, problem: Problem, sampling: Sampling, backend: Backend
     ) -> tuple[Fit, tuple[str, ...]]:
-        self._check_bands(problem)
+        self._check_sources(problem)
         with single_threaded_blas():
             estimate = self._estimate(problem, sampling, backend)
         settings = {"model": self.name, **asdict(self), "max_distance_km": problem.max_distance_km}
@@ -102,7 +120,7 @@ class FusionModel(checks.Description, ABC):
     def fit(
         self,
         response: Data,
-        covariate: Data,
+        covariate: Covariates,
         *,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
@@ -119,9 +137,10 @@ class FusionModel(checks.Description, ABC):
 
         Args:
             response: The sparse, trusted source: whatever `gpufusion.read` takes or returns.
-            covariate: The dense source. Predictions are made at its locations.
+            covariate: The dense source, or a list of them. Predictions are made at the locations
+                of the first. Beside a response of one variable, each band is a covariate.
             at: The dates that `Fit.predict` and `Fit.save` use by default: a list, or a step
-                such as ``"1MS"``. Every date in either source if unset. Dates beyond the data
+                such as ``"1MS"``. Every date in any source if unset. Dates beyond the data
                 widen the fitted range, with a warning.
             wavelengths: For spectra, the same in nm: a list, or ``"412:680:1"``. The response's
                 bands if unset.
@@ -147,22 +166,33 @@ class FusionModel(checks.Description, ABC):
         device = get_backend(backend)
         checks.positive("checkpoint_seconds", checkpoint_seconds)
         problem = self._align(response, covariate, at, wavelengths)
+        plain = problem if problem.side is None else problem.without(problem.bounds)
+        takes_bounds = self._takes_bounds
         if checkpoint is not None:
             lengths = {
                 name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")
             }
             identity = self._changed() | lengths
-            identity |= {"backend": device.name, "inputs": problem.digest()}
+            identity |= {"backend": device.name, "inputs": plain.digest()}
+            identity |= (
+                {"bounds": problem.digest()} if takes_bounds and plain is not problem else {}
+            )
             # Only one engine writes checkpoints, so naming it changes no draw.
             identity.pop("engine", None)
-            sampling = replace(
-                sampling, checkpoint=Checkpoint(checkpoint, checkpoint_seconds, identity)
-            )
+            saved = Checkpoint(checkpoint, checkpoint_seconds, identity)
+            sampling, takes_bounds = replace(sampling, checkpoint=saved), "bounds" in saved.identity
+        if plain is not problem and not takes_bounds:
+            warn(self._bounds_note(problem) if not self._takes_bounds else _OLD_CHECKPOINT)
+            problem = plain
         fit, notes = self._fit(problem, sampling, device)
         fit._inputs = input_files(response, covariate)
         # With too few samples the covariate seems useless, whatever it is worth.
         for note in shortages(problem) or notes:
             warn(note)
+        if text := describe_suspects(fit.suspects, problem.observations):
+            warn(text)
+        for line in describe_covariates(fit.settings):
+            log.info(line)
         if summary := fit._checks():
             log.info(summary)
         if text := fit._shortfall():

@@ -1,33 +1,38 @@
 """Fit the default model with the exact engine."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.auto.declare import as_written, in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.pilot import slopes_of
-from gpufusion.fusion.auto.setup import set_up
+from gpufusion.fusion.auto.setup import Setup, fit_channels, set_up
 from gpufusion.fusion.costs import exact_effort
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
-from gpufusion.fusion.exact.engine import Solved, solve
+from gpufusion.fusion.exact.engine import Effort, Solved, solve
 from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spectra.split import Split
 from gpufusion.fusion.terms import Lake
 from gpufusion.mcmc.diagnostics import MONITORED, summarise_independent
 from gpufusion.mcmc.loop import Run, Sampling
-from gpufusion.prepare.problem import Problem
 
 # Draws in `posterior`: for a fit, and for a fold, whose scores do not use them.
 _DRAWS, _ROUGH_DRAWS = 1000, 8
 
 
-def _solve(spec: NsdSettings, problem: Problem, backend: Backend) -> tuple[Declared, Solved]:
-    setup, effort = set_up(spec, problem), exact_effort(problem)
+def _solve(
+    spec: NsdSettings, setup: Setup, effort: Effort, backend: Backend
+) -> tuple[Declared, Solved]:
     if spec._asks_for_basis_form:
         declared = in_basis_form(spec, setup, pilot_slopes(setup), lambda *sizes: None)
-        return declared, solve(declared.equation, setup.data, effort, backend)
+        solved = solve(declared.equation, setup.data, effort, backend)
+        return declared._replace(equation=solved.likelihood.equation), solved
     # With many observations, the blocks bring the search most of the way at little cost.
-    solved = solve(setup.equation, setup.data, effort, backend, setup.head_start)
+    equation, start = setup.head_start
+    solved = solve(equation, setup.data, effort, backend, start)
+    setup = replace(setup, equation=solved.likelihood.equation)
     slopes = slopes_of(setup.equation, solved.mode.solution)
     return as_written(spec, setup, solved.mode.logs, slopes), solved
 
@@ -39,6 +44,11 @@ def _trace(
     equation, data = solved.likelihood.equation, solved.likelihood.blocks[0].data
     logs, fused = solved.draw(rng, data.rows(*points[:2]), shape)
     lake_wide = {term.name for term in equation.terms if isinstance(term.reach, Lake)}
+    # The noise's precision is that of a sound sample, whatever its class and its station.
+    noise, site = equation.noise, data.grid.site[data.site]
+    logs[..., [v is noise.variance for v in equation.parameters]] += np.log(
+        noise.at(site)[0].mean()
+    )
     return {
         f"{variance.name}_precision": np.exp(-logs[..., k])
         for k, variance in enumerate(equation.variances)
@@ -50,8 +60,9 @@ def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backe
     points, rng = monitored_points(split.whole), np.random.default_rng(sampling.seed)
     shape = sampling.chains, _ROUGH_DRAWS if sampling.rough else sampling.draws or _DRAWS
     declared, traces, parts, found, effective = [], [], [], [], []
+    channels = fit_channels(spec, split.problems[0])
     for k, problem in enumerate(split.problems):
-        one, solved = _solve(spec, problem, backend)
+        one, solved = _solve(spec, set_up(spec, problem, channels), exact_effort(problem), backend)
         sampling.announce(
             f"NSD (auto{split.subject(k)}) on {backend.name}, solved exactly: "
             f"{problem.observations} values, {one.describe(spec._asks_for_basis_form)}."
@@ -59,6 +70,8 @@ def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backe
         declared.append(one)
         traces.append(_trace(solved, points, rng, shape))
         parts.append(one.to_dataset().assign(solved.posterior.to_dataset()))
+        if solved.samples is not None:
+            parts[-1].update(solved.samples.to_dataset())
         found.append(solved.found)
         effective.append(solved.posterior.effective_nodes)
 

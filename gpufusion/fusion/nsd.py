@@ -10,7 +10,7 @@ from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.declare import covariate_notes, in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
-from gpufusion.fusion.auto.setup import set_up
+from gpufusion.fusion.auto.setup import fit_channels, set_up
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.by_exact import by_exact
 from gpufusion.fusion.by_gibbs import by_gibbs
@@ -41,7 +41,7 @@ class NSD(NsdSettings, FusionModel):
 
     Args:
         transform: ``"none"``, ``"log"``, or for spectra ``"area"``: of the response.
-        covariate_transform: The same for the covariate.
+        covariate_transform: The same for every covariate, or a list with one for each.
         max_distance_km: The farthest a station may lie from its pixel. Two pixel widths if unset.
         xy_units: ``"m"`` or ``"km"``, for projected coordinates that do not declare theirs.
         preset: ``"auto"`` sets itself up from the data and does not depend on their units.
@@ -61,16 +61,26 @@ class NSD(NsdSettings, FusionModel):
             the standardised data.
         engine: ``"exact"`` solves the ``auto`` preset by dense algebra, and ``"gibbs"`` samples
             it. ``"auto"`` takes the faster for the data's size, and Gibbs for ``published``.
+        noise: ``"auto"`` allows heavy tails, gross errors and a variance for each station, and
+            ``"normal"`` has one variance. The ``published`` preset's noise is always normal.
     """
 
     name: ClassVar[str] = "nsd"
-    _takes_spectra: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_nsd(self.preset)
 
-    def _check_bands(self, problem: Problem) -> None:
+    @property
+    def _takes_bounds(self) -> bool:
+        return self.preset == "auto"
+
+    def _check_sources(self, problem: Problem) -> None:
+        if problem.spectral and problem.others and self.preset == "published":
+            raise InputError(
+                "The published model of spectra takes one covariate. Keep one, or use "
+                "--preset auto."
+            )
         if self.n_spectral_basis and not problem.spectral:
             raise InputError(
                 "--n-spectral-basis is set, but the sources have no bands. Leave it out, or read "
@@ -99,8 +109,9 @@ class NSD(NsdSettings, FusionModel):
             return False
         return True
 
-    def _declare(self, problem: Problem, chains: int, backend: Backend, copies: int) -> Declared:
-        """The model for the Gibbs engine, if there is memory for so many ``copies`` of it."""
+    def _declare(self, split: Split, chains: int, backend: Backend) -> list[Declared]:
+        """Each part's model for the Gibbs engine, if there is memory for them all."""
+        problem, copies = split.problems[0], len(split.problems)
 
         def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
             knots = len(problem.site_xy) if isinstance(knots, str) else knots
@@ -112,17 +123,17 @@ class NSD(NsdSettings, FusionModel):
         basis, q, knots = published_sizes(self, problem)
         if self.preset == "published":
             check(basis, knots, q)
-            return declare_published(self, problem)
+            return [declare_published(self, problem)]
         # The least that the pilot could choose, so as not to run it in vain.
         check(replace(basis, size=self.n_basis or 4), knots)
-        setup = set_up(self, problem)
-        return in_basis_form(self, setup, pilot_slopes(setup), check)
+        channels = fit_channels(self, problem)
+        setups = (set_up(self, own, channels) for own in split.problems)
+        return [in_basis_form(self, setup, pilot_slopes(setup), check) for setup in setups]
 
     def _split(self, problem: Problem) -> Split:
-        by_components = problem.spectral and self.preset == "auto"
-        return Split(
-            problem, Reduction.fit(problem, self.n_spectral_basis) if by_components else None
-        )
+        if not problem.spectral or self.preset == "published":
+            return Split(problem)
+        return Split(problem, Reduction.fit(problem, self.n_spectral_basis))
 
     def _resumed(self, problem: Problem, checkpoint: Checkpoint) -> tuple[Split, list[Declared]]:
         """The model that a checkpoint's chains belong to."""
@@ -133,8 +144,7 @@ class NSD(NsdSettings, FusionModel):
             return Split(problem), [declare_published(self, problem)]
         from gpufusion.fusion.legacy.checkpoints import declare_as_released
 
-        split = self._split(problem)
-        return split, declare_as_released(self, split, checkpoint.saved or {})
+        return declare_as_released(self, problem, checkpoint.saved or {})
 
     def _solve(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         if sampling.checkpoint and sampling.checkpoint.saved and self.engine != "exact":
@@ -142,8 +152,7 @@ class NSD(NsdSettings, FusionModel):
         elif self._is_exact(split := self._split(problem), backend):
             return by_exact(self, split, sampling, backend)
         else:
-            copies = len(split.problems)
-            declared = [self._declare(p, sampling.chains, backend, copies) for p in split.problems]
+            declared = self._declare(split, sampling.chains, backend)
         for k, one in enumerate(declared):
             subject = f"{self.preset}{split.subject(k)}"
             sampling.announce(f"NSD ({subject}) on {backend.name}, sampled: {one.describe()}.")
@@ -158,4 +167,5 @@ class NSD(NsdSettings, FusionModel):
         )
         estimate = self._solve(problem, sampling, backend)
         leading = estimate.settings.get("components", [estimate.settings])[0]
-        return estimate._replace(notes=covariate_notes(leading, problem.covariate_attrs["name"]))
+        names = ", ".join(layer.attrs["name"] for layer in problem.layers)
+        return estimate._replace(notes=covariate_notes(leading, names))

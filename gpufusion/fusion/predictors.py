@@ -8,10 +8,10 @@ from gpufusion.fusion.exact.predict import ExactPredictor
 from gpufusion.fusion.legacy import parts as _  # noqa: F401  (older fits name these)
 from gpufusion.fusion.sampler.moments import PublishedPredictor
 from gpufusion.fusion.sampler.predict import SampledPredictor
-from gpufusion.fusion.spectra.auto import ComponentPredictor
+from gpufusion.fusion.spectra.predict import ComponentPredictor
 from gpufusion.fusion.spectra.published import TensorPredictor
 from gpufusion.fusion.spectra.split import Split
-from gpufusion.prepare.problem import Predictor, Problem
+from gpufusion.prepare.problem import NoisyPredictor, Predictor, Problem
 
 
 def nsd_predictor(
@@ -26,10 +26,10 @@ def nsd_predictor(
             return PublishedPredictor(problem, stored, days, backend)
         return TensorPredictor(problem, stored, days, backend, wavelengths)
     split = Split.from_dataset(problem, stored)
-    parts = [
+    parts: list[NoisyPredictor] = [
         (ExactPredictor if "node_logs" in part else SampledPredictor)(own, part, days, backend)
         for own, part in zip(split.problems, split.parts(stored), strict=True)
     ]
     if split.reduction is None or wavelengths is None:
         return parts[0]
-    return ComponentPredictor(parts, split.reduction, problem.bands("response"), wavelengths)
+    return ComponentPredictor(parts, split, split.samples(stored), wavelengths)

@@ -9,7 +9,8 @@ from gpufusion.bases.space import SpatialBasis, range_factor
 from gpufusion.bases.spectrum import spectral_basis
 from gpufusion.bases.time import YEAR, TimeBasis
 from gpufusion.fusion.declared import Declared
-from gpufusion.fusion.sampler.roles import UnknownCurves
+from gpufusion.fusion.sampler.model import numbered
+from gpufusion.fusion.sampler.roles import Roles, UnknownCurves
 from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spatial import coordinates
 from gpufusion.fusion.terms import (
@@ -58,12 +59,23 @@ def published_equation(
         covariate = sum over j of B_j(t) d_j(s) + noise
 
     The intercept and the slope are predictive processes, e (named ``coefficient``) is independent
-    between sites, and ``d ~ N(0, 100)``. For spectra each band has its own noise.
+    between sites, and ``d ~ N(0, 100)``. For spectra each band has its own noise. Each further
+    covariate adds a term like ``(1 + slope_j(s)) d_j(s)``, with its own d, noise and slope.
     """
-    curves = UnknownCurves(Parameter("covariate", priors["covariate"]))
+    slopes = [
+        Term(
+            name,
+            Constant(),
+            KnotField(fields["slope"], 0.0),
+            priors[name],
+            UnknownCurves(Parameter(noise := name.replace("slope", "covariate"), priors[noise])),
+        )
+        for name in priors
+        if name.startswith("slope")
+    ]
     terms = (
         Term("intercept", shape, KnotField(fields["intercept"], 0.0), priors["intercept"]),
-        Term("slope", Constant(), KnotField(fields["slope"], 0.0), priors["slope"], curves),
+        *slopes,
         Term("coefficient", shape, Site(), priors["coefficient"]),
     )
     return Equation(terms, Noise(Parameter("response", priors["response"])), Scaler(), in_km)
@@ -81,15 +93,12 @@ def declare_published(spec: NsdSettings, problem: Problem) -> Declared:
         for name, own in spec._decays(decay).items()
     }
 
-    covariate, rate = problem.covariate[problem.site_pixel], spec.prior_rate or _PRIOR_RATE
-    spread = float(np.nanvar(problem.response))
-    guesses = {
-        "response": spread / 3,
-        "covariate": float(np.nanvar(covariate)) / 3,
-        "coefficient": spread / 10,
-        "intercept": spread,
-        "slope": min(spread / max(float(np.nanmean(covariate**2)), spread), 1.0) / 3,
-    }
+    rate, spread = spec.prior_rate or _PRIOR_RATE, float(np.nanvar(problem.response))
+    guesses = {"response": spread / 3, "coefficient": spread / 10, "intercept": spread}
+    for k, covariate in enumerate(problem.covariates_at(problem.sites)):
+        guesses[numbered("covariate", k)] = float(np.nanvar(covariate)) / 3
+        square = max(float(np.nanmean(covariate**2)), spread)
+        guesses[numbered("slope", k)] = min(spread / square, 1.0) / 3
     priors = {name: GammaPrecision(rate, guess + rate / 10) for name, guess in guesses.items()}
     settings: dict[str, Any] = {
         "n_basis": time_basis.size,
@@ -101,3 +110,16 @@ def declare_published(spec: NsdSettings, problem: Problem) -> Declared:
         settings["n_spectral_basis"] = size
         shape = Surface(time_basis, spectral_basis(size, problem.wavelength_span))
     return Declared(published_equation(shape, bases, priors, in_km), settings)
+
+
+def mean_slopes(
+    equation: Equation, problem: Problem, draws: dict[str, np.ndarray]
+) -> list[dict[str, Any]]:
+    """Each covariate's ``name``, and its ``slope``: the mean over sites and basis functions."""
+    grid = equation.grid(problem, problem.sites, problem.response_days)
+    _, *fields = Roles.of(equation).fields.items()
+    found = []
+    for layer, (name, field) in zip(problem.layers, fields, strict=True):
+        slope = 1.0 + draws[name].mean(axis=(0, 1)) @ field.functions(grid).mean(axis=1)
+        found.append({"name": layer.attrs["name"], "slope": float(slope)})
+    return found

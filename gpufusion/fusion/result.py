@@ -15,15 +15,17 @@ from gpufusion._errors import InputError
 from gpufusion._registry import MODELS
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.fusion.findings import find_suspects
 from gpufusion.io.atomic import check_output
 from gpufusion.io.read import input_files
 from gpufusion.io.store import result_attrs
 from gpufusion.mcmc import diagnostics as checks
 from gpufusion.output.files import write_maps
 from gpufusion.output.maps import Maps
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.points import Points, locate_points
-from gpufusion.prepare.problem import Places, Predictor, Problem
+from gpufusion.prepare.problem import NoisyPredictor, Places, Predictor, Problem
 from gpufusion.prepare.transform import Transform
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
@@ -33,11 +35,10 @@ _NOT_FOUND = (
 )
 
 
-def _moments(
-    predictor: Predictor, places: Places, backend: Backend
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and variance (n, T, ...) of a new observation, on the transformed scale."""
-    groups, found = (np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0)), []
+def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predictive:
+    """Of a new observation, (n, T, ...)."""
+    groups = [own for own in map(np.flatnonzero, (places.site >= 0, places.site < 0)) if len(own)]
+    found = []
     with single_threaded_blas():
         for group in groups:
             firsts = range(0, len(group), predictor.chunk)
@@ -45,7 +46,14 @@ def _moments(
             found += backend.map(predictor.moments, parts)
     order = np.argsort(np.concatenate(groups))
     mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
-    return mean, variance
+    if not isinstance(predictor, NoisyPredictor):
+        return Predictive(mean, variance)
+    noises, tails = zip(
+        *(predictor.sample_noise(places.take(group)) for group in groups), strict=True
+    )
+    kind = np.repeat(np.arange(len(groups)), [len(group) for group in groups])[order]
+    kind = kind.reshape(-1, *[1] * (mean.ndim - 1))
+    return Predictive(mean, variance, np.concatenate(noises)[order], kind, tails)
 
 
 class Fit:
@@ -90,6 +98,15 @@ class Fit:
         return self._diagnostics.copy()
 
     @property
+    def suspects(self) -> pd.DataFrame:
+        """The samples that are probably gross errors, and so have almost no weight in the fit.
+
+        Each has its ``station``, ``date`` and coordinates, its ``value`` and the one ``expected``
+        from the other samples, in the response's units, and the ``probability`` that it is one.
+        """
+        return find_suspects(self._problem, self._stored, Transform(self._settings["transform"]))
+
+    @property
     def converged(self) -> bool:
         """Whether every monitored value passes R-hat, ESS and Geweke's test.
 
@@ -126,10 +143,10 @@ class Fit:
         with single_threaded_blas():
             return make(self._problem, self._stored, days, backend, *bands)
 
-    def _moments(
+    def _predictive(
         self, places: Places, days: np.ndarray, wavelengths: np.ndarray | None, backend: Backend
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return _moments(self._predictor(days, wavelengths, backend), places, backend)
+    ) -> Predictive:
+        return _predictive(self._predictor(days, wavelengths, backend), places, backend)
 
     def _days(self, time: Dates | None) -> np.ndarray:
         problem = self._problem
@@ -162,7 +179,7 @@ class Fit:
         predictor = self._predictor(days, bands, device)
         title = f"Fused {problem.response_attrs['name']}"
         return Maps(
-            moments=lambda rows: _moments(predictor, places.take(rows), device),
+            moments=lambda rows: _predictive(predictor, places.take(rows), device),
             days=days,
             wavelengths=bands,
             layout=layout,
@@ -246,6 +263,12 @@ class Fit:
                 {"quantity": self._diagnostics.index.to_numpy(dtype=str)},
             ),
             "model": self._stored,
+            "suspects": xr.Dataset(
+                {
+                    name: ("suspect", column.to_numpy(str if name == "station" else None))
+                    for name, column in self.suspects.items()
+                }
+            ),
             **self._problem.to_groups(),
         }
         maps = self._maps(progress=progress)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gpufusion._choices import BASES, ENGINES
+from gpufusion._choices import BASES, ENGINES, NOISES
 from gpufusion._errors import InputError
 from gpufusion.bases.time import YEAR
 from gpufusion.fusion.spatial import SpatialSettings
@@ -18,11 +18,13 @@ class NsdSettings(SpatialSettings):
     period_days: float = YEAR
     n_spectral_basis: int | None = None
     engine: str = "auto"
+    noise: str = "auto"
 
     def _check_nsd(self, preset: str) -> None:
         self._check_spatial()
         checks.one_of("basis", self.basis, BASES)
         checks.one_of("engine", self.engine, ENGINES)
+        checks.one_of("noise", self.noise, NOISES)
         checks.require_positive(self, "period_days")
         checks.require_whole(self, "n_basis", 4 if self.basis == "bspline" else 1)
         checks.require_whole(self, "n_spectral_basis", 4 if preset == "published" else 1)

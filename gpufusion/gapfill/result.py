@@ -17,21 +17,22 @@ from gpufusion.io.netcdf import open_result
 from gpufusion.io.store import result_attrs
 from gpufusion.output.files import write_maps
 from gpufusion.output.maps import Maps, lay_out
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.dates import describe_span, to_days, to_times
 from gpufusion.prepare.transform import Transform
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Dynamic(Maps):
-    """The one variable whose values ``moments`` gives first."""
+    """The one variable whose values are the means of ``moments``."""
 
     @property
     def variables(self) -> dict[str, dict[str, str]]:
         attrs = list(super().variables.values())[1]
         return {"dynamic": attrs | {"long_name": "dynamic component"}}
 
-    def _values(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-        return [mean]
+    def _values(self, predictive: Predictive) -> list[np.ndarray]:
+        return [predictive.mean]
 
 
 class FillFit:
@@ -64,7 +65,7 @@ class FillFit:
     def _maps(self, progress: bool = False) -> Maps:
         series, (mean, variance) = self._series, self._moments
         return Maps(
-            moments=lambda rows: (mean[rows], variance[rows]),
+            moments=lambda rows: Predictive(mean[rows], variance[rows]),
             days=self._days,
             layout=series.layout,
             cell=series.cell,
@@ -111,7 +112,12 @@ class FillFit:
         fitted, points = self._fitted, self._series.points
         own = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
         basis, own = fitted.basis, fitted.details["units"][1] * own
-        maps = replace(self._maps(), moments=lambda rows: (basis.evaluate(points[rows], own),) * 2)
+        maps = replace(
+            self._maps(),
+            moments=lambda rows: Predictive(
+                basis.evaluate(points[rows], own), np.zeros((len(rows), 1))
+            ),
+        )
         return _Dynamic(**vars(maps))
 
     def dynamic(self) -> xr.DataArray:

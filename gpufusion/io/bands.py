@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufusion._errors import InputError
 from gpufusion.io.names import listing, normalise
-from gpufusion.io.options import option
+from gpufusion.io.options import ReadOptions, option
 
 log = logging.getLogger(__name__)
 
@@ -28,13 +28,36 @@ class Bands(NamedTuple):
     names: dict[float, Hashable]  # by ascending wavelength
 
 
+class SeveralVariables(InputError):
+    """A list or a pattern names variables that are not the bands of a spectrum."""
+
+    names: Sequence[Hashable] = ()
+
+
 def _matches(candidates: Sequence[Hashable], pattern: str) -> list[Hashable]:
     parts = [part.strip().lower() for part in pattern.split(",")]
     return [name for name in candidates if any(fnmatchcase(str(name).lower(), p) for p in parts)]
 
 
-def choose_bands(candidates: Sequence[Hashable], wanted: str | None, label: str) -> Bands | None:
-    """The bands that a pattern or a comma list names, or ``None`` if ``wanted`` is one name."""
+def _check_all_bands(candidates: Sequence[Hashable], wanted: str, bands: list[Hashable]) -> None:
+    """Raise `SeveralVariables` unless every part of a list names bands."""
+    names, mixed = list[Hashable](), False
+    for part in filter(None, map(str.strip, wanted.split(","))):
+        found = _matches(candidates, part)
+        own = [name for name in found if name in bands]
+        # Beside plain names, one that is missing is a slip, and reading it will say so.
+        if not found and not re.search(r"[*?\[]|\d{3}", part):
+            found = [part]
+        names, mixed = names + (own or found), mixed or bool(found and not own)
+    if mixed:
+        error = SeveralVariables(f"{wanted!r} names several variables.")
+        error.names = list(dict.fromkeys(names))
+        raise error
+
+
+def choose_bands(candidates: Sequence[Hashable], options: ReadOptions, label: str) -> Bands | None:
+    """The bands that a pattern or a comma list names, or ``None`` if the variable is one name."""
+    wanted = options.variable
     if wanted is None or not re.search(r"[*?,\[]", wanted):
         return None
     if any(normalise(name) == normalise(wanted) for name in candidates):
@@ -50,6 +73,8 @@ def choose_bands(candidates: Sequence[Hashable], wanted: str | None, label: str)
             wavelength = float(f"{found[1]}.{found[2] or 0}")
             if (other := family.setdefault(wavelength, name)) != name:
                 raise InputError(f"{label}: {other} and {name} are one band. Keep one of them.")
+    if options.several:
+        _check_all_bands(candidates, wanted, [n for own in families.values() for n in own.values()])
     if not families:
         raise InputError(
             f"{label}: {wanted!r} matches no band, which is a name with a wavelength in nm such "

@@ -24,6 +24,7 @@ from gpufusion.io.grids import (
     wavelength_axis,
     with_coordinates,
 )
+from gpufusion.io.measures import BOUNDS
 from gpufusion.io.names import find_name
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.quality import Screen, screens
@@ -97,7 +98,7 @@ class ImageReader:
         """One dataset's values, unpacked, with NaN for all that is no value."""
         options = self.options
         dataset, rest = self._dater.date(with_coordinates(dataset), label, path)
-        named = choose_bands(list(dataset), options.variable, label)
+        named = choose_bands(list(dataset), options, label)
         name = (
             next(iter(named.names.values())) if named else select_variable(dataset, options, label)
         )
@@ -108,7 +109,8 @@ class ImageReader:
             name, wavelengths = named.stem, np.array(list(named.names))
             parts = [(dataset, band) for band in named.names.values()]
         elif axis is None:
-            return Scene(self._read_band(dataset, name, chosen, rest, label), label, self._steps)
+            values = self._read_band(dataset, name, chosen, rest, label)
+            return Scene(self._with_bounds(values, dataset[name], label), label, self._steps)
         else:
             wavelengths = in_nanometres(axis.values, str(axis.attrs.get("units", "")), label)
             if len(set(wavelengths)) < len(wavelengths):
@@ -131,6 +133,22 @@ class ImageReader:
             {key: value for key, value in first.attrs.items() if key == "units"},
         )
         return Scene(spectra, label, self._steps)
+
+    def _with_bounds(self, values: xr.DataArray, given: xr.DataArray, label: str) -> xr.DataArray:
+        """The bounds that an array brings from a table, laid out as its ``values`` now are."""
+        if "location" not in values.dims or not all(name in given.coords for name in BOUNDS):
+            return values
+        codes, limits = (given[k].variable.set_dims(given.sizes).values for k in BOUNDS)
+        kinds, index = np.unique(codes.astype(str), return_inverse=True)
+        index, limits = (
+            self._load(standardise(given.copy(data=own), label, self.options), label).values
+            for own in (index.reshape(given.shape), limits)
+        )
+        if self.options.detection_limit is not None:
+            limits[(kinds[index] == "<") & np.isnan(limits)] = self.options.detection_limit
+        return values.assign_coords(
+            qualifier=(values.dims, kinds[index]), detection_limit=(values.dims, limits)
+        )
 
     def _own_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:
         """Files of one product are alike, so each kind is looked at, and warned of, once."""

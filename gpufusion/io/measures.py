@@ -65,6 +65,8 @@ _NO_SAMPLE = {
     "activitytypecode": "blank|spike|reference|calibration|control sample|positive|negative",
     "resultstatusidentifier|resultmeasurestatusidentifier": "rejected",
 }
+# The coordinates in which an array holds a table's bounds.
+BOUNDS = ("qualifier", "detection_limit")
 
 
 class Measured(NamedTuple):
@@ -214,16 +216,29 @@ def _sides(text: pd.Series) -> np.ndarray:
     return np.where(below, "<", np.where(above, ">", ""))
 
 
-def _warn_of_bounds(column: pd.Series, found: Measured, label: str) -> None:
-    assert found.qualifiers is not None and found.limits is not None
+def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) -> None:
+    """Count the bounds, and warn of those that will not be ``used``."""
+    if found.qualifiers is None or found.limits is None:
+        return
     for side, word, bias in (("<", "below", "upward"), (">", "above", "downward")):
-        if (rows := found.qualifiers == side).any():
-            known = np.unique(found.limits[rows & ~np.isnan(found.limits)])
-            limits = f" ({', '.join(f'{limit:g}' for limit in known[:5])})" if len(known) else ""
+        bounds, stated = found.qualifiers == side, ~np.isnan(found.limits)
+        subject = f"cell(s) in column {column.name!r} are {word} a detection limit"
+        if (rows := bounds & stated).any():
+            limits = ", ".join(f"{limit:g}" for limit in np.unique(found.limits[rows])[:5])
+            text = f"{label}: {rows.sum()} {subject} ({limits}), first {first_cell(column, rows)}."
+            if used:
+                log.info("%s They are kept as bounds.", text)
+            else:
+                warn(
+                    f"{text} The default fusion model uses such bounds in a response of one "
+                    f"variable. Anywhere else they count as missing, which biases results {bias}."
+                )
+        if (rows := bounds & ~stated).any():
+            remedy = f"Write it in the cell, as in {side}2"
+            remedy += f", or give it with {option('detection_limit')}" * (side == "<")
             warn(
-                f"{label}: {rows.sum()} cell(s) in column {column.name!r} are {word} a detection "
-                f"limit{limits} and count as missing, first {first_cell(column, rows)}. Leaving "
-                f"them out biases the maps {bias}. Replace them with numbers to use them."
+                f"{label}: {rows.sum()} {subject} that is not stated, and count as missing, first "
+                f"{first_cell(column, rows)}. That biases the maps {bias}. {remedy}."
             )
 
 
@@ -268,6 +283,7 @@ def measure(
         qualifiers = np.where(qualifiers == "", text.to_numpy(object), qualifiers)
     listed = _companion(table, name, _LIMIT[1], _LIMIT if alone else ())[:1]
     limits = parse_numbers(table[listed[0]], label, decimal) if listed else values * np.nan
+    limits[is_fill(limits, marks)] = np.nan
 
     if (units := _row_units(table, name, alone and not stated)) is not None:
         given = units[(units != "") & ~np.isnan(values)]
@@ -293,11 +309,9 @@ def measure(
         return Measured(values, stated)
     # Beside "<" the number is the limit. Beside "Not Detected" it may be a stand-in, such as 0.
     from_value = bounded & ~np.isnan(values) & (in_cell | (np.isnan(limits) & (values > 0)))
-    found = Measured(
+    return Measured(
         np.where(bounded, np.nan, values),
         stated,
         np.where(bounded, sides, qualifiers).astype(str),
         np.where(from_value, values, limits),
     )
-    _warn_of_bounds(table[name], found, label)
-    return found

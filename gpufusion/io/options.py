@@ -82,6 +82,8 @@ class ReadOptions(SourceOptions):
     """
 
     window: Window = field(default_factory=Window)
+    uses_bounds: bool = False  # whether the caller will, so that they need no warning
+    several: bool = False  # whether the caller can read a list of variables that are not bands
 
     def __post_init__(self) -> None:
         forms: dict[str, Any] = {
@@ -114,6 +116,9 @@ class ReadOptions(SourceOptions):
             )
         if self.cell_km is not None and not 0 < self.cell_km < math.inf:
             raise InputError(f"cell_km cannot be {self.cell_km!r}. Give a positive size in km.")
+        limit = self.detection_limit
+        if limit is not None and not (isinstance(limit, Real) and math.isfinite(limit)):
+            raise InputError(f"detection_limit cannot be {limit!r}. Give a number.")
         try:
             codecs.lookup(self.encoding or "utf-8")
         except LookupError:

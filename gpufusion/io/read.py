@@ -15,8 +15,10 @@ import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion._reading import Region, SourceOptions, declared
+from gpufusion.io.bands import SeveralVariables
 from gpufusion.io.formats import by_suffix, format_of, read_table, with_companions
 from gpufusion.io.lake import Lake, read_lake
+from gpufusion.io.measures import BOUNDS
 from gpufusion.io.netcdf import is_zarr
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.rows import stacked
@@ -51,7 +53,7 @@ def find_files(source: str) -> list[Path]:
 def input_files(*given: object) -> list[Path]:
     """Every file that these sources, masks or arrays are read from. No output may replace one."""
     files = []
-    for own in given:
+    for own in (one for k in given for one in (k if isinstance(k, list | tuple) else [k])):
         attrs = getattr(own, "attrs", {})
         names = [attrs.get("source_file"), *attrs.get("other_files", "").splitlines()]
         for name in [os.fspath(own)] if isinstance(own, str | os.PathLike) else filter(None, names):
@@ -193,6 +195,47 @@ def read_source(
     return array.assign_attrs({key: value for key, value in origins.items() if value})
 
 
+def read_variables(
+    source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
+) -> list[xr.DataArray]:
+    """As `read_source`, where the variable may be a list of several that are not bands."""
+    try:
+        return [read_source(source, replace(options, several=True), label, lake, progress)]
+    except SeveralVariables as several:
+        each = [replace(options, variable=str(name)) for name in several.names]
+    return [read_source(source, own, label, lake, progress) for own in each]
+
+
+def stack_variables(arrays: list[xr.DataArray]) -> xr.DataArray:
+    """Those of one source, along the dimension ``variable`` if they are several."""
+    first, label = arrays[0], arrays[0].attrs.get("source_file", "the data")
+    if len(arrays) == 1:
+        return first
+    if any(own.sizes != first.sizes for own in arrays):
+        raise InputError(f"{label}: its variables lie on different grids. Give it once for each.")
+    coords = {
+        **first.drop_vars(BOUNDS, errors="ignore").coords,
+        "variable": [str(own.name) for own in arrays],
+        "variable_units": ("variable", [str(own.attrs.get("units", "")) for own in arrays]),
+    }
+    attrs = {key: value for key, value in first.attrs.items() if key.endswith(("_file", "_files"))}
+    return xr.DataArray(np.stack(arrays), coords, ("variable", *first.dims), attrs=attrs)
+
+
+def split_variables(source: Data) -> list[Data]:
+    """The reverse of `stack_variables`. Any other source stands alone."""
+    if not isinstance(source, xr.DataArray) or "variable" not in source.dims:
+        return [source]
+    return [
+        own.drop_vars(["variable", "variable_units"], errors="ignore")
+        .rename(str(own["variable"].item()))
+        .assign_attrs(
+            {"units": own["variable_units"].item()} if "variable_units" in own.coords else {}
+        )
+        for own in source.transpose("variable", ...)
+    ]
+
+
 def read(
     source: Data, variable: str | None = None, *, progress: bool = False, **options: Any
 ) -> xr.DataArray:
@@ -209,8 +252,9 @@ def read(
 
     Returns:
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
-        lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``. A table
-        that qualifies its values adds the coordinates ``qualifier`` and ``detection_limit``.
+        lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``, and
+        any other list of variables has ``variable`` before it. A table that qualifies its values
+        adds the coordinates ``qualifier`` and ``detection_limit``.
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
@@ -221,7 +265,9 @@ def read(
     region = Region(**{name: given.pop(name, None) for name in declared(Region)})
     window = Window.parse(region.period, region.bbox, region.wavelength_span)
     own = ReadOptions(variable=variable, window=window, **given)
-    array = read_source(source, own, "the data", read_lake(region, window), progress)
+    array = stack_variables(
+        read_variables(source, own, "the data", read_lake(region, window), progress)
+    )
     if others := input_files(region.lake_mask, own.stations):
         array.attrs["other_files"] = "\n".join(map(str, others))
     return array

@@ -16,8 +16,8 @@ from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 from gpufusion.io.netcdf import NETCDF_LOCK
 
-# Format 2 only added to format 1. `fusion/legacy` brings the NSD fits of both up to date.
-FORMAT_VERSION = 3
+# Formats 2 and 4 only added to those before. `fusion/legacy` brings NSD fits of 1 and 2 up to date.
+FORMAT_VERSION = 4
 
 STAMP = {
     "Conventions": "CF-1.8",
@@ -26,7 +26,7 @@ STAMP = {
 }
 
 
-_FOR_USERS = ("/", "/patterns")
+_FOR_USERS = ("/", "/patterns", "/suspects")
 # Values in one of a map's chunks on disk.
 _CHUNK = 2**17
 

@@ -44,6 +44,10 @@ def _usable(
         count = (rows & ~np.isnan(values)).sum()
         log.info("%s: %d value(s) %s, and count as missing.", label, count, reason)
         values[rows] = np.nan
+        if found.qualifiers is not None:
+            found.qualifiers[rows & np.isin(found.qualifiers, ["<", ">"])] = ""
+    if found.limits is not None and options.detection_limit is not None:
+        found.limits[(found.qualifiers == "<") & np.isnan(found.limits)] = options.detection_limit
     return found
 
 
@@ -105,14 +109,15 @@ def _qualifiers(
 
 
 def _value_columns(
-    table: pd.DataFrame, roles: dict[str, Hashable], wanted: str | None, label: str
+    table: pd.DataFrame, roles: dict[str, Hashable], options: ReadOptions, label: str
 ) -> tuple[list[Hashable], Bands | None, bool]:
     """The columns to read, the bands that they are if any, and whether they stand alone."""
     # Beside lon and lat, a column called x or y may well be the values.
     spare = ("x", "y") if coordinate_roles(roles) == ("lon", "lat") else ()
     taken = [column for role, column in roles.items() if role not in spare]
     others = [column for column in table.columns if column not in taken]
-    if named := choose_bands(others, wanted, label):
+    wanted = options.variable
+    if named := choose_bands(others, options, label):
         return list(named.names.values()), named, False
     result = measures.result_column(others)
     if result is not None:
@@ -171,7 +176,7 @@ def table_to_array(
     if not places and not axes:
         read_places(table, options, label)  # which refuses it
     cells, dates = row_dates(table, roles.get("time"), options, label)
-    names, named, alone = _value_columns(table, roles, options.variable, label)
+    names, named, alone = _value_columns(table, roles, options, label)
     quantity = measures.check_one_quantity(table, chosen, label) if alone else None
     columns = [table[column] for column in (*names, *(roles[axis] for axis in axes))]
     decimal = decimal_mark(columns, options.decimal, table.attrs.get("separator", ","), label)
@@ -200,6 +205,10 @@ def table_to_array(
         if named
         else _row_wavelengths(table, roles.get("wavelength"), options, label)
     )
+    for name, measured in zip(names, found, strict=True):
+        measures.report_bounds(
+            table[name], measured, options.uses_bounds and wavelengths is None, label
+        )
     days, kept = np.unique(dates[usable]), np.tile(usable, (len(values), 1))
     step, leading = np.searchsorted(days, dates), {"time": days.astype("datetime64[ns]")}
     if wavelengths is not None:

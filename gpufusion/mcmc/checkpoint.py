@@ -41,7 +41,8 @@ class Checkpoint:
 
     Args:
         seconds: The least time between saves.
-        identity: All that decides the draws: the settings, and a digest of the ``inputs``.
+        identity: All that decides the draws: the settings, and digests of the ``inputs`` and of any
+            ``bounds`` among them. Chains that were begun without those lose that key, and go on.
 
     Attributes:
         saved: The file's arrays, until a run takes them.
@@ -53,7 +54,7 @@ class Checkpoint:
         self, path: str | os.PathLike[str], seconds: float, identity: dict[str, Any]
     ) -> None:
         self.path, self._seconds = check_output(path, overwrite=True), seconds
-        self._identity, self._saved_at = json.loads(json.dumps(identity)), time.monotonic()
+        self.identity, self._saved_at = json.loads(json.dumps(identity)), time.monotonic()
         self.model: xr.Dataset | None = None
         self.saved = self._read() if self.path.exists() else None
         remove_leftovers(self.path)
@@ -67,14 +68,18 @@ class Checkpoint:
             ) from error
         if "checkpoint" not in groups:
             raise InputError(f"{self.path}: this is a result, not a checkpoint. Name another file.")
-        then, now = json.loads(str(attrs["identity"])), self._identity
+        then, now = json.loads(str(attrs["identity"])), self.identity
+        if "bounds" not in then:
+            now.pop("bounds", None)
         if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
             what = (
                 "other inputs"
-                if changed == ["inputs"]
+                if set(changed) <= {"inputs", "bounds"}
                 else "other settings: "
                 + ", ".join(
-                    f"{key} was {then.get(key, 'unset')}" for key in changed if key != "inputs"
+                    f"{key} was {then.get(key, 'unset')}"
+                    for key in changed
+                    if key not in ("inputs", "bounds")
                 )
             )
             raise InputError(f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}")
@@ -108,7 +113,7 @@ class Checkpoint:
             }
         )
         root = xr.Dataset(
-            attrs=STAMP | {"title": "Checkpoint", "identity": json.dumps(self._identity)}
+            attrs=STAMP | {"title": "Checkpoint", "identity": json.dumps(self.identity)}
         )
         with atomic_output(self.path, overwrite=True) as temporary:
             model = {} if self.model is None else {"model": self.model}

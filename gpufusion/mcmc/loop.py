@@ -80,6 +80,7 @@ class Run(NamedTuple):
     diagnostics: pd.DataFrame
     warmup: int
     draws: int
+    state: Any = None  # the last, on the device
 
 
 @dataclass
@@ -270,4 +271,4 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
     if checkpoint is not None:
         # Prediction is still to come, and may be the part that is killed.
         checkpoint.save(chains.arrays())
-    return Run(trace, chains.kept(keep), table, chains.warmup, total)
+    return Run(trace, chains.kept(keep), table, chains.warmup, total, chains.state)

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from gpufusion.backend.memory import require_memory
 from gpufusion.io.crs import crs_coordinate, crs_of, metres_per_unit, unit_name
 from gpufusion.io.store import STAMP
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.geometry import Geometry
 from gpufusion.prepare.transform import Transform
@@ -47,11 +48,11 @@ def lay_out(
 class Maps:
     """Maps that are computed as they are read or written. A `Tiled` for `write_result`.
 
-    ``moments`` takes indices (n,) of places, and gives their mean and variance on the transformed
+    ``moments`` takes indices (n,) of places, and gives their distribution on the transformed
     scale: (n, T), or (n, T, L) with ``wavelengths``. Place i lies at flat position ``cell[i]``.
     """
 
-    moments: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    moments: Callable[[np.ndarray], Predictive]
     days: np.ndarray
     wavelengths: np.ndarray | None = None
     layout: xr.Dataset
@@ -121,10 +122,10 @@ class Maps:
             for key, title in titles.items()
         }
 
-    def _values(self, mean: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
-        back, sd = self.transform.back, np.sqrt(variance)
+    def _values(self, predictive: Predictive) -> list[np.ndarray]:
+        back, mean, half = self.transform.back, predictive.mean, predictive.half_width()
         with np.errstate(over="ignore"):
-            values = back(mean), sd, back(mean - Z95 * sd), back(mean + Z95 * sd)
+            values = back(mean), np.sqrt(predictive.variance), back(mean - half), back(mean + half)
             return [part.astype(self.dtype, copy=False) for part in values]
 
     def tiles(self) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]:
@@ -145,7 +146,7 @@ class Maps:
                     continue
                 # In the places' own order, so that rounding does not follow the axes' direction.
                 rows, order = np.unique(place[window][water], return_inverse=True)
-                results = self._values(*self.moments(rows))
+                results = self._values(self.moments(rows))
                 for name, values in zip(self.variables, results, strict=True):
                     block: np.ndarray = np.full(
                         (*values.shape[1:], *water.shape), np.nan, self.dtype

@@ -1,7 +1,7 @@
 """Match the response's locations to the covariate's pixels."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from gpufusion._errors import InputError, warn
 from gpufusion.io.crs import crs_of, reproject, with_mapping
 from gpufusion.io.dates import strays
 from gpufusion.io.options import option
+from gpufusion.prepare.bounds import side_of_means
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import Geometry, spacing
+from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import Source, group_means, own_geometry
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
@@ -74,30 +76,47 @@ def nearest_pixels(
     )
 
 
-def _water(covariate: Source, geometry: Geometry, response_cells: np.ndarray) -> Source:
-    """Drop a grid's land: cells where neither the covariate nor a gridded response has data."""
+def _same_pixels(first: Source, other: Source) -> bool:
+    return other.layout is first.layout or other.layout.identical(first.layout)
+
+
+def _water(
+    covariate: Source, others: Sequence[Source], geometry: Geometry, response_cells: np.ndarray
+) -> np.ndarray | slice:
+    """A grid's cells where it, a covariate on the same grid, or a gridded response has data."""
     if not covariate.gridded:
-        return covariate
-    water = covariate.seen.any(axis=1)
+        return slice(None)
+    alike = [covariate, *(other for other in others if _same_pixels(covariate, other))]
+    water = np.any([source.seen.any(axis=1) for source in alike], axis=0)
     if len(response_cells) and not water.all():
         tree = KDTree(geometry.to_km(response_cells))
         water |= tree.query(geometry.to_km(covariate.xy))[0] <= SAME_PLACE_KM
     if not water.all():
         log.info("%d grid cells never have a value, and stay empty as land.", (~water).sum())
-    return replace(
-        covariate,
-        values=covariate.values[water],
-        xy=covariate.xy[water],
-        cell=covariate.cell[water],
-    )
+    return np.asarray(water)
 
 
-def _without_strays(response: Source, covariate: Source) -> Source:
+def _own_layer(
+    other: Source, first: Source, geometry: Geometry, sites: np.ndarray, limit: float | None
+) -> Layer:
+    """A covariate on pixels of its own. ``sites`` (n, 2) are the response's."""
+    units = None if first.geographic else geometry.units
+    xy, seen = _common_geometry(other, first, units)[1], other.seen.any(axis=1)
+    limit = limit or 2 * _pixel_size_km(other, geometry, xy) or 1.0
+    distance = nearest_pixels(sites, xy[seen], geometry, limit, f"the response and {other.label}")[
+        1
+    ]
+    if far := (distance > limit).sum():
+        log.info("%s: no pixel lies within %.3g km of %d site(s).", other.label, limit, far)
+    return Layer.of(other.values[seen], other.days, other.attrs, geometry.to_km(xy[seen]), limit)
+
+
+def _without_strays(response: Source, span: tuple[int, int]) -> Source:
     """Drop a few dates that lie years from all the others of both sources, as mistyped ones do.
 
     Kept, they would stretch the model's time axis over the empty years between.
     """
-    first, last = covariate.span
+    first, last = span
     apart = strays(response.days) & ((response.days < first - 365) | (response.days > last + 365))
     if not apart.any():
         return response
@@ -106,19 +125,20 @@ def _without_strays(response: Source, covariate: Source) -> Source:
         "all the others and from the covariate, first "
         f"{np.datetime64(int(response.days[apart][0]), 'D')}. Correct the year."
     )
-    return replace(response, values=response.values[:, ~apart], days=response.days[~apart])
+    return response.take(dates=~apart)
 
 
 def _fitted_days(
-    response: Source, covariate: Source, at: Dates | None
+    response: Source, covariates: Sequence[Source], other: tuple[int, int], at: Dates | None
 ) -> tuple[np.ndarray, int, int]:
-    """The days to predict on, and the fitted range."""
-    own, other = response.span, covariate.span
-    if own[0] > other[1] or other[0] > own[1]:
-        raise InputError(
-            f"No overlap in time: {response.label} covers {describe_span(*own)} and "
-            f"{covariate.label} covers {describe_span(*other)}. Use sources that share a period."
-        )
+    """The days to predict on, and the fitted range. ``other`` is the covariates' whole span."""
+    own = response.span
+    for covariate in covariates:
+        if own[0] > (span := covariate.span)[1] or span[0] > own[1]:
+            raise InputError(
+                f"No overlap in time: {response.label} covers {describe_span(*own)} and "
+                f"{covariate.label} covers {describe_span(*span)}. Use sources that share a period."
+            )
     far = (response.days < other[0] - 365) | (response.days > other[1] + 365)
     if alone := response.seen[:, far].sum():
         warn(
@@ -126,7 +146,7 @@ def _fitted_days(
             f"period, {describe_span(*other)}. They are kept, and the maps there rest on them "
             "alone. Leave them out with --period."
         )
-    days = np.union1d(response.days, covariate.days)
+    days = np.unique(np.concatenate([source.days for source in (response, *covariates)]))
     start, stop = int(days[0]), int(days[-1])
     if at is not None:
         days = resolve_dates(at, start, stop)
@@ -189,7 +209,7 @@ def _spectral_fields(
 def align(
     response: Source,
     covariate: Source,
-    *,
+    *others: Source,
     at: Dates | None = None,
     wavelengths: Wavelengths | None = None,
     max_distance_km: float | None = None,
@@ -198,11 +218,14 @@ def align(
     """Pair each response location with its nearest water pixel within ``max_distance_km``.
 
     The default limit is two pixel widths. Stations at one place are pooled into one site. A
-    response grid that is no coarser than the covariate's is averaged onto it.
+    response grid that is no coarser than the covariate's is averaged onto it. Each of the
+    ``others`` is a further covariate of one variable.
     """
     spectral = _spectral_fields(response, covariate, wavelengths)
-    response = _without_strays(response, covariate)
-    days, start, stop = _fitted_days(response, covariate, at)
+    spans = np.array([source.span for source in (covariate, *others)])
+    span = int(spans.min()), int(spans.max())
+    response = _without_strays(response, span)
+    days, start, stop = _fitted_days(response, [covariate, *others], span, at)
     geometry, xy = _common_geometry(response, covariate, xy_units)
     pixel_size = _pixel_size_km(covariate, geometry, covariate.xy)
     cell_size = _pixel_size_km(response, geometry, xy) if response.gridded else 0.0
@@ -210,7 +233,8 @@ def align(
 
     seen = response.seen.any(axis=1)
     xy, values, names = xy[seen], response.values[seen], response.names[seen]
-    covariate = _water(covariate, geometry, xy if response.gridded else xy[:0])
+    water = _water(covariate, others, geometry, xy if response.gridded else xy[:0])
+    covariate = covariate.take(water)
     both = f"{response.label} and {covariate.label}"
     pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)
     near = distance <= limit
@@ -238,6 +262,9 @@ def align(
     scatter = (
         np.nan_to_num(group_means((values - mean[site.ravel()]) ** 2, site.ravel())[0]) * count
     )
+    side = response.side
+    if side is not None:
+        side = side_of_means(group_means(side[seen][near] + 0 * values, site.ravel())[0])
     if len(site_xy) < len(xy):
         log.info("Pooled %d response locations into %d sites.", len(xy), len(site_xy))
     if regridded:
@@ -250,6 +277,12 @@ def align(
             "locations. Check its region and variable."
         )
 
+    layers = tuple(
+        Layer.of(other.values[water], other.days, other.attrs)
+        if _same_pixels(covariate, other)
+        else _own_layer(other, covariate, geometry, site_xy, max_distance_km)
+        for other in others
+    )
     observed = covariate.seen.any(axis=0)
     problem = Problem(
         response=mean,
@@ -278,6 +311,14 @@ def align(
         response_gridded=response.gridded,
         response_attrs=response.attrs,
         covariate_attrs=covariate.attrs,
+        side=side,
+        others=layers,
         **spectral,
     )
+    for other, own in zip(others, problem.covariates_at(problem.sites)[1:], strict=True):
+        if np.isnan(own).all():
+            raise InputError(
+                f"{other.label}: {other.attrs['name']} has no value at any of the response's "
+                "locations. Check its region and variable, or leave it out."
+            )
     return problem.without(np.zeros(mean.shape, dtype=bool))

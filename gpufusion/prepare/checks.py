@@ -22,7 +22,11 @@ class Description:
 
     def _options(self) -> str:
         """Those as command-line options."""
-        return " ".join(f"--{k.replace('_', '-')} {value}" for k, value in self._changed().items())
+        return " ".join(
+            f"--{name.replace('_', '-')} {value}"
+            for name, given in self._changed().items()
+            for value in (given if isinstance(given, tuple) else [given])
+        )
 
 
 def one_of(name: str, value: object, choices: Sequence[object]) -> None:

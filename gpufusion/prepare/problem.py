@@ -1,19 +1,21 @@
-"""Two sources, aligned: what every fusion model starts from.
+"""The sources, aligned: what every fusion model starts from.
 
-A *pixel* is a location of the covariate, gridded or not. A *site* is a place where the response
-was seen. A site keeps its own coordinates and takes its covariate from the nearest pixel.
+A *pixel* is a location of the first covariate, gridded or not. A *site* is a place where the
+response was seen. A site keeps its own coordinates and takes each covariate from its nearest pixel.
 """
 
 import hashlib
 import json
 from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
 
+from gpufusion.output.predictive import Tails
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.source import any_band
 
 _DIMENSIONS = {
@@ -64,6 +66,23 @@ class Predictor(Protocol):
         """
 
 
+@runtime_checkable
+class NoisyPredictor(Predictor, Protocol):
+    """One whose noise may differ between places, and need not be normal."""
+
+    def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
+        """The part (n, 1, ...) of the variance that is a sample's own error, and its tails."""
+
+
+def _digest(arrays: list[Any], seed: str = "") -> str:
+    digest = hashlib.sha256(seed.encode())
+    for values in (np.asarray(array, dtype=float) for array in arrays):
+        # NaN has many bit patterns.
+        digest.update(f"{values.shape}".encode())
+        digest.update(np.ascontiguousarray(np.nan_to_num(values, nan=np.inf), "<f8").data)
+    return digest.hexdigest()
+
+
 @dataclass(frozen=True)
 class Problem:
     """Values are transformed but keep their units, with NaN in the gaps.
@@ -96,6 +115,10 @@ class Problem:
     covariate_wavelengths: np.ndarray | None = None
     wavelengths: np.ndarray | None = None  # where to predict by default
     wavelength_span: tuple[float, float] | None = None  # the fitted range
+    # As the response, if any of it is censored: -1 where the true value lies below the one that is
+    # given, 1 where it lies above, and otherwise 0.
+    side: np.ndarray | None = None
+    others: tuple[Layer, ...] = ()  # the covariates after the first
 
     @property
     def spectral(self) -> bool:
@@ -105,6 +128,21 @@ class Problem:
     def observations(self) -> int:
         """How many values the response has."""
         return int(np.count_nonzero(self.count))
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Where the response is only a bound."""
+        return np.zeros(self.count.shape, dtype=bool) if self.side is None else self.side != 0
+
+    @property
+    def layers(self) -> tuple[Layer, ...]:
+        """Every covariate."""
+        return Layer(self.covariate, self.covariate_days, self.covariate_attrs), *self.others
+
+    def covariates_at(self, places: Places) -> tuple[np.ndarray, ...]:
+        """Each one's values (n, its dates, ...)."""
+        points = self.geometry.to_km(places.xy) if self.others else places.xy
+        return tuple(layer.at(points, places.pixel) for layer in self.layers)
 
     def bands(self, role: str) -> np.ndarray:
         """The wavelengths of the ``response`` or the ``covariate`` of a spectral problem."""
@@ -120,6 +158,7 @@ class Problem:
             response=response,
             count=count,
             scatter=np.zeros(count.shape),
+            side=None,
             covariate=covariate[:, seen],
             covariate_days=self.covariate_days[seen],
             **dict.fromkeys([*_BANDS, "wavelength_span"]),  # type: ignore[arg-type]
@@ -150,8 +189,10 @@ class Problem:
         bands = [kept.any(axis=(0, 1))] if self.spectral else []
         block = np.ix_(sites, days, *bands)
         renumbered = np.append(np.where(sites, np.cumsum(sites) - 1, -1), -1)
+        side = None if self.side is None else (self.side * kept)[block]
         return replace(
             self,
+            side=side if np.any(side) else None,
             response=np.where(kept, self.response, np.nan)[block],
             count=(self.count * kept)[block],
             scatter=(self.scatter * kept)[block],
@@ -165,15 +206,14 @@ class Problem:
 
     def digest(self) -> str:
         """Of all that a fit depends on, which leaves out where it will predict."""
-        digest = hashlib.sha256(self.xy_units.encode())
-        for values in (np.asarray(getattr(self, name), dtype=float) for name in _FITTED):
-            # NaN has many bit patterns.
-            digest.update(f"{values.shape}".encode())
-            digest.update(np.ascontiguousarray(np.nan_to_num(values, nan=np.inf), "<f8").data)
-        return digest.hexdigest()
+        arrays = [getattr(self, name) for name in _FITTED]
+        arrays += [] if self.side is None else [self.side]
+        for layer in self.others:
+            arrays += [layer.values, layer.days, layer.points, layer.reach_km]
+        return _digest(arrays, self.xy_units)
 
     def to_groups(self) -> dict[str, xr.Dataset]:
-        stored = {*_DIMENSIONS, *_DAYS, *_BANDS, "layout"}
+        stored = {*_DIMENSIONS, *_DAYS, *_BANDS, "layout", "side", "others"}
         details = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in stored}
         values = {name: getattr(self, name) for name in _DIMENSIONS}
         # These two are nearly always whole and zero, and compress to nothing once marked as gaps.
@@ -189,7 +229,10 @@ class Problem:
         coords = {dim: to_times(getattr(self, name)) for name, dim in _DAYS.items()}
         coords |= {dim: getattr(self, name) for name, dim in _BANDS.items() if self.spectral}
         inputs = xr.Dataset(arrays, coords, {"details": json.dumps(details)})
-        return {"inputs": inputs, "layout": self.layout}
+        if self.side is not None:
+            inputs["side"] = (inputs["response"].dims, self.side)
+        others = {f"covariate_{k}": own.to_dataset() for k, own in enumerate(self.others, 2)}
+        return {"inputs": inputs, "layout": self.layout, **others}
 
     @classmethod
     def from_groups(cls, groups: dict[str, xr.Dataset]) -> "Problem":
@@ -200,4 +243,7 @@ class Problem:
         parts["scatter"] = np.nan_to_num(parts["scatter"])
         parts |= {name: to_days(inputs[dim].values) for name, dim in _DAYS.items()}
         parts |= {name: inputs[dim].values for name, dim in _BANDS.items() if dim in inputs}
+        parts["side"] = inputs["side"].values if "side" in inputs else None
+        names = (f"covariate_{k}" for k in range(2, len(groups)))
+        parts["others"] = tuple(Layer.from_dataset(groups[k]) for k in names if k in groups)
         return cls(**parts, layout=groups["layout"], **json.loads(inputs.attrs["details"]))

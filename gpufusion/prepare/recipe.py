@@ -8,11 +8,11 @@ import xarray as xr
 
 from gpufusion._choices import SINGLE
 from gpufusion._errors import InputError
-from gpufusion._reading import Reduction, Region, SourceOptions, take
+from gpufusion._reading import Reduction, Region, SourceOptions, share_out, take
 from gpufusion.io.formats import with_companions
 from gpufusion.io.lake import check_lake, read_lake
 from gpufusion.io.options import ReadOptions
-from gpufusion.io.read import find_files, is_grid, read_source
+from gpufusion.io.read import find_files, is_grid, read_source, read_variables, stack_variables
 from gpufusion.io.window import Window
 from gpufusion.prepare.periods import period_starts
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
@@ -20,7 +20,7 @@ from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe(Reduction):
-    paths: dict[str, str]  # by role
+    paths: dict[str, str]  # by role. Covariates after the first are "covariate 2" and so on
     options: dict[str, ReadOptions]
     region: Region
     window: Window
@@ -30,13 +30,19 @@ class Recipe(Reduction):
         """Remove the settings for these sources from ``given``, and check them. Nothing is read."""
         region = Region(**take(Region, given))
         window = Window.parse(region.period, region.bbox, region.wavelength_span)
-        options = {
-            role: ReadOptions(
-                window=window, **take(SourceOptions, given, "" if role in SINGLE else f"{role}_")
-            )
-            for role in roles
-        }
-        paths = {role: given.pop(role) for role in roles}
+        paths, options = {}, {}
+        for role in roles:
+            prefix, listed = "" if role in SINGLE else f"{role}_", given.pop(role)
+            listed = list(listed) if isinstance(listed, list | tuple) else [listed]
+            if len(listed) != 1 and (role != "covariate" or not listed):
+                raise InputError(
+                    f"There are {len(listed)} files for the {role}. Give one, or a glob."
+                )
+            each = share_out(take(SourceOptions, given, prefix), len(listed))
+            for k, (path, own) in enumerate(zip(listed, each, strict=True), 1):
+                name = role if k == 1 else f"{role} {k}"
+                paths[name] = path
+                options[name] = ReadOptions(window=window, uses_bounds=role == "response", **own)
         recipe = cls(
             paths=paths, options=options, region=region, window=window, **take(Reduction, given)
         )
@@ -62,23 +68,38 @@ class Recipe(Reduction):
     def inputs(self) -> list[Path]:
         return [file for files in self.files().values() for file in files]
 
-    def read(self, progress: bool) -> list[xr.DataArray]:
+    @property
+    def mapped(self) -> str:
+        """The role of the source whose places the maps lie on."""
+        return "covariate" if "covariate" in self.paths else list(self.paths)[-1]
+
+    def _reduced(self, source: xr.DataArray, coarsened: bool) -> xr.DataArray:
+        if self.trim_shore is not None and "location" not in source.dims:
+            source = trim_shore(source, self.trim_shore)
+        if self.coarsen is not None and coarsened:
+            source = coarsen(source, self.coarsen)
+        return source if self.time_means is None else time_means(source, self.time_means)
+
+    def read(self, progress: bool) -> list[Any]:
+        """An array for each role, or a list of them for several covariates."""
         gridded = {role: is_grid(find_files(path)[0]) for role, path in self.paths.items()}
         if self.trim_shore is not None and not any(gridded.values()):
             raise InputError("--trim-shore needs a grid, and there are only tables. Leave it out.")
         lake, sources = read_lake(self.region, self.window), []
         beside = [k for role, own in self.files().items() if role not in self.paths for k in own]
         for role, path in self.paths.items():
-            dense = role == list(self.paths)[-1]
+            dense = role == self.mapped
             # Stations on a pier lie just outside any mask. The matching distance decides on them.
-            own_lake = lake if gridded[role] or dense else None
-            source = read_source(path, self.options[role], role, own_lake, progress)
-            if self.trim_shore is not None and "location" not in source.dims:
-                source = trim_shore(source, self.trim_shore)
-            if self.coarsen is not None and dense:
-                source = coarsen(source, self.coarsen)
-            source.attrs["other_files"] = "\n".join(map(str, beside))
-            sources.append(
-                source if self.time_means is None else time_means(source, self.time_means)
+            given = (
+                path,
+                self.options[role],
+                role,
+                lake if gridded[role] or dense else None,
+                progress,
             )
-        return sources
+            arrays = (
+                read_variables(*given) if role.startswith("covariate") else [read_source(*given)]
+            )
+            source = stack_variables([self._reduced(array, dense) for array in arrays])
+            sources.append(source.assign_attrs(other_files="\n".join(map(str, beside))))
+        return sources if len(sources) <= 2 else [sources[0], sources[1:]]

@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_erosion
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
+from gpufusion.io.measures import BOUNDS
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source
+from gpufusion.prepare.bounds import as_coordinates, side_of_means, with_limits
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.periods import period_means, period_starts
 
@@ -70,13 +72,34 @@ def coarsen(source: Data, pixels: int) -> xr.DataArray:
 
 
 def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
-    """Means over periods such as ``"1MS"``, ``"7D"`` or ``"1D"``, each dated by its first day."""
+    """Means over periods such as ``"1MS"``, ``"7D"`` or ``"1D"``, each dated by its first day.
+
+    A period of nothing but bounds, all on one side, is a bound. Among numbers, a value below a
+    limit counts as half of it, and one above a limit as the limit.
+    """
     array, label = _labelled(source)
     days = to_days(array["time"].values)
     starts = period_starts(step, min(_ORIGIN, int(days.min())), int(days.max()))
-    means, periods = period_means(array.values.reshape(len(days), -1).T, days, starts)
-    log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(periods), step)
-    coords = {**array.drop_vars("time").coords, "time": to_times(starts[periods])}
-    return xr.DataArray(
-        means.T.reshape(-1, *array.shape[1:]), coords, array.dims, array.name, array.attrs
-    )
+
+    def averaged(values: np.ndarray) -> xr.DataArray:
+        means, periods = period_means(values.reshape(len(days), -1).T, days, starts)
+        coords = {**array.drop_vars(["time", *BOUNDS], errors="ignore").coords}
+        coords |= {"time": xr.DataArray(to_times(starts[periods]), dims="time")}
+        return xr.DataArray(
+            means.T.reshape(-1, *array.shape[1:]), coords, array.dims, array.name, array.attrs
+        )
+
+    values, side = with_limits(array)
+    means = averaged(values)
+    log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(means), step)
+    if not side.any():
+        return means
+    whole = side_of_means(averaged(side + 0 * values).values)
+    if mixed := ((averaged(np.abs(side)) > 0) & (whole == 0)).sum().item():
+        warn(
+            f"{label}: {mixed} mean(s) are of numbers and bounds together. In those, a value below "
+            "a limit counts as half of it, and one above as the limit. Without --time-means, "
+            "every bound is fitted as a bound."
+        )
+    halved = averaged(np.where((side < 0) & (values > 0), values / 2, values))
+    return as_coordinates(means.where(whole != 0, halved), whole)

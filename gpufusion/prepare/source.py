@@ -10,8 +10,10 @@ from scipy import sparse
 from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import crs_of, ground_scales, metres_per_unit, positions, unit_name
+from gpufusion.io.measures import BOUNDS
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.read import Data, read_source
+from gpufusion.prepare.bounds import side_of_means, with_limits
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.geometry import Geometry, check_degrees
 from gpufusion.prepare.transform import Transform
@@ -33,6 +35,7 @@ class Source:
     layout: xr.Dataset  # the spatial coordinates as they came
     attrs: dict[str, str]  # name, and units where known
     wavelengths: np.ndarray | None = None  # (bands,), ascending, in nm
+    side: np.ndarray | None = None  # (n, T), if any value is only a bound: see `prepare.bounds`
 
     @property
     def gridded(self) -> bool:
@@ -50,6 +53,32 @@ class Source:
     def seen(self) -> np.ndarray:
         """Where any band has a value, (n, T)."""
         return any_band(np.isfinite(self.values))
+
+    def take(
+        self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
+    ) -> "Source":
+        return replace(
+            self,
+            values=self.values[places][:, dates],
+            side=None if self.side is None else self.side[places][:, dates],
+            days=self.days[dates],
+            xy=self.xy[places],
+            cell=self.cell[places],
+        )
+
+    def by_band(self) -> list["Source"]:
+        """Each band as a source of one variable."""
+        if self.wavelengths is None:
+            return [self]
+        return [
+            replace(
+                self,
+                values=self.values[:, :, k],
+                attrs=self.attrs | {"name": f"{self.attrs['name']}_{band:g}"},
+                wavelengths=None,
+            )
+            for k, band in enumerate(self.wavelengths)
+        ]
 
     def without_empty_bands(self) -> "Source":
         if self.wavelengths is None:
@@ -145,13 +174,43 @@ def _transformed(values: np.ndarray, transform: Transform, label: str, flag: str
     return transform.forward(values)
 
 
-def make_source(data: Data, role: str, transform: str, lean: bool = False) -> Source:
-    """Read, check and transform. If ``lean``, keep only places with values, in single precision."""
-    array = read_source(data, ReadOptions(), f"the {role}")
-    label = str(array.attrs.get("source_file", f"the {role}"))
-    layout = array.coords.to_dataset().drop_vars(["time", "wavelength"], errors="ignore")
+def _bounded(
+    array: xr.DataArray, transform: Transform, label: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """`with_limits`, for those bounds that can be fitted."""
+    values, side = with_limits(array)
+    if shared := (array["qualifier"].isin(["<", ">"]) & array.notnull()).sum().item():
+        log.info("%s: %d bound(s) give way to a number of their station and day.", label, shared)
+    if transform.logged and (void := (side != 0) & (values <= 0)).any():
+        warn(
+            f"{label}: left out {void.sum()} bound(s) whose limit is zero or negative, and so has "
+            "no logarithm. Give their true limit."
+        )
+        values[void], side[void] = np.nan, 0
+    if side.any() and len(np.unique(values[(side == 0) & ~np.isnan(values)])) < 2:
+        raise InputError(
+            f"{label}: {(side != 0).sum()} values are only bounds, and fewer than two different "
+            "numbers are left to give them a scale. Add measured values."
+        )
+    return values, side
+
+
+def make_source(
+    data: Data, role: str, transform: str, lean: bool = False, bounds: bool = False
+) -> Source:
+    """Read, check and transform.
+
+    If ``lean``, keep only places with values, in single precision. Unless ``bounds``, censored
+    values are missing.
+    """
+    array = read_source(data, ReadOptions(uses_bounds=bounds), f"the {role}")
+    label, side = str(array.attrs.get("source_file", f"the {role}")), None
+    if bounds and "qualifier" in array.coords and "wavelength" not in array.dims:
+        values, side = _bounded(array, Transform(transform), label)
+        array = array.copy(data=values)
+    layout = array.coords.to_dataset().drop_vars(["time", "wavelength", *BOUNDS], errors="ignore")
     xy = positions(layout)
-    flag = "--covariate-transform" if role == "covariate" else "--transform"
+    flag = "--covariate-transform" if role.startswith("covariate") else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
     values = _transformed(
@@ -168,6 +227,7 @@ def make_source(data: Data, role: str, transform: str, lean: bool = False) -> So
     if len(days) < len(times):
         log.info("%s: averaged %d time steps into %d days.", label, len(times), len(days))
     if not np.array_equal(times, days):
+        side = None if side is None else side_of_means(group_means(side + 0 * values, day)[0])
         values = group_means(values, day)[0].astype(values.dtype, copy=False)
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
@@ -177,7 +237,9 @@ def make_source(data: Data, role: str, transform: str, lean: bool = False) -> So
             log.info("%s: %d place(s) never have a value, and stay empty as land.", label, empty)
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
     values = np.moveaxis(values, -1, 0)[cell]
-    source = Source(label, values, days, xy[cell], cell, layout, attrs, bands).without_empty_bands()
+    side = side.T[cell] if side is not None and side.any() else None
+    source = Source(label, values, days, xy[cell], cell, layout, attrs, bands, side)
+    source = source.without_empty_bands()
     log.info(
         "Read %s: %d values of %s at %d locations, %s%s.",
         label,

@@ -12,7 +12,9 @@ def _patterns(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each distinct set of seen bands (B,), with the rows of ``values`` (N, B) that have it."""
     seen = np.isfinite(values)
     packed = np.ascontiguousarray(np.packbits(seen, axis=1))
-    group = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+    # One byte sorts in linear time.
+    keys = packed.view("u1" if packed.shape[1] == 1 else f"V{packed.shape[1]}").ravel()
+    group = np.unique(keys, return_inverse=True)[1]
     order = np.argsort(group, kind="stable")
     return [(seen[rows[0]], rows) for rows in np.split(order, np.cumsum(np.bincount(group))[:-1])]
 

@@ -70,7 +70,7 @@ def response_of(fit: Fit | FillFit) -> Input:
         return Input(s.values, s.days, None, s.xy, s.geometry, s.attrs, transform)
     p = fit._problem
     return Input(
-        p.response,
+        np.where(p.bounds, np.nan, p.response),
         p.response_days,
         p.response_wavelengths,
         p.site_xy,
@@ -81,7 +81,8 @@ def response_of(fit: Fit | FillFit) -> Input:
 
 
 def covariate_of(fit: Fit) -> Input:
-    p, transform = fit._problem, fit.settings["covariate_transform"]
+    """The first."""
+    p, transform = fit._problem, str(np.ravel(fit.settings["covariate_transform"])[0])
     return Input(
         p.covariate,
         p.covariate_days,
@@ -106,7 +107,9 @@ def standardised_residuals(
     if isinstance(fit, FillFit):
         mean, variance = (on_days(part[rows], fit._days, own.days) for part in fit._moments)
     else:
-        moments = fit._moments(fit._problem.sites.take(rows), own.days, band, get_backend("numpy"))
+        moments = fit._predictive(
+            fit._problem.sites.take(rows), own.days, band, get_backend("numpy")
+        )[:2]
         mean, variance = (part.reshape(observed.shape) for part in moments)
     template = own.array(rows, wavelength or 0.0).drop_attrs(deep=False)
     transform = Transform(own.transform)

@@ -21,7 +21,7 @@ from gpufusion.mcmc.diagnostics import (
 )
 from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import describe_span, to_days
-from gpufusion.report import checks, patterns
+from gpufusion.report import checks, findings, patterns
 from gpufusion.report.fits import covariate_of, nearest_band, quiet, response_of
 from gpufusion.report.maps import Layer, layers
 from gpufusion.report.page import Panel, Section, Table
@@ -65,7 +65,7 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     listed = [
         [k, f"{v:.4g}" if isinstance(v, float) else str(v)]
         for k, v in settings.items()
-        if v is not None
+        if v is not None and k != "covariates"
     ]
     section.tables.append(Table(["Setting", "Value"], listed, "Settings, as resolved"))
     return section
@@ -177,5 +177,7 @@ def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, l
             sections += (
                 predicted_series(fit, wavelength) if isinstance(fit, Fit) else [_patterns(fit)]
             )
+            if isinstance(fit, Fit):
+                sections += findings.covariates(fit) + findings.samples(fit)
             sections += [_convergence(fit), _residuals(fit, wavelength)]
     return title, sections

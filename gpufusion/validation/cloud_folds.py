@@ -13,7 +13,9 @@ from gpufusion.gapfill.clouds import borrowed_clouds
 from gpufusion.gapfill.models import FillModel
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.mcmc.loop import Sampling
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.gaps import date_means, interpolate_rows
+from gpufusion.validation.scores import Observed, sample_scores
 from gpufusion.validation.tasks import FoldResult
 
 
@@ -56,12 +58,13 @@ def run_cloud_fold(
     """Hide other images' clouds on these dates, and fill them by a model or a named baseline."""
     seed = task_seed(sampling.seed, index)
     hidden = borrowed_clouds(np.isfinite(series.values), dates, np.random.default_rng(seed))
-    start, observed = time.perf_counter(), series.values[hidden].astype(float)
+    start, observed = time.perf_counter(), Observed(series.values[hidden].astype(float))
     training = replace(series, values=np.where(hidden, np.float32(np.nan), series.values))
     with single_threaded_blas():
         if isinstance(method, str):
             mean = FILL_BASELINES[method](training)[hidden]
-            return FoldResult(observed, mean, None, time.perf_counter() - start)
+            return FoldResult(sample_scores(observed, mean), time.perf_counter() - start)
         fit = method._fit(training, None, seed, get_backend(backend))
-    mean, variance = (moment[hidden].astype(float) for moment in fit._moments)
-    return FoldResult(observed, mean, np.sqrt(variance), time.perf_counter() - start, fit.converged)
+    predicted = Predictive(*(moment[hidden].astype(float) for moment in fit._moments))
+    seconds = time.perf_counter() - start
+    return FoldResult(sample_scores(observed, predicted), seconds, fit.converged)

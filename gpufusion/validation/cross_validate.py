@@ -12,7 +12,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
-from gpufusion._errors import ConvergenceWarning, DataWarning, InputError
+from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
 from gpufusion.cluster.connect import choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
@@ -20,10 +20,11 @@ from gpufusion.gapfill.models import FillModel
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
+from gpufusion.prepare.covariates import Covariates
 from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.cloud_folds import FILL_BASELINES, cloud_folds, run_cloud_fold
 from gpufusion.validation.folds import make_folds
-from gpufusion.validation.scores import score
+from gpufusion.validation.scores import overall
 from gpufusion.validation.tasks import FoldResult, run_fold
 
 Model = FusionModel | FillModel
@@ -70,23 +71,22 @@ def _rows(
     method: Model | str, results: list[FoldResult], varied: list[str]
 ) -> list[dict[str, Any]]:
     """The method's row, and for spectra one more for each band."""
-    observed, mean = (np.concatenate([result[k] for result in results]) for k in (0, 1))
-    sd = None if isinstance(method, str) else np.concatenate([result[2] for result in results])
-    groups: list[tuple[dict[str, float], Any]] = [({}, slice(None))]
-    if results[0].wavelength is not None:
-        bands = np.concatenate([np.asarray(result.wavelength) for result in results])
-        groups = [({"wavelength": np.nan}, slice(None))]
-        groups += [({"wavelength": band}, bands == band) for band in np.unique(bands)]
+    samples = pd.concat([result.samples for result in results])
+    groups: list[tuple[dict[str, Any], pd.DataFrame]] = [({}, samples)]
+    if "wavelength" in samples:
+        groups = [({"wavelength": np.nan}, samples)]
+        groups += [({"wavelength": band}, own) for band, own in samples.groupby("wavelength")]
     return [
         {
             "method": method if isinstance(method, str) else method.name,
             **band,
-            **score(observed[part], mean[part], None if sd is None else sd[part]),
+            **overall(part),
             "seconds": sum(result.seconds for result in results),
-            "n": len(observed[part]),
+            "n": len(part),
             "converged": all(result.converged for result in results),
             **{name: getattr(method, name, None) for name in varied},
             "command": "" if isinstance(method, str) else _command(method),
+            "coverage_50": float(part["coverage_50"].mean()),
         }
         for band, part in groups
     ]
@@ -110,7 +110,7 @@ def _pass_on_warnings(method: Model, results: list[FoldResult]) -> None:
 def cross_validate(
     model: Model | Sequence[Model],
     response: Data,
-    covariate: Data | None = None,
+    covariate: Covariates | None = None,
     *,
     scheme: str | None = None,
     folds: int = 5,
@@ -149,9 +149,11 @@ def cross_validate(
     Returns:
         A row per method, best first: ``method``, ``rmspe``, ``bias``, ``coverage`` and ``width``
         of the 95% interval, ``crps``, ``seconds``, ``n``, ``converged``, the settings that
-        vary, and the ``command`` that fits it, less the files. Scores are on the transformed
-        scale. ``attrs["best"]`` is the model with the least RMSPE, ready to ``fit``. For
-        spectra, these rows have no ``wavelength``, and are followed by the same for each band.
+        vary, the ``command`` that fits it, less the files, and ``coverage_50`` of the 50%
+        interval. Scores are on the transformed scale, and where samples are censored the
+        forecasts are clipped to the same limits. ``attrs["best"]`` is the model with the least
+        RMSPE, ready to ``fit``. For spectra, these rows have no ``wavelength``, and are followed
+        by the same for each band.
     """
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
@@ -169,7 +171,13 @@ def cross_validate(
     else:
         problem = models[0]._align(response, covariate)
         for one in models:
-            one._check_bands(problem)
+            one._check_sources(problem)
+        for note in {
+            m._bounds_note(problem)
+            for m in models
+            if not m._takes_bounds and problem.side is not None
+        }:
+            warn(note)
         splits = make_folds(problem, scheme or "spatial", folds, sampling.seed)
 
     methods = [*models, *(FILL_BASELINES if filling else BASELINES)]
@@ -189,8 +197,8 @@ def cross_validate(
         if not isinstance(method, str):
             _pass_on_warnings(method, results)
     table = pd.DataFrame(rows)
-    overall = table["rmspe"][:: len(rows) // len(methods)]
-    best, order = models[int(overall[: len(models)].argmin())], ["rmspe"]
+    errors = table["rmspe"][:: len(rows) // len(methods)]
+    best, order = models[int(errors[: len(models)].argmin())], ["rmspe"]
     if "wavelength" in table:
         order.insert(0, "wavelength")
     table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,13 +16,14 @@ from gpufusion.fusion.nsd import NSD
 from gpufusion.gapfill.models import MMFPCA, SSFPCA, FillModel
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.mcmc.loop import Sampling
+from gpufusion.prepare.bounds import as_coordinates
 from gpufusion.simulate import simulate
 from gpufusion.simulate.fields import months
 
 # In predictive standard deviations. The stored draws are single precision.
 TOLERANCE = 1e-4
 
-Sources = tuple[xr.DataArray, xr.DataArray]
+Sources = tuple[xr.DataArray, Any]
 
 
 def _stations() -> Sources:
@@ -35,6 +37,21 @@ def _spectra() -> Sources:
     bands = xr.DataArray([400.0, 480, 560, 640], dims="wavelength")
     powers = (bands / 640).assign_coords(wavelength=bands)
     return response ** powers[:3], covariate[:, 8:16] ** powers[1:]
+
+
+def _two_sensors() -> Sources:
+    response, covariate = _stations()
+    return response, [covariate[::2], covariate[::3, ::2, ::2] ** 0.5]
+
+
+def _untidy() -> Sources:
+    """The same, with bounds on both sides and a slip."""
+    response, covariates = _two_sensors()
+    low, high = np.nanquantile(response, [0.2, 0.9])
+    side = (response.values > high).astype(np.int8) - (response.values < low)
+    values = response.clip(low, high)
+    values.values.flat[np.flatnonzero(np.isfinite(values.values) & (side == 0))[5]] *= 1000
+    return as_coordinates(values, side), covariates
 
 
 def _many_sites() -> Sources:
@@ -52,6 +69,9 @@ CASES: dict[str, tuple[FusionModel | FillModel, Callable[[], Sources]]] = {
     ),
     "NSD, auto, exact": (NSD(engine="exact"), _stations),
     "NSD, auto, Gibbs": (NSD(n_basis=7, engine="gibbs"), _stations),
+    "bounds and two sensors, exact": (NSD(transform="log", engine="exact"), _untidy),
+    "bounds and two sensors, Gibbs": (NSD(transform="log", n_basis=7, engine="gibbs"), _untidy),
+    "two sensors, published": (NSD(preset="published", n_basis=5, knots=2), _two_sensors),
     "NSD, many sites": (NSD(preset="published", n_basis=4, knots=49), _many_sites),
     "spectra, published": (NSD(preset="published", n_basis=4, knots=2), _spectra),
     "spectra, auto, exact": (NSD(n_basis=5, n_spectral_basis=2, engine="exact"), _spectra),
@@ -103,7 +123,7 @@ def _moments(
         return model._fit(ImageSeries.read(sources[1], "log"), None, 0, backend)._moments
     problem = model._align(*sources)
     fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), backend)
-    return fit._moments(problem.pixels, problem.days[::5], problem.wavelengths, backend)
+    return fit._predictive(problem.pixels, problem.days[::5], problem.wavelengths, backend)[:2]
 
 
 def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from gpufusion._errors import InputError
 from gpufusion.backend import get_backend
@@ -13,22 +14,19 @@ from gpufusion.cluster.tasks import task_seed
 from gpufusion.fusion.base import FusionModel
 from gpufusion.mcmc.diagnostics import ROUGH_LIMITS
 from gpufusion.mcmc.loop import Sampling
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import any_band
 from gpufusion.validation.baselines import predict_baseline
 from gpufusion.validation.folds import Fold
+from gpufusion.validation.scores import observed_within, sample_scores
 
 
 class FoldResult(NamedTuple):
-    """Arrays are (N,), over the fold's hidden observations."""
-
-    observed: np.ndarray
-    mean: np.ndarray
-    sd: np.ndarray | None
+    samples: pd.DataFrame  # from `sample_scores`, with a ``wavelength`` for spectra
     seconds: float
     converged: bool = True
     notes: tuple[str, ...] = ()
-    wavelength: np.ndarray | None = None
 
 
 def run_fold(
@@ -43,30 +41,31 @@ def run_fold(
 
     They are removed before anything else happens, so no scaling or tuning can see them.
     """
-    start, training = time.perf_counter(), problem.without(fold.hidden)
-    if np.nanmin(training.response) == np.nanmax(training.response):
+    start, hidden = time.perf_counter(), fold.hidden
+    if isinstance(method, str) or not method._takes_bounds:
+        hidden = hidden | problem.bounds
+    training = problem.without(hidden)
+    if not training.observations or np.nanmin(training.response) == np.nanmax(training.response):
         raise InputError("A fold leaves only equal responses to fit. Use more folds or more data.")
-    kept = any_band((problem.count > 0) & ~fold.hidden).any(axis=1)
+    kept = any_band((problem.count > 0) & ~hidden).any(axis=1)
     places = problem.sites._replace(site=np.where(kept, np.cumsum(kept) - 1, -1)).take(fold.sites)
-    days = problem.response_days[fold.dates]
-    observed = problem.response[np.ix_(fold.sites, fold.dates)]
-    bands = None
+    days, masks, bands = problem.response_days[fold.dates], [fold.sites, fold.dates], None
     if fold.bands is not None:
-        bands, observed = problem.bands("response")[fold.bands], observed[:, :, fold.bands]
-    seen = np.isfinite(observed)
-    wavelength = None if bands is None else bands[np.nonzero(seen)[2]]
+        masks, bands = [*masks, fold.bands], problem.bands("response")[fold.bands]
+    observed = observed_within(problem.response, problem.side).take(np.ix_(*masks))
+    seen = np.isfinite(observed.values)
+
+    predicted: Predictive | np.ndarray
     if isinstance(method, str):
         with single_threaded_blas():
-            mean = predict_baseline(method, training, places, days, bands)
-        seconds = time.perf_counter() - start
-        return FoldResult(observed[seen], mean[seen], None, seconds, wavelength=wavelength)
-
-    device = get_backend(backend)
-    seed = task_seed(sampling.seed, index)
-    fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
-    mean, variance = fit._moments(places, days, bands, device)
-    converged = fit._settled(*ROUGH_LIMITS)
-    seconds = time.perf_counter() - start
-    return FoldResult(
-        observed[seen], mean[seen], np.sqrt(variance[seen]), seconds, converged, notes, wavelength
-    )
+            predicted = predict_baseline(method, training, places, days, bands)[seen]
+        converged, notes = True, tuple[str, ...]()
+    else:
+        device, seed = get_backend(backend), task_seed(sampling.seed, index)
+        fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
+        predicted = fit._predictive(places, days, bands, device).take(seen)
+        converged = fit._settled(*ROUGH_LIMITS)
+    seconds, samples = time.perf_counter() - start, sample_scores(observed.take(seen), predicted)
+    if bands is not None:
+        samples["wavelength"] = bands[np.nonzero(seen)[2]]
+    return FoldResult(samples, seconds, converged, notes)

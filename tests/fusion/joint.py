@@ -39,6 +39,7 @@ class Joint:
         self.covariate_design = self.basis.evaluate(np.arange(0, 61, 10))
         self.count = (rng.random((6, sites)) < 0.75) * 1.0
         self.count[2, 0] = 2.0
+        self.count = self.weights(self.count)
         self.covariate_count = (rng.random((7, sites)) < 0.8) * 1.0
         self.bases = [rng.normal(size=(r, sites)) / np.sqrt(r) for r in ranks]
         self.rates = RATES | (SHARED_RATES if shared else {"covariate": 3.0})
@@ -77,6 +78,10 @@ class Joint:
             self.rates,
             terms,
         )
+
+    def weights(self, count):
+        """Of the normal noise, given each cell's count."""
+        return count
 
     def normal(self, precision, *shape):
         spread = np.reshape(precision, (-1, *[1] * len(shape))) ** -0.5

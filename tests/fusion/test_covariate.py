@@ -45,7 +45,7 @@ def test_a_long_series_in_stretches_is_close_to_the_whole():
 
 def test_a_pixels_parts_are_the_dense_conditionals():
     problem = gf.NSD()._align(*cloudy_network())
-    model = CovariateModel.fit(problem, "exponential", 7)
+    (model,) = CovariateModel.fit_all(problem, "exponential", 7)
     grid = make_grid(problem, problem.pixels, problem.days, in_km=True)
     offset, curve, anomaly = model.pixel_parts(grid)
     sizes, imaged = model.pixel_variances, np.isin(problem.days, model.days)

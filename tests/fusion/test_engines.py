@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import gpufusion as gf
 from gpufusion.backend import cpu, get_backend
 from gpufusion.fusion import by_exact, costs
-from gpufusion.fusion.exact import mode, predict
+from gpufusion.fusion.exact import mode, predict, propagation
 from gpufusion.fusion.exact.engine import Effort, solve
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.terms import (
@@ -65,7 +65,12 @@ def test_the_nodes_integrate_like_quadrature_and_unlike_the_mode_alone():
 def test_given_the_same_terms_the_engines_agree(settings, monkeypatch):
     monkeypatch.setattr(by_exact, "exact_effort", lambda problem: Effort(nodes=1500, groups=30))
     exact, gibbs = (
-        quick_fit(gf.NSD(engine=engine, **settings), *cloudy_network(), warmup=300, draws=1500)
+        quick_fit(
+            gf.NSD(engine=engine, noise="normal", **settings),
+            *cloudy_network(),
+            warmup=300,
+            draws=1500,
+        )
         for engine in ("exact", "gibbs")
     )
     assert exact._stored.attrs["equation"] == gibbs._stored.attrs["equation"]
@@ -97,7 +102,7 @@ def test_an_exact_fit_keeps_the_samplers_options_and_layout(sources, tmp_path):
 
 
 def test_the_monitored_draws_have_the_predictions_moments():
-    fit = gf.NSD().fit(*network(), draws=5000)
+    fit = gf.NSD(noise="normal").fit(*network(), draws=5000)
     draws = fit.posterior["monitored"]
     maps = fit.predict().swap_dims(location="lon").sel(time=draws.point_time, lon=draws.point_lon)
     noise = float((1 / fit.posterior["response_precision"]).mean())
@@ -110,10 +115,12 @@ def test_the_monitored_draws_have_the_predictions_moments():
     assert_allclose(np.sqrt(sd**2 + noise)[inside], maps["sd"][inside], rtol=0.02)
 
 
-def test_a_search_that_stops_short_is_reported(monkeypatch):
+@pytest.mark.parametrize("noise", ["auto", "normal"])
+def test_a_search_that_stops_short_is_reported(noise, monkeypatch):
     monkeypatch.setattr(mode, "_MOST_STEPS", 1)
+    monkeypatch.setattr(propagation.propagate, "__defaults__", (None, 1))
     with pytest.warns(gf.ConvergenceWarning, match="did not settle.*--engine gibbs"):
-        fit = gf.NSD().fit(*network(8, 30))
+        fit = gf.NSD(noise=noise).fit(*network(8, 30))
     assert not fit.converged
     assert fit.predict().attrs["converged"] == 0
 

@@ -17,7 +17,7 @@ import gpufusion as gf
 from gpufusion.backend import get_backend
 from gpufusion.fusion import by_exact
 from gpufusion.fusion.auto.basis_form import BasisForm
-from gpufusion.fusion.auto.setup import set_up
+from gpufusion.fusion.auto.setup import fit_channels, set_up
 from gpufusion.fusion.exact.engine import Effort
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.sampler import chain
@@ -115,7 +115,7 @@ def with_repeats():
 
 def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkeypatch):
     monkeypatch.setattr(by_exact, "exact_effort", lambda problem: Effort(nodes=12, groups=12))
-    fit = gf.NSD().fit(*with_repeats(), backend="numpy")
+    fit = gf.NSD(noise="normal").fit(*with_repeats(), backend="numpy")
     equation = storage.from_dataset(fit._stored)
     lake, names = Lake(fit._problem, equation), [p.name for p in equation.parameters]
     assert lake.count.max() == 2 and lake.u[0].max() > 3 * lake.u[0].min()
@@ -136,9 +136,9 @@ def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkey
 
 
 def test_the_likelihood_is_the_density_of_the_samples_and_has_the_right_gradient():
-    model, rng = gf.NSD(), np.random.default_rng(0)
+    model, rng = gf.NSD(noise="normal"), np.random.default_rng(0)
     problem = model._align(*with_repeats())
-    setup = set_up(model, problem)
+    setup = set_up(model, problem, fit_channels(model, problem))
     equation, lake = setup.equation, Lake(problem, setup.equation)
     likelihood = Likelihood(equation, [setup.data], get_backend("numpy"))
 
@@ -150,7 +150,7 @@ def test_the_likelihood_is_the_density_of_the_samples_and_has_the_right_gradient
         repeats = norm.logpdf(apart, scale=np.sqrt(p["response"])).sum()
         return multivariate_normal(cov=among).logpdf(lake.y[lake.seen]) + repeats
 
-    points = setup.pilot + rng.normal(size=(2, len(setup.pilot)))
+    points = setup.pilot.logs + rng.normal(size=(2, len(equation.parameters)))
     values = equation.values(points)
     found = likelihood.solve(values, likelihood.factor(values)).log_likelihood
     assert found[1] - found[0] == pytest.approx(dense(points[1]) - dense(points[0]), abs=1e-5)

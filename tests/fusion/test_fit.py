@@ -42,11 +42,15 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
     assert root["estimate"].dims == ("time", "lat", "lon")
     assert root["estimate"].attrs["units"] == "mg m-3"
     assert (root["estimate"].notnull() == lake.covariate.notnull().any("time")).all()
+    # Only the default's noise has tails of its own, whose quantiles `test_predictive` checks.
+    normal = fit.settings["model"] != "nsd" or fit.settings["preset"] == "published"
     np.testing.assert_allclose(
-        np.log(root["upper"] / root["estimate"]), 1.96 * root["log_sd"], rtol=1e-4
+        np.log(root["upper"] / root["estimate"]),
+        1.96 * root["log_sd"],
+        rtol=1e-4 if normal else 0.03,
     )
     assert (root.attrs["format_version"], root.attrs["seed"], root.attrs["backend"]) == (
-        3,
+        4,
         4,
         "numpy",
     )

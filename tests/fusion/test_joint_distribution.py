@@ -7,12 +7,14 @@ import pytest
 
 from gpufusion.fusion.sampler import curves
 from gpufusion.fusion.sampler.chain import steps
-from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
+from gpufusion.fusion.sampler.curves import draw_curves, draw_other_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept
+from gpufusion.fusion.sampler.errors import draw_errors
 from gpufusion.fusion.sampler.fields import draw_fields, move_fields, rescale_field
 from gpufusion.fusion.sampler.patterns import draw_pattern
 from gpufusion.fusion.sampler.spectra import draw_band_precisions, draw_intercept
 from tests.fusion.joint import Joint
+from tests.fusion.joint_errors import TwoCovariateJoint, UntidyJoint
 from tests.fusion.joint_spectra import SpectralJoint
 
 # Some 2,000 scores are looked at in all. A correct sampler passes this with probability 0.99.
@@ -33,17 +35,20 @@ CASES = {
     "published, binned": {"shared": False, "sites": 7, "ranks": (2, 1), "binned": True},
     # Six sites to a patch leave the Metropolis test enough to do for a slip in it to show.
     "published, coarsely binned": {"shared": False, "sites": 12, "ranks": (2, 2), "binned": True},
-    "spectra": {"spectral": True, "sites": 3, "ranks": (2, 1)},
+    "auto, untidy": {"kind": UntidyJoint, "sites": 4, "ranks": (3, 2)},
+    "published, two covariates": {"kind": TwoCovariateJoint, "sites": 5, "ranks": (2, 1)},
+    "spectra": {"kind": SpectralJoint, "sites": 3, "ranks": (2, 1)},
 }
 
 
 def make_joint(case):
     settings = dict(CASES[case])
-    return (SpectralJoint if settings.pop("spectral", False) else Joint)(**settings)
+    return settings.pop("kind", Joint)(**settings)
 
 
 def sweep_of(joint):
-    return steps(joint.model, joint.model.regression.binned is not None)
+    model = joint.data(joint.parameters())[0]
+    return steps(model, joint.model.regression.binned is not None)
 
 
 def worst(scores):
@@ -92,6 +97,19 @@ PLANTED = {
     ),
     draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
     draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
+    draw_other_curves: (
+        "published, two covariates",
+        "series.observations, squares)}",
+        "series.observations - 1, squares)}",
+    ),
+    draw_errors: ("auto, untidy", "(2 * errors.spread**2)", "(2.2 * errors.spread**2)"),
+}
+# That step is four draws in one, and each of the others gets an error too.
+MORE_PLANTED = {
+    "class": ("share * xp.sqrt(precision) *", "share * precision**0.45 *"),
+    "gross": ("density + errors.gross[", "density + 0.8 * errors.gross["),
+    "bound": ("- 2 * xp.log(uniforms[0]", "- 1.8 * xp.log(uniforms[0]"),
+    "shift": ("xp.maximum(1 - share, 0.0)", "xp.maximum(1 - 0.9 * share, 0.0)"),
 }
 
 
@@ -100,9 +118,13 @@ def test_every_update_has_a_planted_error():
     assert set(PLANTED) == every | {draw_band_precisions}
 
 
-@pytest.mark.parametrize("step", PLANTED, ids=lambda step: step.__name__)
-def test_a_planted_error_is_caught(step, monkeypatch):
-    case, right, wrong = PLANTED[step]
+@pytest.mark.parametrize(
+    ("step", "case", "right", "wrong"),
+    [(step, *own) for step, own in PLANTED.items()]
+    + [(draw_errors, "auto, untidy", *own) for own in MORE_PLANTED.values()],
+    ids=[*(step.__name__ for step in PLANTED), *MORE_PLANTED],
+)
+def test_a_planted_error_is_caught(step, case, right, wrong, monkeypatch):
     source = inspect.getsource(sys.modules[step.__module__])
     assert right in source
     namespace = {"__name__": step.__module__}

@@ -298,3 +298,12 @@ def test_a_full_disk_gives_one_line(case, output):
         f"Error: {output}: could not be written.*free space.*", done.stderr.splitlines()[-1]
     )
     assert "Traceback" not in done.stderr and not list(Path().glob(".*.part"))
+
+
+def test_outlier_unflagged(case):
+    case("outlier-unflagged")
+    with pytest.warns(gf.DataWarning, match="1 suspect sample.*S5 on 2018-12-06 is 4483"):
+        maps = LOGS.fit("samples.csv", "sat.nc").predict()
+    clean = LOGS.fit(gf.read("samples.csv", valid_range="0:100"), "sat.nc").predict()
+    np.testing.assert_allclose(maps["log_sd"], clean["log_sd"], rtol=0.1)
+    np.testing.assert_allclose(maps["upper"], clean["upper"], rtol=0.1)

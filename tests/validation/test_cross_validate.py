@@ -61,9 +61,8 @@ def test_nothing_from_a_held_out_fold_reaches_the_fit(method, scheme):
         (method, one, fold, 1, Sampling(warmup=5, draws=8), "numpy") for one in (problem, poisoned)
     ]
     clean, dirty = (run_fold(*pickle.loads(pickle.dumps(task))) for task in tasks)
-    np.testing.assert_allclose(dirty.observed, clean.observed + 1000)
-    np.testing.assert_array_equal(dirty.mean, clean.mean)
-    np.testing.assert_array_equal(dirty.sd, clean.sd)
+    np.testing.assert_allclose(dirty.samples["error"] + 1000, clean.samples["error"], atol=1e-11)
+    np.testing.assert_array_equal(dirty.samples["width"], clean.samples["width"])
 
 
 def test_scores():

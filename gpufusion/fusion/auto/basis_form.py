@@ -38,7 +38,6 @@ from gpufusion.fusion.terms import (
     Gaussian,
     KnotField,
     Lake,
-    Noise,
     Parameter,
     Site,
     Term,
@@ -130,6 +129,8 @@ class BasisForm:
         if isinstance(regressor, Parts):
             # The offset's correction is sampled along with the sites' offsets, so it stands apart.
             lake_wide = SLOPE_CORRECTION * np.diag([name.startswith("lake") for name in PARTS])
+            # Further channels' slopes stay as they were shrunk.
+            lake_wide = np.pad(lake_wide, (0, len(self.slopes) - len(PARTS)))
             correction = Coefficients(np.zeros(1), np.full((1, 1), SLOPE_CORRECTION))
             offset = Offset(regressor.covariate, self.mean_offset)
             return [
@@ -165,9 +166,9 @@ class BasisForm:
 
     def equation(self, whole: Equation) -> Equation:
         name = whole.noise.variance.name
-        noise = Noise(Parameter(name, self._prior(_sampled_variance(self.known, name, None))))
+        variance = Parameter(name, self._prior(_sampled_variance(self.known, name, None)))
         terms = tuple(own for term in whole.terms for own in self.terms(term))
-        return replace(whole, terms=terms, noise=noise)
+        return replace(whole, terms=terms, noise=replace(whole.noise, variance=variance))
 
 
 def _sampled_variance(known: dict[str, float], name: str, functions: TimeBasis | None) -> float:
@@ -182,8 +183,8 @@ def basis_form(
     spec: NsdSettings, setup: Setup, slopes: Slopes, check: Callable[[TimeBasis, int], None]
 ) -> Equation:
     """``check`` gets the basis and the number of knots, before anything of their size is built."""
-    equation, covariate, grid = setup.equation, setup.covariate, setup.data.grid
-    known, sites = known_values(equation, equation.values(setup.pilot)), grid.points
+    equation, covariate, grid = setup.pilot.equation, setup.covariate, setup.data.grid
+    known, sites = known_values(equation, equation.values(setup.pilot.logs)), grid.points
     functions, knots = time_basis(spec, setup, known), _knots(spec, setup, known)
     check(functions, len(knots))
 

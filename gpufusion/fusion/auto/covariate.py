@@ -7,7 +7,7 @@ large as the part really varies and no larger. The response gets a slope on each
 sensor that follows the seasons well may still be poor from day to day.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +16,14 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from gpufusion.bases.banded import BandedFactors
 from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
 from gpufusion.fusion.auto.blocks import choose_samples
+from gpufusion.fusion.auto.channels import Channel, make_channels
 from gpufusion.fusion.auto.equation import SPLINE_VARIANCE, Guesses, Scales, auto_terms
 from gpufusion.fusion.auto.pilot import Search, basis_size, known_values, most_probable
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.terms import Day, Equation, Field, Grid, Lake, Stationary, Term, Values
 from gpufusion.fusion.terms.storage import Stored
 from gpufusion.prepare.gaps import date_means, on_days
+from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 
@@ -128,16 +130,31 @@ class CovariateModel(Stored):
     lake: np.ndarray  # (4, days in the fitted range): from `krige_lake`
     lake_correlation: np.ndarray  # of the lake curve, by lag
     pixel_variances: tuple[float, float, float]  # a priori, of the offset, curve and anomaly
+    channel: Channel = field(default_factory=Channel)
 
     @classmethod
-    def fit(
+    def fit_all(
         cls, problem: Problem, family: str, n_basis: int | None, search: Search = most_probable,
         whole: float = WHOLE_SERIES,
+    ) -> list["CovariateModel"]:  # fmt: skip
+        """One for each of the problem's channels."""
+        return [
+            replace(cls._fit(problem, layer, family, n_basis, search, whole), channel=channel)
+            for channel, layer in make_channels(problem)
+        ]
+
+    @classmethod
+    def _fit(
+        cls, problem: Problem, layer: Layer, family: str, n_basis: int | None, search: Search,
+        whole: float,
     ) -> "CovariateModel":  # fmt: skip
-        scaler, span = Scaler.fit(problem.covariate), max(problem.stop - problem.start, 1)
-        values, days = scaler.standardise(problem.covariate), problem.covariate_days
-        points = problem.geometry.to_km(problem.pixel_xy)
-        grid = Grid(points, np.arange(len(points)), values[:, :0], days)
+        scaler, span = Scaler.fit(layer.values), max(problem.stop - problem.start, 1)
+        values, days, points = (
+            scaler.standardise(layer.values),
+            layer.days,
+            np.asarray(layer.points),
+        )
+        grid = Grid(points, np.arange(len(points)), (), days)
         samples = choose_samples(np.isfinite(values), points, blocks=4)
         sampled = np.concatenate([values[sample] for sample in samples])
         guesses = Guesses.of(sampled, np.concatenate([sample.dates for sample in samples]))
@@ -168,6 +185,10 @@ class CovariateModel(Stored):
         moments = self.lake[:, days - int(self.basis.start)]
         return Part(*moments[:2]), Part(*moments[2:])
 
+    def parts(self, grid: Grid) -> tuple[Part, ...]:
+        """All five."""
+        return *self.lake_parts(grid.days), *self.pixel_parts(grid)
+
     def pixel_curves(self, grid: Grid) -> PixelCurves:
         """Smooth each place's values about the lake's."""
         return grid.once((self, "curves"), self._pixel_curves)
@@ -175,7 +196,7 @@ class CovariateModel(Stored):
     def _pixel_curves(self, grid: Grid) -> PixelCurves:
         offset_prior, curve_prior, noise = self.pixel_variances
         p_curve, (curve, anomaly) = SPLINE_VARIANCE / curve_prior, self.lake_parts(self.days)
-        left = self.scaler.standardise(grid.covariate) - (curve.mean + anomaly.mean)
+        left = self.scaler.standardise(self.channel.on(grid)) - (curve.mean + anomaly.mean)
         design = self.basis.evaluate(self.days)
         gram, score = curve_statistics(design, 4, left)
         gram /= noise

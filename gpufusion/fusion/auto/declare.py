@@ -20,18 +20,26 @@ _CLEAR_RELATION = 1e-3
 
 def pilot_slopes(setup: Setup) -> Slopes:
     equation = setup.equation
-    return estimate_slopes(equation, setup.data, setup.blocks, equation.values(setup.pilot))
+    return estimate_slopes(
+        equation, setup.piloted_data, setup.blocks, equation.values(setup.pilot.logs)
+    )
 
 
 def _settings(spec: NsdSettings, setup: Setup, decay: float, slopes: Slopes) -> dict[str, Any]:
-    equation = setup.equation
-    own = equation.by_regression(slopes.mean)["covariate"]
-    in_units = own * equation.scaler.scale / setup.covariate.scaler.scale
-    return {
-        **spec._resolved_reach(decay, equation.in_km),
-        "covariate_slopes": dict(zip(PARTS, in_units.tolist(), strict=True)),
+    equation, models, count = setup.equation, setup.parts.models, len(setup.names)
+    own = equation.by_regression(slopes.mean)["covariate"].reshape(len(models), -1)
+    weights = [model.channel.weights(count) / model.scaler.scale for model in models]
+    in_units = equation.scaler.scale * np.transpose(weights) @ own
+    by_part = [dict(zip(PARTS, row, strict=True)) for row in in_units.tolist()]
+    settings = spec._resolved_reach(decay, equation.in_km) | {
+        "covariate_slopes": by_part[0],
         "covariate_p_value": slopes.p_value,
     }
+    if setup.worth is None:
+        return settings
+    rows = zip(setup.names, setup.worth.tolist(), by_part, strict=True)
+    each = [{"name": k, "alone": w[0], "added": w[1], "slopes": b} for k, w, b in rows]
+    return settings | {"covariates": each}
 
 
 def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes) -> Declared:

@@ -40,8 +40,6 @@ _MINOR_SHARE = 0.02
 # The sd of a variance's logarithm, so that 95% lie within a factor of 50 of the guess; and that of
 # a time scale's or a range's, a factor of 7.
 _VARIANCE_SPREAD, _SCALE_SPREAD = 2.0, 1.0
-# In standard units: the five slopes are a common one of variance 1, plus differences of this.
-_SLOPE_DIFFERENCES = 0.15
 # A slope that varies over the lake is guessed to vary by at most this variance.
 _MOST_SLOPE_VARIANCE = 0.1
 
@@ -100,10 +98,13 @@ class Scales(NamedTuple):
 
 
 class Covariate(NamedTuple):
-    """What the covariate gives the response's terms."""
+    """What the covariates give the response's terms. Of several, the best gives the swing and
+    the departure.
+    """
 
-    parts: Regressor  # its five parts
-    slopes: np.ndarray  # (5,): a least-squares guess at theirs
+    parts: Regressor  # its five parts, or those of each of several channels
+    slopes: np.ndarray  # the prior covariance of theirs
+    error_slopes: np.ndarray  # (2,): a guess at the slopes on the two errors below
     swing: Regressor | None  # its lake-wide curve, standardised, unless that is flat
     departure: Regressor  # a pixel's offset and curve
     departure_square: float  # the mean square of that
@@ -124,7 +125,7 @@ def auto_terms(
         y(s, t) = level + lake_slow(t) + lake_season(t) + lake_fast(t) + lake_daily(t)
                 + offset_field(s) + offset_site(s)
                 + intercept(s, t) + coefficient(s, t) + daily(s, t)
-                + covariate: sum over its five parts k of b_k x_k(s, t)
+                + covariate: sum over each channel's five parts k of b_k x_k(s, t)
                 + (amplitude_field(s) + amplitude_site(s)) swing(t)
                 + slope(s) departure(s, t)
                 + lake_curve_error(t) + lake_anomaly_error(t)
@@ -156,11 +157,11 @@ def auto_terms(
     if covariate is None:
         return terms, noise
 
-    count, minor = len(covariate.slopes), _MINOR_SHARE * guesses.local
-    slopes = Coefficients(np.zeros(count), 1.0 + _SLOPE_DIFFERENCES * np.eye(count))
+    minor = _MINOR_SHARE * guesses.local
+    slopes = Coefficients(np.zeros(len(covariate.slopes)), covariate.slopes)
     varying = 1 / (covariate.departure_square / minor + 1 / _MOST_SLOPE_VARIANCE)
     curve_error, anomaly_error = (
-        LogNormal(float(slope**2 + _MINOR_SHARE), _SCALE_SPREAD) for slope in covariate.slopes[:2]
+        LogNormal(float(slope**2 + _MINOR_SHARE), _SCALE_SPREAD) for slope in covariate.error_slopes
     )
     terms += [
         Term("covariate", always, lake, slopes, covariate.parts),

@@ -13,6 +13,7 @@ from gpufusion.fusion.exact.covariance import Covariance
 from gpufusion.fusion.exact.likelihood import Likelihood, Solution
 from gpufusion.fusion.exact.mode import find_mode
 from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.exact.propagation import MOST_ROUNDS, Propagated, propagate
 from gpufusion.fusion.terms import Equation, Values
 
 # The parameters' logarithms (p,) that suit some blocks of observations best.
@@ -28,6 +29,17 @@ NEGLIGIBLE = 0.05
 def most_probable(equation: Equation, blocks: list[Observations]) -> np.ndarray:
     # On the host, so that every back end goes on to the very same posterior.
     return find_mode(Likelihood(equation, blocks, get_backend("numpy"))).logs
+
+
+def run_pilot(
+    equation: Equation, blocks: list[Observations], start: np.ndarray | None = None,
+    rounds: int = MOST_ROUNDS,
+) -> Propagated:  # fmt: skip
+    """The same, where the data need not be normal."""
+    found = propagate(equation, blocks, backend := get_backend("numpy"), start, rounds)
+    if found.samples is not None:
+        return found
+    return found._replace(logs=find_mode(Likelihood(equation, blocks, backend), start).logs)
 
 
 class Slopes(NamedTuple):

@@ -17,6 +17,11 @@ class Parts(Regressor):
     covariate: CovariateModel
     usual: np.ndarray
 
+    @property
+    def models(self) -> tuple[CovariateModel, ...]:
+        """Of each channel."""
+        return (self.covariate,)
+
     def columns(self, grid: Grid) -> list[Column]:
         lake, pixel = self.covariate.lake_parts(grid.days), self.covariate.pixel_parts(grid)
         return [Column(part.mean) for part in lake] + [Column(place=part.mean) for part in pixel]

@@ -1,84 +1,215 @@
 """From an aligned problem to the default equation, and a first fit of it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gpufusion.fusion.auto.blocks import choose_samples
-from gpufusion.fusion.auto.covariate import CovariateModel
+from gpufusion.fusion.auto.covariate import PARTS, CovariateModel
 from gpufusion.fusion.auto.equation import Covariate, Guesses, Scales, auto_terms
-from gpufusion.fusion.auto.pilot import Search, most_probable
+from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances
+from gpufusion.fusion.auto.pilot import run_pilot
 from gpufusion.fusion.auto.regressors import Departure, LakeError, Parts, Swing
+from gpufusion.fusion.auto.shrinkage import Regression, slope_covariance
 from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.exact.propagation import Propagated
+from gpufusion.fusion.samples import beyond_fences
 from gpufusion.fusion.settings import NsdSettings
-from gpufusion.fusion.terms import Equation, Tabulated
+from gpufusion.fusion.terms import Equation, RobustNoise, Tabulated
 from gpufusion.fusion.terms.equation import make_grid
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 
 # A value of less weight than this is mostly its own noise, and is left out of rough estimates.
 RELIABLE = 0.4
-_HEAD_START = 1000  # observations
+# Beyond this many observations, a search on all of them starts from so many rounds on the blocks.
+_HEAD_START, _HEAD_START_ROUNDS = 1000, 4
+# This many times the size that 80% of residuals are within is five sds of normal ones.
+_WILD = 4.0
+# Up to this many observations, channels are chosen on all of them, and beyond it on the blocks.
+_CHOOSE_ON_ALL = 3000
+# In standard units, a lone covariate's five slopes are a common one of the first variance, plus
+# differences of the second.
+_LONE_VARIANCES = np.array([[1.0, 0.15]])
 
 
 @dataclass(frozen=True)
 class Setup:
     equation: Equation
-    covariate: CovariateModel
+    parts: Parts  # of the covariates
+    names: list[str]  # of those
     data: Observations
     blocks: list[np.ndarray]  # the rows of the data that stand in for all of them
-    search: Search = most_probable
-
-    @cached_property
-    def pilot(self) -> np.ndarray:
-        """The logarithms (p,) of the parameters that suit the blocks best."""
-        return self.search(self.equation, [self.data.take(rows) for rows in self.blocks])
+    search: Callable[[Equation, list[Observations], np.ndarray | None], Propagated] = run_pilot
+    start: np.ndarray | None = None  # the parameters' logarithms, if they are roughly known
+    worth: np.ndarray | None = None  # of each of several covariates, as `Regression.worth` gives it
 
     @property
-    def head_start(self) -> np.ndarray | None:
-        """The `pilot`, if that is cheap beside a search on all the data."""
-        return self.pilot if len(self.data) > _HEAD_START else None
+    def covariate(self) -> CovariateModel:
+        """The leading channel."""
+        return self.parts.covariate
+
+    @cached_property
+    def pilot(self) -> Propagated:
+        """The noise and the parameters that suit the blocks best."""
+        blocks = [self.data.take(rows) for rows in self.blocks]
+        return self.search(self.equation, blocks, self.start)
+
+    @property
+    def head_start(self) -> tuple[Equation, np.ndarray | None]:
+        """The equation and the logarithms to start from: a rough pilot's, if that is cheap."""
+        if self.start is None and len(self.data) > _HEAD_START:
+            blocks = [self.data.take(rows) for rows in self.blocks]
+            rough = run_pilot(self.equation, blocks, rounds=_HEAD_START_ROUNDS)
+            return rough.equation, rough.logs
+        return self.equation, self.start
+
+    @property
+    def piloted_data(self) -> Observations:
+        """The data, with the `pilot`'s stand-ins for the samples that it saw."""
+        names = ("values", "count", "excess", "scatter", "repeats")
+        arrays = {name: getattr(self.data, name).copy() for name in names}
+        for rows, block in zip(self.blocks, self.pilot.blocks, strict=True):
+            for name, array in arrays.items():
+                array[rows] = getattr(block, name)
+        return replace(self.data, **arrays)
 
 
 def covariate_regressors(
-    covariate: CovariateModel, usual: np.ndarray, slopes: np.ndarray, departure_square: float
+    parts: Parts,
+    slopes: np.ndarray,
+    departure_square: float,
+    variances: np.ndarray = _LONE_VARIANCES,
 ) -> Covariate:
-    swing = Swing(covariate)
+    """``slopes`` (5,) are a guess at a lone covariate's, and ``variances`` each channel's two."""
+    lead, joint = parts.covariate, isinstance(parts, JointParts)
+    curve_error, anomaly_error = (
+        JointLakeError(parts, k) if isinstance(parts, JointParts) else LakeError(lead, k)
+        for k in (0, 1)
+    )
+    swing = Swing(lead)
     return Covariate(
-        parts=Parts(covariate, usual),
-        slopes=slopes,
+        parts=parts,
+        slopes=slope_covariance(variances),
+        # Joint errors have their slopes in them.
+        error_slopes=np.ones(2) if joint else slopes[:2],
         swing=None if swing.flat else swing,
-        departure=Departure(covariate),
+        departure=Departure(lead),
         departure_square=departure_square,
-        curve_error=LakeError(covariate, 0),
-        curve_shape=Tabulated(covariate.lake_correlation),
-        anomaly_error=LakeError(covariate, 1),
+        curve_error=curve_error,
+        curve_shape=Tabulated(lead.lake_correlation),
+        anomaly_error=anomaly_error,
     )
 
 
-def set_up(spec: NsdSettings, problem: Problem, covariate: CovariateModel | None = None) -> Setup:
-    covariate = covariate or CovariateModel.fit(problem, spec.correlation, spec._splines)
-    reliable, in_km = problem.count >= RELIABLE, spec._in_km(by_default=True)
-    scaler = Scaler.fit(np.where(reliable, problem.response, np.nan))
-    grid = make_grid(problem, problem.sites, problem.response_days, in_km)
-    data = Observations.on(grid, scaler, problem)
-    blocks = [data.rows(*sample) for sample in choose_samples(reliable, grid.points)]
+class _Builder:
+    """What the equation needs of the response, whichever channels it is given."""
 
-    # A least-squares line on the covariate's parts gives the priors their sizes.
-    rows, pixel = np.concatenate(blocks), covariate.pixel_parts(grid)
-    means = [np.ones(1), *(part.mean for part in (*covariate.lake_parts(grid.days), *pixel))]
-    design, values = data.gather(means)[:, rows], data.values[rows]
-    line = np.linalg.solve(design @ design.T + np.eye(len(design)), design @ values)
-    usual = data.gather([part.variance for part in pixel]) @ data.count / data.count.sum()
-    departure_square = float(np.mean((pixel[0].mean + pixel[1].mean) ** 2))
+    def __init__(self, spec: NsdSettings, problem: Problem) -> None:
+        self._spec, self._problem, self._in_km = spec, problem, spec._in_km(by_default=True)
+        reliable = problem.count >= RELIABLE
+        tame = np.where(reliable, problem.response, np.nan)
+        if spec.noise == "auto":
+            tame[beyond_fences(tame)] = np.nan
+        self._scaler = Scaler.fit(tame)
+        self._grid = make_grid(problem, problem.sites, problem.response_days, self._in_km)
+        self._data = Observations.on(self._grid, self._scaler, problem)
+        blocks = [self._data.rows(*own) for own in choose_samples(reliable, self._grid.points)]
+        rows, self._blocks = np.concatenate(blocks), [np.sort(own) for own in blocks]
+        self._rows = rows[np.isfinite(self._data.gather([tame])[0, rows])]
 
-    span = max(problem.stop - problem.start, 1)
-    given = spec._splines, spec._given_decay(), spec._given_slope_decay()
-    terms, noise = auto_terms(
-        Guesses.of(values - line @ design, data.date[rows]),
-        Scales.of(grid.days, span, grid.points, spec.correlation, *given),
-        covariate_regressors(covariate, usual, line[1:], departure_square),
+    def trim(self, models: Sequence[CovariateModel]) -> None:
+        """Keep samples far from the `line` out of it. One slip could widen every prior tenfold."""
+        for _ in range(2):
+            sizes = np.abs(self.line(models)[1])
+            self._rows = self._rows[sizes <= (_WILD * np.quantile(sizes, 0.8) or np.inf)]
+
+    def line(self, models: Sequence[CovariateModel]) -> tuple[np.ndarray, np.ndarray]:
+        """A least-squares line on their parts: its slopes (channels, 5), and its residuals."""
+        means = [np.ones(1), *(part.mean for model in models for part in model.parts(self._grid))]
+        design, values = self._data.gather(means)[:, self._rows], self._data.values[self._rows]
+        line = np.linalg.solve(
+            design @ design.T + len(models) * np.eye(len(design)), design @ values
+        )
+        return line[1:].reshape(-1, len(PARTS)), values - line @ design
+
+    def _usual(self, variances: list[np.ndarray]) -> np.ndarray:
+        return self._data.gather(variances) @ self._data.count / self._data.count.sum()
+
+    def lone(self, model: CovariateModel) -> Parts:
+        return Parts(model, self._usual([part.variance for part in model.pixel_parts(self._grid)]))
+
+    def joint(
+        self, models: Sequence[CovariateModel], covariances: np.ndarray, slopes: np.ndarray
+    ) -> JointParts:
+        parts = JointParts(models[0], np.zeros(3), tuple(models[1:]), covariances, slopes)
+        return replace(parts, usual=self._usual([parts.error(self._grid, k) for k in (2, 3, 4)]))
+
+    def build(self, parts: Parts, variances: np.ndarray = _LONE_VARIANCES) -> Setup:
+        """The line on the ``parts`` gives the priors their sizes."""
+        spec, problem, grid = self._spec, self._problem, self._grid
+        (slopes, left), (offset, curve, _) = (
+            self.line(parts.models),
+            parts.covariate.pixel_parts(grid),
+        )
+        departure_square = float(np.mean((offset.mean + curve.mean) ** 2))
+        span = max(problem.stop - problem.start, 1)
+        given = spec._splines, spec._given_decay(), spec._given_slope_decay()
+        terms, noise = auto_terms(
+            Guesses.of(left, self._data.date[self._rows]),
+            Scales.of(grid.days, span, grid.points, spec.correlation, *given),
+            covariate_regressors(parts, slopes[0], departure_square, variances),
+        )
+        noise = RobustNoise(noise.variance) if spec.noise == "auto" else noise
+        equation = Equation(tuple(spec._terms(terms, problem)), noise, self._scaler, self._in_km)
+        names = [layer.attrs["name"] for layer in problem.layers]
+        return Setup(equation, parts, names, self._data, self._blocks)
+
+
+def _with_shrunk_slopes(
+    builder: _Builder, problem: Problem, models: Sequence[CovariateModel]
+) -> Setup:
+    """Fit with every channel, learn how large each one's slopes are, and drop those of no use."""
+    models = sorted(models, key=lambda model: builder.line([model])[1].var())
+    covariances = anomaly_covariances(models, problem)
+    variances = _LONE_VARIANCES / np.arange(1, len(models) + 1)[:, None] ** 2
+    wide = builder.build(builder.joint(models, covariances, builder.line(models)[0]), variances)
+    blocks = [wide.data.take(rows) for rows in wide.blocks]
+    pilot = run_pilot(wide.equation, blocks, rounds=_HEAD_START_ROUNDS)
+    if len(blocks) > 1 and len(wide.data) <= _CHOOSE_ON_ALL:
+        pilot = run_pilot(pilot.equation, [wide.data], pilot.logs, rounds=1)
+    regression = Regression.of(pilot.equation, pilot.blocks, pilot.logs)
+    variances = regression.shrink(variances)
+
+    kept, slopes = (
+        np.flatnonzero(variances.any(axis=1)),
+        regression.slopes(slope_covariance(variances)),
     )
-    equation = Equation(tuple(spec._terms(terms, problem)), noise, scaler, in_km)
-    return Setup(equation, covariate, data, [np.sort(rows) for rows in blocks])
+    parts = builder.joint([models[k] for k in kept], covariances[:, kept][:, :, kept], slopes[kept])
+    setup, noise = builder.build(parts, variances[kept]), pilot.equation.noise
+    noise = replace(noise, variance=setup.equation.noise.variance)
+    sound = np.concatenate([block.side for block in pilot.blocks]) == 0
+    if pilot.samples is not None:
+        sound &= pilot.samples.gross < 0.5
+    weights = [model.channel.weights(len(problem.layers)) / model.scaler.scale for model in models]
+    return replace(
+        setup,
+        equation=replace(setup.equation, noise=noise),
+        start=pilot.logs,
+        worth=regression.worth(variances, np.transpose(weights), sound),
+    )
+
+
+def fit_channels(spec: NsdSettings, problem: Problem) -> list[CovariateModel]:
+    return CovariateModel.fit_all(problem, spec.correlation, spec._splines)
+
+
+def set_up(spec: NsdSettings, problem: Problem, channels: Sequence[CovariateModel]) -> Setup:
+    builder = _Builder(spec, problem)
+    if spec.noise == "auto":
+        builder.trim(channels)
+    if problem.others:
+        return _with_shrunk_slopes(builder, problem, channels)
+    return builder.build(builder.lone(channels[0]))

@@ -16,6 +16,7 @@ from gpufusion.fusion.estimate import Estimate, kept_draws, monitored_points, sa
 from gpufusion.fusion.spatial import SpatialSettings, coordinates
 from gpufusion.io.read import Data
 from gpufusion.mcmc.loop import Sampling, run
+from gpufusion.prepare.covariates import Covariates
 from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.geometry import diameter
 from gpufusion.prepare.periods import period_means, period_of, period_starts
@@ -79,7 +80,7 @@ class Downscaler(SpatialSettings, FusionModel):
     def _align(
         self,
         response: Data,
-        covariate: Data,
+        covariate: Covariates,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
     ) -> Problem:

@@ -4,11 +4,12 @@ Between observations i and j it is
 
     K[i, j] = sum over groups of time[date_i, date_j] x space[site_i, site_j] x (X'X)[i, j] + noise
 
-Terms of one reach are summed over pairs of dates first, on the host. Only that sum is expanded to
-pairs of observations, on the device, so a further term costs almost nothing.
+Terms of one reach are summed by lag, or over pairs of dates, on the host. Only that sum is expanded
+to pairs of observations, on the device, so a further term costs almost nothing.
 """
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 
 from gpufusion.backend import Array, Backend
 from gpufusion.fusion.exact.observations import Observations
-from gpufusion.fusion.terms import Equation, Lake, Reach, Term, Values
+from gpufusion.fusion.terms import Equation, Lake, Reach, Stationary, Term, Values
 
 # In a parameter's logarithm. Central differences this wide are right to ten digits, and spare a
 # new shape or reach from stating its derivative.
@@ -58,23 +59,49 @@ class _Group:
         if _varies_by_place(terms[0], data):
             self.columns = data.gather([column.values for column in terms[0].columns(data.grid)])
             self.gram = backend.to_device(self.columns.T @ self.columns)
-        self._fixed_time = {t: self._time(t, {}) for t in terms if not t.shape.parameters}
+        days = data.grid.days
+        self._lag = data.grid.once("lag", lambda _: np.abs(days[:, None] - days))
+        self._lags = np.arange(np.ptp(days) + 1.0)[None, None]
+        # The products (T, T) of the regressors that depend on the date alone.
+        self._products = {}
+        for term in (t for t in terms if t.regressor is not None and self.columns is None):
+            curves = np.concatenate([column.values for column in term.columns(data.grid)])
+            self._products[term] = curves.T @ curves
+        self._by_lag = [
+            t for t in terms if isinstance(t.shape, Stationary) and t not in self._products
+        ]
+        self._fixed: dict[Term, np.ndarray] = {}
 
-    def _time(self, term: Term, values: Values) -> np.ndarray:
-        days = self.data.grid.days
-        matrix = term.shape.between(values, days, days)
-        if term.regressor is None or self.columns is not None:
-            return matrix
-        curves = np.concatenate([column.values for column in term.columns(self.data.grid)])
-        return matrix * (curves.T @ curves)
+    def shape(self, term: Term, values: Values) -> np.ndarray:
+        """A term's shape: by lag (B or 1, 1, L) if that is all it depends on, or between dates."""
+        if isinstance(term.shape, Stationary):
+            return term.shape.at(values, self._lags)
+        return term.shape.between(values, self.data.grid.days, self.data.grid.days)
+
+    def between_dates(self, term: Term, shape: np.ndarray) -> np.ndarray:
+        """That, or its derivative, as (B or 1, T, T) with the term's regressor."""
+        if isinstance(term.shape, Stationary):
+            shape = shape[:, 0].take(self._lag, axis=1)
+        return shape * self._products[term] if term in self._products else shape
 
     def time(self, term: Term, values: Values) -> np.ndarray:
         """One term between the dates (B or 1, T, T), for a variance of one."""
-        return self._fixed_time[term] if term in self._fixed_time else self._time(term, values)
+        if (found := self._fixed.get(term)) is None:
+            found = self.between_dates(term, self.shape(term, values))
+            if not term.shape.parameters and term not in self._by_lag:
+                self._fixed[term] = found
+        return found
 
     def total_time(self, values: Values) -> np.ndarray:
-        first, *rest = (t.variance.of(values) * self.time(t, values) for t in self.terms)
-        return sum(rest, first)
+        parts = [
+            t.variance.of(values) * self.time(t, values)
+            for t in self.terms
+            if t not in self._by_lag
+        ]
+        if self._by_lag:
+            total = sum(t.variance.of(values) * self.shape(t, values) for t in self._by_lag)
+            parts.append(self.between_dates(self._by_lag[0], np.asarray(total)))
+        return sum(parts[1:], parts[0])
 
     def space(self, values: Values) -> np.ndarray:
         """Between the sites, (B or 1, n, n)."""
@@ -126,9 +153,15 @@ class Covariance:
         self._by_date = backend.pooling(data.date, len(data.grid.days))
         self._by_site = backend.pooling(data.site, len(data.grid.site))
 
+    def weighted(self, data: Observations) -> "Covariance":
+        """The same for the same observations with other counts."""
+        other = copy(self)
+        other._data = data
+        return other
+
     def noise(self, values: Values) -> np.ndarray:
         """Each observation's variance, (B or 1, N)."""
-        return self._noise.of(values)[:, 0] / self._data.count
+        return self._noise.of(values)[:, 0] / self._data.count + self._data.excess
 
     def _strips(self, batch: int) -> list[slice]:
         """A few rows at a time, which stay in the cache while they are worked on."""
@@ -191,10 +224,13 @@ class Covariance:
             by_date = to_host(self._by_date(weighted)).ravel()
             table = group.start(group.space(values), vector)
             for term in group.terms:
-                variance, unit = term.variance.of(values).item(), partial(group.time, term)
-                changes = {p.name: _derivative(unit, values, p.name) for p in term.shape.parameters}
+                variance, shape = term.variance.of(values).item(), partial(group.shape, term)
+                changes = {
+                    p.name: group.between_dates(term, _derivative(shape, values, p.name))
+                    for p in term.shape.parameters
+                }
                 if term.variance.free:
-                    changes[term.name] = unit(values)
+                    changes[term.name] = group.time(term, values)
                 for name, change in changes.items():
                     trace = by_date @ change.ravel()
                     add(name, variance * trace, variance * group.finish(change, table))
@@ -206,6 +242,6 @@ class Covariance:
                 change = _derivative(group.space, values, parameter.name)
                 add(parameter.name, np.vdot(by_site, change), group.times(time, change, vector))
         if self._noise.free:
-            noise = self.noise(values)[0]
+            noise = self._noise.of(values).item() / self._data.count
             add(self._noise.name, to_host(weights.diagonal(0, 0, 1)) @ noise, noise * vector)
         return traces, products

@@ -46,7 +46,7 @@ class Piece(NamedTuple):
 
 def make_pieces(equation: Equation, data: Observations, days: np.ndarray) -> list[Piece]:
     wanted = data.grid.take(slice(1))
-    wanted = Grid(wanted.points, wanted.site, wanted.covariate, days)
+    wanted = Grid(wanted.points, wanted.site, wanted.covariates, days)
     pieces: dict[tuple[Reach, tuple[Term, int] | None], Piece] = {}
     for term in equation.processes:
         for k, (new, old) in enumerate(

@@ -8,10 +8,12 @@ import numpy as np
 from gpufusion.backend import Backend
 from gpufusion.bases.knots import compact_groups
 from gpufusion.fusion.exact.likelihood import Likelihood
-from gpufusion.fusion.exact.mode import JointPrior, Mode, find_mode
+from gpufusion.fusion.exact.mode import JointPrior, Mode, find_mode, leaned
 from gpufusion.fusion.exact.nodes import Nodes, make_nodes
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.exact.propagation import propagate
+from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.terms import Equation
 
 # A node whose log posterior is this far above the mode's shows that the mode was a lesser one.
@@ -30,6 +32,7 @@ class Solved:
     posterior: Posterior
     mode: Mode
     found: bool  # whether the search reached them, and no node was higher
+    samples: Samples | None = None  # if the likelihood is that of their stand-ins
 
     def draw(
         self, rng: np.random.Generator, rows: np.ndarray, shape: tuple[int, int]
@@ -60,6 +63,19 @@ class Solved:
         return posterior.logs[node], values
 
 
+def _search(likelihood: Likelihood, start: np.ndarray, count: int) -> tuple[Mode, Nodes, bool]:
+    """The mode, ``count`` nodes about it, and whether it was reached and tops them."""
+    prior = JointPrior(likelihood.equation.parameters)
+    for _ in range(_MOST_SEARCHES):
+        mode = find_mode(likelihood, start)
+        nodes = make_nodes(likelihood, mode, count)
+        heights = nodes.log_likelihood + prior.log_density(nodes.logs)
+        if heights.max() < mode.log_likelihood + prior.log_density(mode.logs) + _HIGHER:
+            return mode, nodes, mode.found
+        start = nodes.logs[heights.argmax()]
+    return mode, nodes, False
+
+
 def solve(
     equation: Equation,
     data: Observations,
@@ -68,15 +84,15 @@ def solve(
     start: np.ndarray | None = None,
 ) -> Solved:
     """``start`` (p,) is a guess at the parameters' logarithms."""
-    likelihood, prior = Likelihood(equation, [data], backend), JointPrior(equation.parameters)
-    for _ in range(_MOST_SEARCHES):
-        mode = find_mode(likelihood, start)
-        nodes = make_nodes(likelihood, mode, effort.nodes)
-        heights = nodes.log_likelihood + prior.log_density(nodes.logs)
-        highest = heights.max() < mode.log_likelihood + prior.log_density(mode.logs) + _HIGHER
-        if highest:
-            break
-        start = nodes.logs[heights.argmax()]
+    equation, blocks, start, samples, settled, gradient = propagate(
+        equation, [data], backend, start
+    )
+    likelihood = Likelihood(equation, blocks, backend)
+    if gradient is None:
+        mode, nodes, settled = _search(likelihood, start, effort.nodes)
+    else:
+        # Stand-ins speak for the samples only near where they were made, so the search is over.
+        nodes = make_nodes(likelihood, mode := leaned(likelihood, start, gradient), effort.nodes)
 
     # A node whose covariance could not be factorised has no share, and nothing to give.
     usable = np.isfinite(nodes.log_ratio)
@@ -86,4 +102,4 @@ def solve(
     squares = shares @ (slopes**2 + (root @ nodes.slope_covariance * root).sum(axis=2))
     group = compact_groups(nodes.logs, min(effort.groups, len(shares)))
     posterior = Posterior(nodes.logs, shares, group, slopes, squares, nodes.weights)
-    return Solved(likelihood, posterior, mode, mode.found and bool(highest))
+    return Solved(likelihood, posterior, mode, settled, samples)

@@ -42,14 +42,16 @@ class Slope(NamedTuple):
     gradient: np.ndarray  # (p,)
     information: np.ndarray  # (p, p): the mean of the observed and the expected
     evidence: np.ndarray  # (p,): the part of the gradient that the data's own size gives
+    diagonal: np.ndarray  # of Q, over all the blocks: each value's precision given the others
 
 
 class Block:
-    def __init__(self, equation: Equation, data: Observations, backend: Backend) -> None:
-        self.data, self.covariance, self._backend = (
-            data,
-            Covariance(equation, data, backend),
-            backend,
+    def __init__(
+        self, equation: Equation, data: Observations, backend: Backend, like: "Block | None" = None
+    ) -> None:
+        self.data, self._backend = data, backend
+        self.covariance: Covariance = (
+            like.covariance.weighted(data) if like else Covariance(equation, data, backend)
         )
         design, prior = data.gather(equation.design(data.grid)).T, equation.slopes
         self.sides = np.column_stack([data.values - design @ prior.mean, design @ prior.root])
@@ -67,13 +69,23 @@ class Block:
 
 
 class Likelihood:
+    """Its ``lean`` (p,) is a slope in the parameters' logarithms that is added to it.
+
+    If it is ``like`` another but for the values and their counts, it shares that one's set-up.
+    """
+
     def __init__(
-        self, equation: Equation, blocks: Sequence[Observations], backend: Backend
-    ) -> None:
+        self, equation: Equation, blocks: Sequence[Observations], backend: Backend,
+        like: "Likelihood | None" = None,
+    ) -> None:  # fmt: skip
         self.equation, self.backend = equation, backend
-        self.blocks = [Block(equation, data, backend) for data in blocks]
+        self.blocks: list[Block] = [
+            Block(equation, data, backend, like.blocks[k] if like else None)
+            for k, data in enumerate(blocks)
+        ]
+        self.lean = np.zeros(len(equation.parameters))
         # Samples on one day at one site say how large the noise is by how they differ.
-        self._repeats = sum((np.ceil(data.count) - 1).sum() for data in blocks)
+        self._repeats = sum(data.repeats.sum() for data in blocks)
         self._scatter = sum(data.scatter.sum() for data in blocks)
 
     def factor(self, values: Values) -> list[Factored]:
@@ -88,18 +100,37 @@ class Likelihood:
         deviance = sum(own.log_determinant for own in factors) + np.linalg.slogdet(precision)[1]
         deviance += products[:, 0, 0] - (linear * slopes).sum(axis=(1, 2))
         deviance += self._repeats * np.log(noise) + self._scatter / noise
+        for parameter, lean in zip(self.equation.parameters, self.lean, strict=True):
+            deviance -= 2 * lean * np.log(values[parameter.name])
         weights = [
             own.solved[:, :, 0] - (own.solved[:, :, 1:] @ slopes)[:, :, 0] for own in factors
         ]
         found = np.where(np.isnan(deviance), -np.inf, -0.5 * deviance)
         return Solution(found, slopes[:, :, 0], precision, weights)
 
-    def slope(self, values: Values, factors: Sequence[Factored], solution: Solution) -> Slope:
+    def diagonal(self, factors: Sequence[Factored], solution: Solution) -> np.ndarray:
+        """`Slope.diagonal` alone, at a third of the cost. The ``factors`` are used up."""
+        backend, root = self.backend, np.linalg.inv(np.linalg.cholesky(solution.precision[0])).T
+
+        def of_block(factored: Factored) -> np.ndarray:
+            half = backend.invert_factor(factored.lower)[0]
+            whole = backend.to_host(backend.xp.einsum("ij,ij->j", half, half))
+            return whole - ((factored.solved[0, :, 1:] @ root) ** 2).sum(axis=1)
+
+        return np.concatenate(backend.map(of_block, factors))
+
+    def slope(
+        self, values: Values, factors: Sequence[Factored], solution: Solution,
+        surplus: Sequence[np.ndarray] | None = None,
+    ) -> Slope:  # fmt: skip
         """For one setting. The ``factors`` are used up.
 
         With a the weights and ``Q = K^-1 - K^-1 Z P^-1 Z'K^-1``, the gradient is
         ``(a'dK a - trace(Q dK)) / 2``, and the information ``(dK_i a)'Q (dK_j a) / 2``
         (Gilmour, Thompson and Cullis 1995).
+
+        ``surplus`` (N,), for each block, is how far Q's diagonal is known to be too large. Column
+        i of Q then gives up ``surplus_i q q' / Q_ii^2`` in the trace, to first order.
         """
         backend = self.backend
         root = np.linalg.inv(np.linalg.cholesky(solution.precision[0])).T
@@ -109,20 +140,29 @@ class Likelihood:
             inverse = backend.invert_factored(factors[k].lower)[0]
             if pulls.size:
                 inverse -= backend.to_device(pulls) @ backend.to_device(pulls.T)
+            diagonal = backend.to_host(inverse.diagonal(0, 0, 1)).copy()
+            rows = np.flatnonzero(surplus[k]) if surplus else np.empty(0, dtype=int)
+            if surplus and len(rows):
+                sizes = backend.to_device(np.sqrt(surplus[k][rows]) / diagonal[rows])
+                spare = inverse.take(backend.to_device(rows), axis=1) * sizes
+                inverse -= spare @ spare.T
             traces, products = self.blocks[k].covariance.derivatives(values, inverse, weights)
-            solved = backend.to_host(backend.to_device(products) @ inverse)
+            solved = (changes := backend.to_device(products)) @ inverse
+            if len(rows):
+                solved += changes @ spare @ spare.T
             # Q's part for the slopes spans the blocks, so it is put back here and taken off below.
             shared = products @ pulls
-            return products @ weights, traces, solved @ products.T + shared @ shared.T, shared
+            information = backend.to_host(solved) @ products.T + shared @ shared.T
+            return products @ weights, traces, information, shared, diagonal
 
-        parts = backend.map(of_block, range(len(self.blocks)))
-        evidence, traces, information, shared = (
-            np.sum(own, axis=0) for own in zip(*parts, strict=True)
-        )
+        *sums, diagonals = zip(*backend.map(of_block, range(len(self.blocks))), strict=True)
+        evidence, traces, information, shared = (np.sum(own, axis=0) for own in sums)
         information = information - shared @ shared.T
         if (noise := self.equation.noise.variance).free:
             k, standard = self.equation.parameters.index(noise), self._scatter / noise.of(values)
             evidence[k] += standard.item()
             traces[k] += self._repeats
             information[k, k] += standard.item()
-        return Slope((evidence - traces) / 2, (information + information.T) / 4, evidence / 2)
+        information = (information + information.T) / 4
+        gradient = (evidence - traces) / 2 + self.lean
+        return Slope(gradient, information, evidence / 2, np.concatenate(diagonals))

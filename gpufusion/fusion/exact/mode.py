@@ -20,6 +20,11 @@ _FLATTEST = 0.2
 # The last step says something of the curvature here only if it promised less than this.
 _NEAR = 3.0
 
+CANNOT_FACTORISE = (
+    "The observations' covariance cannot be factorised. Check the data for extreme values, or use "
+    "--transform log."
+)
+
 
 class JointPrior:
     """Of the parameters' logarithms (p,), which are independent and bounded."""
@@ -44,6 +49,15 @@ class JointPrior:
         found = [prior.derivatives(log) for prior, log in zip(self._priors, logs, strict=True)]
         return np.reshape(found, (-1, 2)).T
 
+    def posterior_derivatives(
+        self, logs: np.ndarray, slope: Slope
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The log posterior's gradient (p,), and its curvature (p, p), negated."""
+        pull, stiffness = self.derivatives(logs)
+        # The information misses how the likelihood of too large a variance flattens toward zero.
+        flattening = np.maximum(-slope.gradient, 0.0)
+        return slope.gradient + pull, slope.information + np.diag(stiffness + flattening)
+
 
 class Mode(NamedTuple):
     logs: np.ndarray  # (p,)
@@ -62,16 +76,17 @@ class Mode(NamedTuple):
         return self.promise < TOLERANCE
 
 
-def _newton_step(
-    prior: JointPrior, logs: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
-) -> np.ndarray:
+def newton_step(
+    prior: JointPrior, logs: np.ndarray, gradient: np.ndarray, curvature: np.ndarray,
+    longest: float = _LONGEST_STEP,
+) -> np.ndarray:  # fmt: skip
     """The step to the top of the quadratic, where those that would cross a bound stop on it."""
     step, free = np.zeros(len(logs)), np.ones(len(logs), dtype=bool)
     free &= ~(((logs <= prior.low) & (gradient < 0)) | ((logs >= prior.high) & (gradient > 0)))
     while True:
         pull = gradient[free] - curvature[np.ix_(free, ~free)] @ step[~free]
         step[free] = np.linalg.solve(curvature[np.ix_(free, free)], pull)
-        allowed = prior.clip(logs + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)) - logs
+        allowed = prior.clip(logs + np.clip(step, -longest, longest)) - logs
         excess = np.abs(step - allowed)
         if excess.max(initial=0.0) < 1e-9:
             return step
@@ -94,8 +109,10 @@ def _corrected(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.
     return curvature - np.outer(expected, expected) / along + np.outer(fall, fall) / (step @ fall)
 
 
-def find_mode(likelihood: Likelihood, start: np.ndarray | None = None) -> Mode:
-    """Climb from ``start`` (p,), or from the priors' guesses."""
+def find_mode(
+    likelihood: Likelihood, start: np.ndarray | None = None, tolerance: float = TOLERANCE
+) -> Mode:
+    """Climb from ``start`` (p,), or from the priors' guesses, until a step promises little."""
     equation, prior = likelihood.equation, JointPrior(likelihood.equation.parameters)
     logs = prior.start if start is None else prior.clip(start)
     step, halvings, height, mode = np.zeros(len(logs)), 0, -np.inf, None
@@ -112,24 +129,25 @@ def find_mode(likelihood: Likelihood, start: np.ndarray | None = None) -> Mode:
             step, halvings = step / 2, halvings + 1
             continue
         logs, height, halvings = trial, reached, 0
-        slope, (pull, stiffness) = (
-            likelihood.slope(values, factors, solution),
-            prior.derivatives(logs),
-        )
-        # The information misses how the likelihood of too large a variance flattens toward zero.
-        curvature = slope.information + np.diag(stiffness + np.maximum(-slope.gradient, 0.0))
-        gradient = slope.gradient + pull
+        slope = likelihood.slope(values, factors, solution)
+        gradient, curvature = prior.posterior_derivatives(logs, slope)
         local = curvature
         if mode is not None and mode.promise < _NEAR:
             local = _corrected(curvature, logs - mode.logs, last_gradient - gradient)
-        step, last_gradient = _newton_step(prior, logs, gradient, local), gradient
+        step, last_gradient = newton_step(prior, logs, gradient, local), gradient
         promise = abs(float(step @ (gradient - local @ step / 2)))
         mode = Mode(logs, solution, slope, curvature, promise, count)
-        if mode.found:
+        if promise < tolerance:
             break
     if mode is None:
-        raise FitError(
-            "The observations' covariance cannot be factorised. Check the data for extreme "
-            "values, or use --transform log."
-        )
+        raise FitError(CANNOT_FACTORISE)
     return mode
+
+
+def leaned(likelihood: Likelihood, logs: np.ndarray, gradient: np.ndarray) -> Mode:
+    """Lean the ``likelihood`` to have this ``gradient`` at ``logs`` (p,), which are near a mode."""
+    mode, prior = find_mode(likelihood, logs, np.inf), JointPrior(likelihood.equation.parameters)
+    likelihood.lean = lean = gradient - mode.slope.gradient
+    slope = mode.slope._replace(gradient=gradient)
+    solution = mode.solution._replace(log_likelihood=mode.solution[0] + lean @ mode.logs)
+    return Mode(mode.logs, solution, slope, prior.posterior_derivatives(logs, slope)[1], 0.0, 1)

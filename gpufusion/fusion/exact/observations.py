@@ -1,6 +1,6 @@
 """The response as a list of observations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -19,6 +19,9 @@ class Observations:
     values: np.ndarray  # (N,): each the mean of `count` samples
     count: np.ndarray  # (N,): below one for a value that is noisier than the rest
     scatter: np.ndarray  # (N,): those samples' sum of squares about their mean
+    repeats: np.ndarray  # (N,): the degrees of freedom in that
+    side: np.ndarray  # (N,): -1 or 1 where the value is only a bound, as in `Problem`
+    excess: np.ndarray  # (N,): a known variance of each one's error, beside the noise's
 
     @classmethod
     def of(cls, equation: Equation, problem: Problem) -> "Observations":
@@ -30,7 +33,18 @@ class Observations:
         """``grid`` is the problem's sites on the response's days."""
         seen = np.nonzero(problem.count)
         values, scatter = scaler.standardise(problem.response[seen]), problem.scatter[seen]
-        return cls(grid, seen[0], seen[1], values, problem.count[seen], scatter / scaler.scale**2)
+        count, zeros = problem.count[seen], np.zeros(len(values))
+        return cls(
+            grid,
+            site=seen[0],
+            date=seen[1],
+            values=values,
+            count=count,
+            scatter=scatter / scaler.scale**2,
+            repeats=np.ceil(count) - 1,
+            side=zeros if problem.side is None else problem.side[seen].astype(float),
+            excess=zeros,
+        )
 
     @classmethod
     def single(
@@ -39,7 +53,7 @@ class Observations:
         """Some cells of a ``table`` (n, T) on the ``grid``, each of them one sample."""
         order = np.lexsort([date, site])
         site, date, ones = site[order], date[order], np.ones(len(order))
-        return cls(grid, site, date, table[site, date], ones, 0 * ones)._on_own_grid()
+        return cls(grid, site, date, table[site, date], ones, *[0 * ones] * 4)._on_own_grid()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -53,7 +67,7 @@ class Observations:
         """Some of them, on a grid of their own. ``rows`` are ascending."""
         if len(rows) == len(self):
             return self
-        arrays = (self.site, self.date, self.values, self.count, self.scatter)
+        arrays = (getattr(self, field.name) for field in fields(self)[1:])
         return Observations(self.grid, *(array[rows] for array in arrays))._on_own_grid()
 
     def _on_own_grid(self) -> "Observations":

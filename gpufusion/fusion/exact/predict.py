@@ -1,5 +1,6 @@
 """Predictive moments of the exact engine's mixture."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +11,9 @@ from gpufusion.fusion.exact.cross import Cross
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.terms import Equation, Grid, Values, storage
+from gpufusion.output.predictive import Tails
 from gpufusion.prepare.problem import Places, Problem
 
 # Values in the whitened covariances of a run of dates, and in all the quadratic forms kept.
@@ -138,8 +141,10 @@ class ExactPredictor:
         self.problem, self.days, self.backend = problem, days, backend
         equation = self.equation = storage.from_dataset(stored)
         posterior = self.posterior = Posterior.from_dataset(stored)
-        self.noise_variance = equation.scaler.scale**2 * posterior.noise_variance(equation)
+        self._noise_variance = equation.scaler.scale**2 * posterior.noise_variance(equation)
         data = Observations.of(equation, problem)
+        if (samples := Samples.from_dataset(stored)) is not None:
+            data = replace(data, values=samples.values, count=samples.weight, excess=samples.excess)
         cross, likelihood = (
             Cross(equation, data, days, backend),
             Likelihood(equation, [data], backend),
@@ -156,6 +161,10 @@ class ExactPredictor:
         spaces = variance.spaces(grid)
         parts = self.backend.map(lambda run: variance.explained(grid, spaces, run), variance.runs)
         return np.concatenate(parts).T
+
+    def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
+        ratio, tails = self.equation.noise.at(places.site)
+        return self._noise_variance * ratio[:, None], tails
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n, T) of a new observation, on the transformed scale."""
@@ -182,4 +191,4 @@ class ExactPredictor:
         parts = backend.map(mix, [slice(k, k + step) for k in range(0, len(grid.site), step)])
         mean, between = np.concatenate(parts, axis=2).transpose(0, 2, 1)
         mean, variance = equation.scaler.restore_moments(mean, np.maximum(variance + between, 0.0))
-        return mean, variance + self.noise_variance
+        return mean, variance + self.sample_noise(places)[0]

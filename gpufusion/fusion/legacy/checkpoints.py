@@ -18,10 +18,12 @@ from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.mode import JointPrior
 from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.exact.propagation import Propagated
 from gpufusion.fusion.legacy.fits import without_error_terms
 from gpufusion.fusion.legacy.parts import with_released_parts
 from gpufusion.fusion.sampler.roles import Roles
 from gpufusion.fusion.settings import NsdSettings
+from gpufusion.fusion.spectra.reduction import Reduction, paired, ridge_slopes, sampled_scores
 from gpufusion.fusion.spectra.split import Split
 from gpufusion.fusion.terms import Equation, Fixed, Grid, KnotField, Reach
 from gpufusion.prepare.problem import Problem
@@ -81,21 +83,36 @@ def _as_sampled(equation: Equation, grid: Grid, state: dict[str, np.ndarray]) ->
     return replace(equation, terms=tuple(terms))
 
 
+def _reduction(spec: NsdSettings, problem: Problem) -> Reduction:
+    """Each component had one covariate: the blend of the covariate's that followed it best."""
+    reduction = Reduction.fit(problem, spec.n_spectral_basis, alone=True)
+    other = reduction.covariate
+    sites, scores, weights = sampled_scores(problem, reduction.response, reduction.count)
+    expected = other.expected_scores(problem.covariate[problem.site_pixel[sites]], other.signals)[0]
+    guides = paired(problem, expected, sites)
+    blends = np.stack([ridge_slopes(z, guides, w) for z, w in zip(scores, weights, strict=True)])
+    blends[~np.nan_to_num(blends).any(axis=1)] = np.eye(other.signals)[0]
+    return replace(reduction, blends=blends)
+
+
 def declare_as_released(
-    spec: NsdSettings, split: Split, saved: dict[str, np.ndarray]
-) -> list[Declared]:
-    """The model of each part, given the checkpoint's arrays."""
+    spec: NsdSettings, problem: Problem, saved: dict[str, np.ndarray]
+) -> tuple[Split, list[Declared]]:
+    """The parts and the model of each, given the checkpoint's arrays."""
+    split = Split(problem, _reduction(spec, problem) if problem.spectral else None)
     declared = []
-    for k, problem in enumerate(split.problems):
+    for k, part in enumerate(split.problems):
         prefix = "state." if split.reduction is None else f"state.{k}."
         state = {name.removeprefix(prefix): values for name, values in saved.items()}
-        declared.append(_declare_auto(spec, problem, state))
-    return declared
+        declared.append(_declare_auto(spec, part, state))
+    return split, declared
 
 
 def _declare_auto(spec: NsdSettings, problem: Problem, state: dict[str, np.ndarray]) -> Declared:
-    covariate = CovariateModel.fit(problem, spec.correlation, spec._splines, _search, whole=np.inf)
-    setup = set_up(spec, problem, covariate)
+    (covariate,) = CovariateModel.fit_all(
+        problem, spec.correlation, spec._splines, _search, whole=np.inf
+    )
+    setup = set_up(replace(spec, noise="normal"), problem, [covariate])
     terms = [
         replace(term, prior=Fixed(0.0)) if term.name == "slope" else term
         for term in without_error_terms(list(setup.equation.terms))
@@ -104,8 +121,8 @@ def _declare_auto(spec: NsdSettings, problem: Problem, state: dict[str, np.ndarr
     setup = replace(
         setup,
         equation=replace(setup.equation, terms=tuple(terms)),
-        data=replace(data, count=ones, scatter=0 * ones),
-        search=_search,
+        data=replace(data, count=ones, scatter=0 * ones, repeats=0 * ones),
+        search=lambda own, blocks, _: Propagated(own, blocks, _search(own, blocks), None),
     )
     slopes = pilot_slopes(setup)
     declared = in_basis_form(spec, setup, slopes, lambda *sizes: None)

@@ -11,6 +11,7 @@ from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.basis_form import BasisForm
 from gpufusion.fusion.auto.covariate import PARTS, CovariateModel, Variation, krige_lake
 from gpufusion.fusion.auto.equation import Guesses, Scales, auto_terms
+from gpufusion.fusion.auto.regressors import Parts
 from gpufusion.fusion.auto.setup import covariate_regressors
 from gpufusion.fusion.legacy.parts import with_released_parts
 from gpufusion.fusion.published import published_equation
@@ -60,7 +61,7 @@ def _auto(problem: Problem, stored: xr.Dataset, shape: Basis, in_km: bool) -> Eq
     scales = Scales.of(grid.days, max(problem.stop - problem.start, 1), grid.points, field.family)
     covariate = _covariate(old["covariate"], stored, scales)
     usual, swing = np.array(old["typical_variances"]), old["patterns"].get("amplitude")
-    regressors = covariate_regressors(covariate, usual[2:], np.zeros(len(PARTS)), 1.0)
+    regressors = covariate_regressors(Parts(covariate, usual[2:]), np.zeros(len(PARTS)), 1.0)
     terms, noise = auto_terms(_ANY_GUESSES, scales, regressors)
     scaler = Scaler(old["centre"], old["scale"])
     equation = BasisForm(

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
-from gpufusion.fusion.sampler.curves import draw_curves, draw_precisions
+from gpufusion.fusion.sampler.curves import draw_curves, draw_other_curves, draw_precisions
 from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept, response_score
+from gpufusion.fusion.sampler.errors import draw_errors, start_errors
 from gpufusion.fusion.sampler.fields import BINNED, draw_fields, move_fields, rescale_field
-from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, weigh
+from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, numbered, weigh
 from gpufusion.fusion.sampler.patterns import draw_pattern
 from gpufusion.fusion.sampler.spectra import BLOCK, draw_intercept
 from gpufusion.mcmc.diagnostics import MONITORED
@@ -29,7 +30,9 @@ def steps(model: Model, binned: bool = False) -> tuple[Step, ...]:
     shared = () if model.shared is None else (draw_dates, draw_pattern, exchange_intercept)
     block = () if model.block is None else (draw_intercept,)
     fields = move_fields if binned else draw_fields
-    return (*shared, draw_curves, *block, fields, rescale_field, draw_precisions)
+    errors = () if model.errors is None else (draw_errors,)
+    others = (draw_other_curves,) if model.others else ()
+    return (*shared, draw_curves, *others, *block, fields, rescale_field, draw_precisions, *errors)
 
 
 class NsdSampler:
@@ -96,6 +99,7 @@ class NsdSampler:
         curve = values[0] + values[1] * covariate + scatter
         score = model.response.score
         state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
+        state = state._replace(others=(covariate,) * len(model.others))
         if model.regression.binned is not None:
             tuning[BINNED], state = xp.ones(shape[:2]), state._replace(binned=True)
         if isinstance(model.response, Spectra):
@@ -107,9 +111,9 @@ class NsdSampler:
         dates, r, _ = shared.rotation.shape
         lake, daily = xp.zeros((chains, dates)), from_prior(model.names.daily, dates, r)
         none = Size(xp.zeros((chains, r)), xp.zeros((chains, shape[2])), xp.zeros((chains, 1)))
-        score = response_score(model, shared, lake, daily)
-        sizes = (none,) * len(shared.patterns)
-        return state._replace(lake=lake, daily=daily, score=score, sizes=sizes)
+        state = state._replace(lake=lake, daily=daily, sizes=(none,) * len(shared.patterns))
+        state = state if model.errors is None else start_errors(model, state)
+        return state._replace(score=response_score(model, shared, state))
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
         for step in steps(self.model, state.binned):
@@ -127,11 +131,17 @@ class NsdSampler:
         if self.model.shared is not None:
             fused += state.lake.take(self._dates, axis=1)
             fused += (state.daily.take(self._dates, axis=1) * self._basis).sum(axis=2)
-        return {f"{name}_precision": p for name, p in state.precisions.items()} | {MONITORED: fused}
+        found = {f"{name}_precision": p for name, p in state.precisions.items()}
+        if (errors := self.model.errors) is not None:
+            # That of a sound sample, whatever its class and its station.
+            floor, rest = errors.usual
+            found["response_precision"] = 1 / (floor / state.precisions["response"] + rest)
+        return found | {MONITORED: fused}
 
     def snapshot(self, state: State) -> dict[str, Array]:
         kept = {f"{name}_precision": p for name, p in state.precisions.items()}
         kept |= {f.name: w for f, w in zip(self.model.fields, state.weights, strict=True)}
+        kept |= {numbered("covariate", k): own for k, own in enumerate(state.others, 1)}
         if shared := self.model.shared:
             kept |= {"lake": state.lake, self.model.names.daily: state.daily}
             for pattern, size in zip(shared.patterns, state.sizes, strict=True):

@@ -8,19 +8,29 @@ from gpufusion.fusion.sampler.model import (
     Spectra,
     State,
     likelihood,
+    numbered,
+    with_item,
 )
 from gpufusion.fusion.sampler.spectra import draw_band_precisions
 from gpufusion.mcmc.moves import choose, inner, metropolis
 
 
-def _system(model: Model, state: State) -> CurveSystem:
+def _system(model: Model, state: State, k: int = 0) -> CurveSystem:
+    """Of c, and if the covariates' coefficients are unknown, of those of covariate k."""
     precisions = model.xp.full((4, len(state.curve)), COVARIATE_PRIOR_PRECISION)
     gram, score, precisions[0] = likelihood(model, state, "response")
     precisions[1] = state.precisions[model.names.scatter]
     if not model.paired:
         return CurveSystem(gram, score, state.curve - state.scatter, precisions)
-    *pair, precisions[2] = likelihood(model, state, "covariate")
-    return CurveSystem(gram, score, state.values[0], precisions, state.values[1] + 1.0, *pair)
+    if k:
+        pair, precisions[2] = model.others[k - 1][:2], state.precisions[numbered("covariate", k)]
+    else:
+        *pair, precisions[2] = likelihood(model, state, "covariate")  # type: ignore[assignment]
+    mean = state.values[0]
+    for other, coefficients in enumerate((state.covariate, *state.others)):
+        if other != k:
+            mean = mean + (state.values[1 + other] + 1.0) * coefficients
+    return CurveSystem(gram, score, mean, precisions, state.values[1 + k] + 1.0, *pair)
 
 
 def _step_precision(
@@ -72,6 +82,22 @@ def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
         covariate = values[1]
         scatter -= system.slope * covariate
     return state._replace(curve=curve, scatter=scatter, covariate=covariate)
+
+
+def draw_other_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
+    """Draw c again with each further covariate's d in turn, and then that covariate's precision."""
+    for k, series in enumerate(model.others, 1):
+        system, name = _system(model, state, k), numbered("covariate", k)
+        curve, own = model.backend.solve_curves(system, rng.normal((2, *state.curve.shape))).values
+        squares = _residual_squares(model, series, own)
+        state = state._replace(
+            curve=curve,
+            scatter=curve - system.mean - system.slope * own,
+            others=with_item(state.others, k - 1, own),
+            precisions=state.precisions
+            | {name: model.draw_precision(rng, name, series.observations, squares)},
+        )
+    return state
 
 
 def _residual_squares(model: Model, series: Series, curve: Array) -> Array:

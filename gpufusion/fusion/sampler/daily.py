@@ -16,13 +16,19 @@ class _Residuals(NamedTuple):
     rotated: Array  # (T, C, r): projected on each date's eigenvectors
 
 
-def response_score(model: Model, shared: Shared, lake: Array, daily: Array) -> Array:
+def _target(shared: Shared, state: State) -> Array:
+    """The response as it would be with normal noise, (C or 1, T, n)."""
+    return shared.response if state.shifts is None else state.shifts.target
+
+
+def response_score(model: Model, shared: Shared, state: State) -> Array:
     """The curves' score (C, m, n) once the date terms are taken from the response."""
+    lake, daily, response = state.lake, state.daily, _target(shared, state)
     basis = model.regression.bases[0]
     score = model.xp.empty((len(lake), *model.shape[1:]))
 
     def fill(sites: slice) -> None:
-        rest = shared.response[:, :, sites] - project(daily, basis[:, sites])
+        rest = response[:, :, sites] - project(daily, basis[:, sites])
         rest -= lake[:, :, None]
         rest *= shared.count[:, sites]
         score[:, :, sites] = shared.design.T @ rest
@@ -35,7 +41,7 @@ def _residuals(model: Model, shared: Shared, state: State) -> _Residuals:
     basis = model.regression.bases[0]
 
     def reduce(sites: slice) -> tuple[Array, Array, Array]:
-        residual = shared.response[:, :, sites] - shared.design @ state.curve[:, :, sites]
+        residual = _target(shared, state)[:, :, sites] - shared.design @ state.curve[:, :, sites]
         weighted = residual * shared.count[:, sites]
         return weighted.sum(axis=2), inner(weighted, residual), project(weighted, basis[:, sites].T)
 
@@ -94,10 +100,9 @@ def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
     total = shared.spectrum + ratio[:, None]
     drawn = rotated / total + rng.normal(rotated.shape) / xp.sqrt(total * p_y[:, None])
     daily = xp.ascontiguousarray((shared.rotation @ drawn.transpose(0, 2, 1)).transpose(2, 0, 1))
+    state = state._replace(lake=lake, daily=daily)
     return state._replace(
-        lake=lake,
-        daily=daily,
-        score=response_score(model, shared, lake, daily),
+        score=response_score(model, shared, state),
         precisions=given | {"response": p_y, model.names.daily: ratio * p_y},
         tuning=state.tuning | {model.names.daily: step},
     )

@@ -28,8 +28,9 @@ _ARRIVING = 0.15
 def _system(model: Model, state: State) -> FieldSystem:
     """The state's curves and fields, copied so that the kernels may move them in place."""
     multipliers = model.xp.empty(state.values.shape)
+    covariates = iter((state.covariate, *state.others))
     for f, field in enumerate(model.fields):
-        multipliers[f] = state.covariate if field.is_slope else 1.0
+        multipliers[f] = next(covariates) if field.is_slope else 1.0
     precisions = model.xp.empty((2, len(state.curve)))
     gram, score, precisions[0] = likelihood(model, state, "response")
     precisions[1] = state.precisions[model.names.scatter]

@@ -14,6 +14,11 @@ from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 COVARIATE_PRIOR_PRECISION = 0.01
 
 
+def numbered(name: str, k: int) -> str:
+    """What covariate k, counted from zero, calls its own ``name``."""
+    return f"{name}_{k + 1}" if k else name
+
+
 class Series(NamedTuple):
     """All that one source's observations say about its curves."""
 
@@ -89,12 +94,35 @@ class Window(NamedTuple):
     regression: FieldRegression  # on a root of its prior covariance
 
 
+class Errors(NamedTuple):
+    """The response's noise, where it is not normal or some values are bounds.
+
+    A sound sample's error has the variance
+
+        (floor / p_y + unit x max(exp(eta) x its class - floor, 0)) / count
+
+    The first part is the normal noise that the other steps see, and the rest is a *shift*.
+    """
+
+    count: Array  # (T, n), with one in the gaps
+    floor: Array  # (n,)
+    eta: Array  # (n,): to start from
+    unit: float
+    classes: tuple[tuple[float, float], ...]  # each one's variance and probability
+    gross: Array  # (1, T, n): what a gross error adds to a value's density, less its constant
+    spread: float  # of the sites' etas, which are known if it is zero
+    side: Array | None  # (1, T, n), as in `Problem`
+    first: Array  # (1, T, n): the targets to start from
+    usual: tuple[float, float] = (1.0, 0.0)  # the two parts' means: of floor, and of the rest
+    period: int = 1  # sweeps from one draw to the next
+
+
 class Shared(NamedTuple):
     """The terms that sites or dates share, which the published model lacks."""
 
     design: Array  # (T, m)
     response: Array  # (1, T, n), zero in the gaps
-    count: Array  # (T, n)
+    count: Array  # (T, n), over the floor if there are `Errors`
     scatter: float  # of pooled observations about their means
     rotation: Array  # (T, r, r): eigenvectors of A diag(count_t) A', in columns
     spectrum: Array  # (T, 1, r): their eigenvalues
@@ -123,6 +151,8 @@ class Model:
     shared: Shared | None = None
     block: InterceptBlock | None = None  # for spectra
     names: Names = Names()  # noqa: RUF009
+    errors: Errors | None = None
+    others: tuple[Series, ...] = ()  # further covariates with unknown coefficients, a slope each
 
     @property
     def xp(self) -> Any:
@@ -157,6 +187,18 @@ class Size(NamedTuple):
     slope: Array  # (C, 1)
 
 
+class Shifts(NamedTuple):
+    """The state of the `Errors`."""
+
+    eta: Array  # (C, n)
+    value: Array | None  # (C, T, n), if there are bounds: the response, with a value beyond each
+    target: Array  # (C, T, n): that less its shift
+    # Sums over chains and draws: (5, T, n) of the noise-free value, its square, the error's
+    # precision, the error times that, and the chance of a gross one; (3, n) of 1, eta and eta^2.
+    by_sample: Array
+    by_site: Array
+
+
 class State(NamedTuple):
     """One point of every chain. Steps never write into a state's arrays."""
 
@@ -174,6 +216,8 @@ class State(NamedTuple):
     daily: Array = None  # (C, T, r)
     sizes: tuple[Size, ...] = ()
     weighted: dict[str, Likelihood] | None = None  # each source's spectra, under `precisions`
+    shifts: Shifts | None = None
+    others: tuple[Array, ...] = ()  # (C, m, n): d, for each further covariate
 
 
 def make_series(

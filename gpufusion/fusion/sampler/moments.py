@@ -7,6 +7,7 @@ whatever else is asked for.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +15,7 @@ import xarray as xr
 from gpufusion.backend import Array, Backend, CurveSystem
 from gpufusion.backend.base import by_chain
 from gpufusion.bases.time import curve_statistics, variance_weights
-from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION
+from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION, numbered
 from gpufusion.fusion.sampler.roles import Roles
 from gpufusion.fusion.spatial import coordinates
 from gpufusion.fusion.terms import storage
@@ -111,53 +112,69 @@ class CurvePredictor(ABC):
         return (self.design @ self.backend.to_host(curves.mean(axis=0))).T
 
 
+class Slope(NamedTuple):
+    """One covariate at n places."""
+
+    values: Array  # (S, m, n): the slope's draws
+    gram: Array  # as in a `Series`
+    score: Array
+    precision: float  # of its noise
+
+
 class PublishedPredictor(CurvePredictor):
-    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        problem, bands, points = self.problem, self.basis.bands, self.points(places)
-        put, design = self.backend.to_device, self.basis.evaluate(problem.covariate_days)
-        covariate = tuple(
-            map(put, curve_statistics(design, bands, problem.covariate[places.pixel]))
-        )
-        intercept, slope = self.field("intercept", points), 1.0 + self.field("slope", points)
-        if places.site[0] >= 0:
-            response = curve_statistics(
-                self.response_design, bands, *problem.response_at(places.site)
+    def _slopes(self, places: Places, points: np.ndarray) -> list[Slope]:
+        problem, found = self.problem, []
+        for k, (layer, values) in enumerate(
+            zip(problem.layers, problem.covariates_at(places), strict=True)
+        ):
+            statistics = curve_statistics(self.basis.evaluate(layer.days), self.basis.bands, values)
+            gram, score = map(self.backend.to_device, statistics)
+            precision = 1 / self.mean_variance(numbered("covariate", k))
+            found.append(
+                Slope(1.0 + self.field(numbered("slope", k), points), gram, score, precision)
             )
-            gram, score = map(put, response)
-            system = CurveSystem(gram, score, intercept, self.precisions(), slope, *covariate)
+        return found
+
+    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
+        put, points = self.backend.to_device, self.points(places)
+        intercept, slopes = self.field("intercept", points), self._slopes(places, points)
+        if places.site[0] >= 0:
+            response = self.problem.response_at(places.site)
+            gram, score = map(
+                put, curve_statistics(self.response_design, self.basis.bands, *response)
+            )
+            # The first covariate's curves are integrated out, and the others' were drawn.
+            for k, slope in enumerate(slopes[1:], 1):
+                drawn = self.stored[numbered("covariate", k)].values[:, :, places.site]
+                intercept += slope.values * put(drawn.astype(float))
+            system = CurveSystem(gram, score, intercept, self.precisions(), *slopes[0][:3])
             curves, covariance = self.condition(system)
         else:
-            p_x = 1 / self.mean_variance("covariate")
-            curves, covariance = self.krige(points, intercept, slope, covariate, p_x)
+            curves, covariance = self.krige(points, intercept, slopes)
         spread = self.spread([self.squares(deviation) for _, deviation in self.deviations(curves)])
         variance = spread + self.curve_variance(covariance) + self.mean_variance("response")
         return self.mean_curve(curves), variance
 
     def krige(
-        self,
-        points: np.ndarray,
-        intercept: Array,
-        slope: Array,
-        covariate: tuple[Array, ...],
-        p_x: float,
+        self, points: np.ndarray, intercept: Array, slopes: list[Slope]
     ) -> tuple[Array, np.ndarray]:
-        """Where the response was never seen, d comes from the covariate alone."""
-        gram, score = covariate
-        backend, m = self.backend, gram.shape[1]
-        precisions = [p_x, *[COVARIATE_PRIOR_PRECISION] * 3]
-        system = CurveSystem(
-            gram, score, 0.0 * score, backend.to_device(np.array(precisions)[:, None])
-        )
-        d = backend.solve_curves(system).values[0, 0]
-        d_covariance = backend.curve_covariance(system)[0]
-        covariance = self.xp.zeros(gram.shape)
-        for k in range(len(gram)):
-            products = self.xp.einsum("sjn,sjn->jn", slope[:, k:], slope[:, : m - k]) / self.draws
-            covariance[k, k:] = products * d_covariance[k, k:]
-        covariance = backend.to_host(covariance)
-        d_squared = backend.to_host(d * d + d_covariance[0])
+        """Where the response was never seen, each d comes from its covariate alone."""
+        backend, curves = self.backend, intercept
         lost = {k: f.lost_variance(points) * self.mean_variance(k) for k, f in self.fields.items()}
-        covariance[0] += (
-            self.mean_variance("coefficient") + lost["intercept"] + lost["slope"] * d_squared
-        )
-        return intercept + slope * d, covariance
+        total = np.zeros(slopes[0].gram.shape)
+        total[0] += self.mean_variance("coefficient") + lost["intercept"]
+        for index, (slope, gram, score, p_x) in enumerate(slopes):
+            precisions, m = np.array([p_x, *[COVARIATE_PRIOR_PRECISION] * 3]), gram.shape[1]
+            system = CurveSystem(gram, score, 0.0 * score, backend.to_device(precisions[:, None]))
+            d = backend.solve_curves(system).values[0, 0]
+            d_covariance = backend.curve_covariance(system)[0]
+            covariance = self.xp.zeros(gram.shape)
+            for k in range(len(gram)):
+                products = (
+                    self.xp.einsum("sjn,sjn->jn", slope[:, k:], slope[:, : m - k]) / self.draws
+                )
+                covariance[k, k:] = products * d_covariance[k, k:]
+            total += backend.to_host(covariance)
+            total[0] += lost[numbered("slope", index)] * backend.to_host(d * d + d_covariance[0])
+            curves = curves + slope * d
+        return curves, total

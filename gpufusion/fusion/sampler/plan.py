@@ -8,10 +8,11 @@ from gpufusion.backend import Backend
 from gpufusion.bases.spectrum import tensor_rows
 from gpufusion.fusion.sampler.build import PatternSpec, make_shared
 from gpufusion.fusion.sampler.chain import NsdSampler
-from gpufusion.fusion.sampler.model import Field, Model, Names
+from gpufusion.fusion.sampler.model import Field, Model, Names, numbered
 from gpufusion.fusion.sampler.regression import FieldRegression
 from gpufusion.fusion.sampler.roles import Roles, UnknownCurves
 from gpufusion.fusion.sampler.spectra import make_block
+from gpufusion.fusion.sampler.stand_ins import make_errors, noise_floor
 from gpufusion.fusion.sampler.statistics import band_statistics, observed_series, observed_spectra
 from gpufusion.fusion.terms import Equation, GammaPrecision, Grid, Parameter, Surface
 from gpufusion.prepare.problem import Problem
@@ -30,6 +31,9 @@ def _priors(roles: Roles) -> dict[str, GammaPrecision]:
     order: list[Parameter]
     if isinstance(curves, UnknownCurves):
         order = [noise, curves.noise, scatter, intercept, slope]
+        for term in roles.other_slopes:
+            assert isinstance(term.regressor, UnknownCurves)
+            order += [term.regressor.noise, term.variance]
     else:
         assert roles.daily is not None
         order = [*(p.field.variance for p in roles.patterns), intercept, roles.daily.variance]
@@ -43,6 +47,8 @@ def _dimensions(roles: Roles) -> dict[str, tuple[str, ...]]:
         name: ("coefficient", f"{name}_function") for name in roles.fields
     }
     found |= {f"{role}_precision": (f"{role}_wavelength",) for role in ("response", "covariate")}
+    for k in range(1, 1 + len(roles.other_slopes)):
+        found[numbered("covariate", k)] = ("coefficient", "site")
     if roles.daily is not None:
         found |= {"lake": ("response_time",), roles.daily.name: ("response_time", function)}
     for pattern in roles.patterns:
@@ -62,6 +68,10 @@ def _with_unknown_curves(
         return {
             "response": observed_series(backend, basis, *y, problem.scatter.sum()),
             "covariate": observed_series(backend, basis, *x),
+            "others": tuple(
+                observed_series(backend, basis, layer.days, values)
+                for layer, values in zip(problem.others, grid.covariates[1:], strict=True)
+            ),
         }
     own = band_statistics(basis, *y)
     designs = [shape.spectral.evaluate(problem.bands(role)) for role in ("response", "covariate")]
@@ -79,19 +89,24 @@ def _with_shared_terms(
     """The same, where the covariate's parts are given, and ``known`` (n, T) is taken off."""
     basis, scaler = roles.basis, roles.equation.scaler
     left = scaler.standardise(problem.response) - known
-    scatter = problem.scatter.sum() / scaler.scale**2
+    scatter, robust = problem.scatter.sum() / scaler.scale**2, roles.equation.noise.gross_share > 0
+    count = problem.count / noise_floor(roles.equation.noise, len(left))[:, None]
+    # One slip among repeated samples would pass for the noise of them all.
+    scatter, samples = (0.0, problem.observations) if robust else (scatter, np.ceil(count).sum())
     shared = make_shared(
         backend,
         design=basis.evaluate(grid.days),
         response=left.T,
-        count=problem.count.T,
+        count=count.T,
         scatter=scatter,
         basis=at_sites,
         patterns=[PatternSpec(p.name, p.coefficients, p.regressor(grid)) for p in roles.patterns],
         lake_covariance=roles.lake_covariance(grid, grid),
     )
+    response = observed_series(backend, basis, grid.days, left, count, scatter)
     return {
-        "response": observed_series(backend, basis, grid.days, left, problem.count, scatter),
+        "response": response._replace(observations=float(samples)),
+        "errors": make_errors(roles.equation, problem, known, backend),
         "covariate": backend.to_device(roles.slope_coefficients(grid)[None]),
         "shared": shared,
     }
@@ -113,7 +128,7 @@ def make_plan(
         known = equation.scaler.restore(mean[sites, dates])
     model = Model(
         backend=backend,
-        fields=(Field(roles.intercept.name, False), Field(roles.slope.name, True)),
+        fields=tuple(Field(name, name != roles.intercept.name) for name in roles.fields),
         regression=FieldRegression(backend, at_sites, grid.points),
         rates={name: prior.rate for name, prior in priors.items()},
         names=Names(roles.scatter.name, roles.daily.name if roles.daily else ""),

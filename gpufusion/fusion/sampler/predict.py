@@ -10,8 +10,10 @@ from gpufusion.backend import Array, Backend, CurveSystem
 from gpufusion.bases.time import curve_statistics
 from gpufusion.fusion.sampler.moments import CurvePredictor
 from gpufusion.fusion.sampler.roles import Roles
+from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.terms import Grid, KnotField, Term
 from gpufusion.mcmc.moves import project
+from gpufusion.output.predictive import Tails
 from gpufusion.prepare.problem import Places, Problem
 
 # The regressors are evaluated for this many times more places at once than the draws are.
@@ -47,7 +49,11 @@ class SampledPredictor(CurvePredictor):
         equation, roles, seen_days = self.equation, self.roles, problem.response_days
         assert roles.daily is not None
         self.part, self.chunk = self.chunk, _PARTS * self.chunk
-        self.noise_variance = equation.scaler.scale**2 * self.mean_variance("response")
+        self._noise_variance = equation.scaler.scale**2 * self.mean_variance("response")
+        self._response, self._count = equation.scaler.standardise(problem.response), problem.count
+        if (samples := Samples.from_dataset(stored)) is not None:
+            seen, self._count = problem.count > 0, np.zeros(problem.count.shape)
+            self._response[seen], self._count[seen] = samples.values, samples.weight
         self.daily_variance = self.mean_variance(roles.daily.name)
         self.lake, self.daily = self.upload("lake"), self.upload(roles.daily.name)
         self.sizes = [
@@ -92,8 +98,8 @@ class SampledPredictor(CurvePredictor):
 
     def _at_sites(self, at: _AtPlaces, functions: Array, mean: Array) -> tuple[Array, np.ndarray]:
         """`condition` on the sites' own samples."""
-        put, (response, count) = self.backend.to_device, self.problem.response_at(at.site)
-        left = self.equation.scaler.standardise(response) - at.known.T
+        put, count = self.backend.to_device, self._count[at.site]
+        left = self._response[at.site] - at.known.T
         statistics = curve_statistics(self.response_design, self.basis.bands, left, count)
         gram, score = map(put, statistics)
         dated = project(self.daily, functions)
@@ -128,6 +134,10 @@ class SampledPredictor(CurvePredictor):
         squares = sum(column.values**2 for column in term.columns(grid))
         return variance * share * term.shape.own({}, grid.days)[0] * squares
 
+    def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
+        ratio, tails = self.equation.noise.at(places.site)
+        return self._noise_variance * ratio[:, None], tails
+
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         equation, roles, seen = self.equation, self.roles, places.site[0] >= 0
         grid = equation.grid(self.problem, places, self.days)
@@ -155,4 +165,4 @@ class SampledPredictor(CurvePredictor):
         if not seen:
             variance += sum(self._unseen(t, grid) for t in equation.processes if t.variance.free)
         mean, variance = equation.scaler.restore_moments(mean, variance)
-        return mean, variance + self.noise_variance
+        return mean, variance + self.sample_noise(places)[0]

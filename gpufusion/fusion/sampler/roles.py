@@ -73,6 +73,7 @@ class Roles:
     daily: Term | None  # new each day, through the intercept's knots
     patterns: list[PatternTerms]
     lake: list[Term]  # lake-wide, with all their parameters known
+    other_slopes: list[Term]  # on the unknown curves of each further covariate
 
     @classmethod
     def of(cls, equation: Equation) -> "Roles":
@@ -105,11 +106,13 @@ class Roles:
                 else intercept.shape.functions.constant
             )
             patterns.append(PatternTerms(name, own, field, site, slopes.get(f"{name}_slope")))
-        slope, *rest = take(Constant, KnotField, Regressor)
+        unknown = take(Constant, KnotField, UnknownCurves)
+        slope, *rest = unknown[:1] + take(Constant, KnotField, Regressor)
         if strays := [*left, *more, *others, *daily[1:], *sites.values(), *rest]:
             raise _refuse(strays[0])
         lake = [term for term in equation.processes if isinstance(term.reach, Lake)]
-        return cls(equation, intercept, slope, scatter, daily[0] if daily else None, patterns, lake)
+        day = daily[0] if daily else None
+        return cls(equation, intercept, slope, scatter, day, patterns, lake, unknown[1:])
 
     @property
     def basis(self) -> TimeBasis:
@@ -118,8 +121,8 @@ class Roles:
 
     @property
     def fields(self) -> dict[str, KnotField]:
-        """The intercept's and the slope's reaches, by their names."""
-        terms = self.intercept, self.slope
+        """The intercept's and the slopes' reaches, by their names."""
+        terms = self.intercept, self.slope, *self.other_slopes
         return {t.name: t.reach for t in terms if isinstance(t.reach, KnotField)}
 
     def slope_coefficients(self, grid: Grid) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The ``auto`` preset for spectra: each component is fused as one variable, and they are summed."""
 
 from collections.abc import Sequence
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -9,14 +9,9 @@ import xarray as xr
 from gpufusion.backend import Array, Backend, Random
 from gpufusion.fusion.sampler.chain import NsdSampler
 from gpufusion.fusion.sampler.model import State
-from gpufusion.fusion.spectra.reduction import Reduction
 from gpufusion.mcmc.diagnostics import MONITORED
-from gpufusion.prepare.problem import Places, Predictor
 
 Value = TypeVar("Value")
-
-# Beyond the outer bands the noise's variance follows its trend, but only upward and this far.
-_MOST_GROWTH = 4.0
 
 
 def _prefix(component: int) -> str:
@@ -85,8 +80,9 @@ class ComponentSampler:
     def trace(self, state: tuple[State, ...]) -> dict[str, Array]:
         fused, variance = 0.0, self._noise[1]
         for k, (part, own) in enumerate(zip(self._parts, state, strict=True)):
-            fused = fused + self._loadings[k] * part.trace(own)[MONITORED]
-            variance = variance + self._noise[0][k] / own.precisions["response"][:, None]
+            trace = part.trace(own)
+            fused = fused + self._loadings[k] * trace[MONITORED]
+            variance = variance + self._noise[0][k] / trace["response_precision"][:, None]
         return {"response_precision": 1 / variance, MONITORED: fused}
 
     def snapshot(self, state: tuple[State, ...]) -> dict[str, Array]:
@@ -95,39 +91,3 @@ class ComponentSampler:
             for k, (part, own) in enumerate(zip(self._parts, state, strict=True))
             for name, values in part.snapshot(own).items()
         }
-
-
-def _noise_between(bands: np.ndarray, variance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Linear in the variance, which errs on the wide side of linear in the precision."""
-    found = np.interp(wanted, bands, variance)
-    for outer, inner in ((0, 1), (-1, -2)) if len(bands) > 1 else ():
-        beyond = np.maximum((wanted - bands[outer]) / (bands[outer] - bands[inner]), 0.0)
-        growth = max(np.log(variance[outer] / variance[inner]), 0.0) * beyond
-        found *= np.exp(np.minimum(growth, np.log(_MOST_GROWTH)))
-    return found
-
-
-class PartPredictor(Predictor, Protocol):
-    noise_variance: float  # the part of its variances that is noise
-
-
-class ComponentPredictor:
-    """At ``wavelengths``, from a predictor for each component of the response's ``bands``."""
-
-    def __init__(
-        self, parts: Sequence[PartPredictor], reduction: Reduction, bands: np.ndarray,
-        wavelengths: np.ndarray,
-    ) -> None:  # fmt: skip
-        self.parts = parts
-        self.chunk = min(part.chunk for part in self.parts)
-        self.curves, self.doubts = reduction.at(wavelengths)
-        self.noises = np.array([part.noise_variance for part in parts])
-        shares, rest = reduction.band_noise()
-        self.noise = _noise_between(bands, self.noises @ shares + rest, wavelengths)
-
-    def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = np.stack([part.moments(places) for part in self.parts], axis=-1)
-        variance -= self.noises
-        doubt = self.doubts[0] + (mean**2 + variance) @ self.doubts[1:]
-        spread = variance @ self.curves[1:] ** 2
-        return self.curves[0] + mean @ self.curves[1:], spread + doubt + self.noise

@@ -45,13 +45,21 @@ class Components(NamedTuple):
     signals: int  # how many are more than noise
 
     @classmethod
-    def fit(cls, values: np.ndarray, points: np.ndarray) -> "Components":
-        """From ``values`` (n, T, B) with NaN in the gaps, at ``points`` (n, dimensions)."""
+    def fit(
+        cls, values: np.ndarray, points: np.ndarray, residuals: np.ndarray | None = None
+    ) -> "Components":
+        """From ``values`` (n, T, B) with NaN in the gaps, at ``points`` (n, dimensions).
+
+        If there are enough ``residuals``, shaped alike, the noise is taken to be theirs.
+        """
         spectra, bands = values[np.isfinite(values).any(axis=2)], values.shape[2]
         spread = np.nanvar(spectra, axis=0)
         spread += 1e-10 * spread.max()
         noise, doubt = np.diag(spread / 2), 0.0
-        if (contrasts := _noise_samples(values, points)) is not None:
+        contrasts = None if residuals is None else _noise_samples(residuals, points)
+        if (
+            contrasts := _noise_samples(values, points) if contrasts is None else contrasts
+        ) is not None:
             own = np.diag(np.nanvar(contrasts, axis=0) + 1e-8 * spread)
             # Few contrasts say little about many bands' correlations.
             doubt = bands / (bands + np.isfinite(contrasts).sum(axis=0).min())

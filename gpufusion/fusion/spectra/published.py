@@ -6,7 +6,7 @@ import xarray as xr
 from gpufusion.backend import Array, Backend, CurveSystem
 from gpufusion.bases.spectrum import surface_variance
 from gpufusion.fusion.sampler.model import COVARIATE_PRIOR_PRECISION, Likelihood, Spectra, weigh
-from gpufusion.fusion.sampler.moments import PublishedPredictor
+from gpufusion.fusion.sampler.moments import PublishedPredictor, Slope
 from gpufusion.fusion.sampler.statistics import band_statistics
 from gpufusion.fusion.terms import Surface
 from gpufusion.prepare.problem import Places, Problem
@@ -58,7 +58,9 @@ class TensorPredictor(PublishedPredictor):
             curves, covariance = self.condition(system)
         else:
             x = self._likelihood("covariate", 1 / (1 / p_x).mean(axis=0)[None], covariate)
-            curves, covariance = self.krige(points, intercept, slope, (x.gram[0], x.score), 1.0)
+            curves, covariance = self.krige(
+                points, intercept, [Slope(slope, x.gram[0], x.score, 1.0)]
+            )
 
         mean, size = curves.mean(axis=0), curves.shape[1]
         centred, between = curves - mean, xp.zeros(covariance.shape)

@@ -9,8 +9,10 @@ import numpy as np
 import xarray as xr
 
 from gpufusion.fusion.declared import Declared
+from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.spectra.auto import nest, unnest
 from gpufusion.fusion.spectra.reduction import Reduction
+from gpufusion.fusion.terms import storage
 from gpufusion.prepare.problem import Problem
 
 
@@ -21,7 +23,7 @@ class Split:
 
     @classmethod
     def from_dataset(cls, problem: Problem, stored: xr.Dataset) -> "Split":
-        return cls(problem, Reduction.from_dataset(stored) if "blends" in stored else None)
+        return cls(problem, Reduction.from_dataset(stored) if "doubts" in stored else None)
 
     @cached_property
     def problems(self) -> list[Problem]:
@@ -38,7 +40,12 @@ class Split:
         """The reverse of `merge`."""
         if self.reduction is None:
             return [stored]
-        return [unnest(stored, k) for k in range(len(self.reduction.blends))]
+        return [unnest(stored, k) for k in range(self.reduction.count)]
+
+    def samples(self, stored: xr.Dataset) -> list[Samples]:
+        """What each part's fit made of its samples, in that part's units, if anything."""
+        found = [(Samples.from_dataset(part), part) for part in self.parts(stored)]
+        return [own.restored(storage.from_dataset(part).scaler) for own, part in found if own]
 
     def settings(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
         if self.reduction is None:

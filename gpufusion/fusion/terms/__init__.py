@@ -8,8 +8,9 @@ The x_k are the columns of the term's regressor, or a single column of ones. Sha
 docstrings use n places, T dates and B settings of the parameters.
 """
 
-from gpufusion.fusion.terms.equation import Equation, Noise, Term
+from gpufusion.fusion.terms.equation import Equation, Term
 from gpufusion.fusion.terms.grid import Grid
+from gpufusion.fusion.terms.noise import Noise, RobustNoise
 from gpufusion.fusion.terms.priors import (
     Coefficients,
     Fixed,
@@ -37,6 +38,6 @@ from gpufusion.fusion.terms.shapes import (
 __all__ = [
     "Annual", "Basis", "Coefficients", "Column", "Constant", "Curve", "Day", "Equation",
     "Exponential", "Field", "Fixed", "GammaPrecision", "Gaussian", "Grid", "KnotField", "Lake",
-    "LogNormal", "Matern", "Noise", "Parameter", "Reach", "Regressor", "Shape", "Site",
-    "Stationary", "Surface", "Tabulated", "Term", "Values",
+    "LogNormal", "Matern", "Noise", "Parameter", "Reach", "Regressor", "RobustNoise", "Shape",
+    "Site", "Stationary", "Surface", "Tabulated", "Term", "Values",
 ]  # fmt: skip

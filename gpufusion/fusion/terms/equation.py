@@ -1,4 +1,4 @@
-"""Terms, noise, and the equation that is their sum."""
+"""Terms, and the equation that is their sum."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,6 +8,7 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.fusion.spatial import coordinates
 from gpufusion.fusion.terms.grid import Grid
+from gpufusion.fusion.terms.noise import Noise
 from gpufusion.fusion.terms.priors import Coefficients, Fixed, Parameter, Prior, Values
 from gpufusion.fusion.terms.reaches import Lake, Reach
 from gpufusion.fusion.terms.regressors import Column, Regressor
@@ -60,13 +61,6 @@ class Term(Stored):
         """The same term, with its variance and its shape known."""
         known = Fixed(self.variance.of(values).item())
         return replace(self, shape=self.shape.fixed(values), prior=known)
-
-
-@dataclass(frozen=True, eq=False)
-class Noise(Stored):
-    """Independent and normal. The mean of c observations has ``variance / c``."""
-
-    variance: Parameter
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,4 +149,4 @@ class Equation(Stored):
 
 def make_grid(problem: Problem, places: Places, days: np.ndarray, in_km: bool) -> Grid:
     points = coordinates(problem, places.xy, in_km)
-    return Grid(points, places.site, problem.covariate[places.pixel], days)
+    return Grid(points, places.site, problem.covariates_at(places), days)

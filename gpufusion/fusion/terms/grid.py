@@ -15,7 +15,7 @@ class Grid:
 
     points: np.ndarray  # (n, dimensions): in km, or the input's own coordinates
     site: np.ndarray  # (n,): which of the response's sites each place is, or -1
-    covariate: np.ndarray  # (n, the covariate's dates): at each place's pixel, NaN in the gaps
+    covariates: tuple[np.ndarray, ...]  # (n, its dates) each: at the place's pixel, NaN in gaps
     days: np.ndarray  # (T,)
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -23,12 +23,16 @@ class Grid:
     def shape(self) -> tuple[int, int]:
         return len(self.points), len(self.days)
 
+    @property
+    def covariate(self) -> np.ndarray:
+        """The first."""
+        return self.covariates[0]
+
     def take(
         self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
     ) -> "Grid":
-        return Grid(
-            self.points[places], self.site[places], self.covariate[places], self.days[dates]
-        )
+        covariates = tuple(values[places] for values in self.covariates)
+        return Grid(self.points[places], self.site[places], covariates, self.days[dates])
 
     def once(self, key: Hashable, compute: Callable[["Grid"], Result]) -> Result:
         """``compute(self)``, remembered for the other terms that need it."""

@@ -1,0 +1,117 @@
+"""Several covariates as *channels*, each of which is taken apart as a lone covariate is.
+
+Bands of one sensor are nearly collinear, and what they say of the water lies in their differences.
+Smoothed one by one, those would be lost. So covariates that share their pixels and their gaps are
+first turned into uncorrelated components. Any other covariate is a channel as it stands.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpufusion.fusion.spectra.components import Components
+from gpufusion.fusion.terms import Grid
+from gpufusion.fusion.terms.storage import Stored
+from gpufusion.prepare.gaps import on_days
+from gpufusion.prepare.layer import Layer
+from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.spectra import Normal
+
+# Two covariates share their gaps if this share of the values that either has are in both.
+_SHARED = 0.8
+# Of one sensor's components, the smoothest are kept.
+MOST_CHANNELS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Rotation(Stored):
+    """From B covariates on the same pixels to P components, ``(values - mean) @ weights``.
+
+    A band that is missing beside others is given its mean conditional on them.
+    """
+
+    layers: tuple[int, ...]  # which of the problem's covariates
+    dates: tuple[np.ndarray, ...]  # the days of each
+    mean: np.ndarray  # (B,)
+    covariance: np.ndarray  # (B, B)
+    weights: np.ndarray  # (B, P)
+
+    @property
+    def days(self) -> np.ndarray:
+        return np.unique(np.concatenate(self.dates))
+
+    def of(self, covariates: tuple[np.ndarray, ...]) -> np.ndarray:
+        """The components (P, n, `days`), from every covariate's values at n places."""
+        bands = _stacked([covariates[k] for k in self.layers], self.dates)
+        found = np.full((self.weights.shape[1], *bands.shape[:2]), np.nan)
+        if (seen := np.isfinite(bands).any(axis=2)).any():
+            whole = Normal(self.mean, self.covariance).complete(bands[seen])
+            found[:, seen] = ((whole - self.mean) @ self.weights).T
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Channel(Stored):
+    """One of the problem's covariates, or else one of a ``rotation``'s components."""
+
+    index: int = 0
+    rotation: Rotation | None = None
+
+    def on(self, grid: Grid) -> np.ndarray:
+        """Its values (n, its days)."""
+        if (rotation := self.rotation) is None:
+            return grid.covariates[self.index]
+        return np.asarray(grid.once(rotation, lambda own: rotation.of(own.covariates))[self.index])
+
+    def weights(self, count: int) -> np.ndarray:
+        """How much of each of ``count`` covariates it holds."""
+        found = np.zeros(count)
+        if self.rotation is None:
+            found[self.index] = 1.0
+        else:
+            found[list(self.rotation.layers)] = self.rotation.weights[:, self.index]
+        return found
+
+
+def _stacked(values: list[np.ndarray], dates: tuple[np.ndarray, ...]) -> np.ndarray:
+    """(n, all their dates, B)."""
+    days = np.unique(np.concatenate(dates))
+    return np.stack([on_days(*own, days) for own in zip(values, dates, strict=True)], axis=2)
+
+
+def _alike(first: Layer, second: Layer) -> bool:
+    if not np.array_equal(first.points, second.points):  # type: ignore[arg-type]
+        return False
+    seen = np.isfinite(_stacked([first.values, second.values], (first.days, second.days)))
+    return bool(seen.all(axis=2).sum() >= _SHARED * seen.any(axis=2).sum())
+
+
+def make_channels(problem: Problem) -> list[tuple[Channel, Layer]]:
+    """Each with its values, on pixels whose points are given."""
+    layers, groups = problem.layers, list[list[int]]()
+    for k, layer in enumerate(layers):
+        if group := next((own for own in groups if _alike(layers[own[0]], layer)), None):
+            group.append(k)
+        else:
+            groups.append([k])
+    found = []
+    for group in groups:
+        first = layers[group[0]]
+        points = problem.geometry.to_km(problem.pixel_xy) if first.points is None else first.points
+        if len(group) == 1:
+            found.append((Channel(group[0]), Layer(first.values, first.days, first.attrs, points)))
+            continue
+        dates = tuple(layers[k].days for k in group)
+        bands = _stacked([layers[k].values for k in group], dates)
+        # Covariates need not share their units.
+        centre, scale = np.nanmean(bands, axis=(0, 1)), np.nanstd(bands, axis=(0, 1))
+        scale[scale == 0] = 1.0
+        mean, loadings, variances, _ = Components.fit((bands - centre) / scale, points)
+        covariance = (loadings.T * variances) @ loadings * np.outer(scale, scale)
+        # A covariate that only repeats others leaves a component with nothing in it.
+        kept = np.flatnonzero(variances * (loadings**2).max(axis=1) > 1e-7)[:MOST_CHANNELS]
+        weights = np.linalg.inv(loadings)[:, kept] / scale[:, None]
+        rotation = Rotation(tuple(group), dates, centre + scale * mean, covariance, weights)
+        for k, values in enumerate(rotation.of(tuple(layer.values for layer in layers))):
+            found.append((Channel(k, rotation), Layer(values, rotation.days, first.attrs, points)))
+    return found

@@ -1,0 +1,127 @@
+"""How far to shrink each channel's slopes, and what each covariate is worth.
+
+Given the other terms, the slopes are a small normal regression. So all this needs only one
+factorisation of the observations' covariance.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from gpufusion.backend import get_backend
+from gpufusion.fusion.auto.covariate import PARTS
+from gpufusion.fusion.exact.likelihood import Likelihood
+from gpufusion.fusion.exact.observations import Observations
+from gpufusion.fusion.terms import Coefficients, Equation
+
+_COUNT = len(PARTS)
+# The variances, in standard units, that are weighed for a channel's common slope and for its parts'
+# differences from that. Each pair is as likely as any other, and all together as likely as none.
+_VARIANCES = np.array(list(product(np.geomspace(1e-4, 1.0, 9), np.geomspace(1e-4, 0.3, 8))))
+_SWEEPS = 4
+
+
+def slope_covariance(variances: np.ndarray) -> np.ndarray:
+    """Of all the slopes, from each channel's two variances (channels, 2)."""
+    return np.asarray(block_diag(*(common + apart * np.eye(_COUNT) for common, apart in variances)))
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The response on the channels' parts X (N, k), under the covariance K of all the rest."""
+
+    weights: np.ndarray  # (N,): K^-1 y
+    pulls: np.ndarray  # (N, k): K^-1 X
+    dates: list[tuple[np.ndarray, np.ndarray]]  # rows (D, c) of dates with c values, and K^-1 there
+    score: np.ndarray  # (k,): X'K^-1 y
+    information: np.ndarray  # (k, k): X'K^-1 X
+
+    @classmethod
+    def of(
+        cls, equation: Equation, blocks: Sequence[Observations], logs: np.ndarray
+    ) -> "Regression":
+        """Any other regression is held at its prior mean."""
+        backend, terms = get_backend("numpy"), []
+        for term in equation.terms:
+            if isinstance(prior := term.prior, Coefficients):
+                unit = np.eye(len(prior.mean)) * (term.name == "covariate")
+                term = replace(term, prior=Coefficients(prior.mean, unit))
+            terms.append(term)
+        equation = replace(equation, terms=tuple(terms))
+        own = 1 + np.flatnonzero(equation.slopes.covariance.diagonal())
+        likelihood = Likelihood(equation, blocks, backend)
+        factors = likelihood.factor(equation.values(logs))
+        sides = np.concatenate([block.sides for block in likelihood.blocks])
+        solved = np.concatenate([factored.solved[0] for factored in factors])
+        dates, first = [], 0
+        for data, factored in zip(blocks, factors, strict=True):
+            inverse, order = backend.invert_factored(factored.lower)[0], np.argsort(data.date)
+            sizes = np.bincount(data.date)[data.date[order]]
+            for rows in (order[sizes == size].reshape(-1, size) for size in np.unique(sizes)):
+                dates.append((first + rows, inverse[rows[:, :, None], rows[:, None]]))
+            first += len(data)
+        design, pulls = sides[:, own], solved[:, own]
+        return cls(solved[:, 0], pulls, dates, design.T @ solved[:, 0], design.T @ pulls)
+
+    def covariance(self, prior: np.ndarray) -> np.ndarray:
+        """The slopes' posterior one (k, k), under a ``prior`` one that may be singular."""
+        return np.asarray(np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior))
+
+    def slopes(self, prior: np.ndarray) -> np.ndarray:
+        """Their posterior mean, (channels, 5)."""
+        return (self.covariance(prior) @ self.score).reshape(-1, _COUNT)
+
+    def error(self, prior: np.ndarray, rows: np.ndarray) -> float:
+        """The root mean square error at these ``rows``, each predicted from the other dates."""
+        moved = self.pulls @ self.covariance(prior)
+        errors = self.weights - moved @ self.score
+        for own, inverse in self.dates:
+            precision = inverse - moved[own] @ self.pulls[own].transpose(0, 2, 1)
+            errors[own] = np.linalg.solve(precision, errors[own][:, :, None])[:, :, 0]
+        return float(np.sqrt(np.mean(errors[rows] ** 2)))
+
+    def shrink(self, start: np.ndarray) -> np.ndarray:
+        """Each channel's two variances (channels, 2), or zeros if it is probably of no use.
+
+        They are weighed by their marginal likelihood, a channel at a time. The first is kept.
+        """
+        variances = start.copy()
+        priors = _VARIANCES[:, 0, None, None] + _VARIANCES[:, 1, None, None] * np.eye(_COUNT)
+        for _, k in product(range(_SWEEPS), range(len(start))):
+            own, variances[k] = slice(k * _COUNT, (k + 1) * _COUNT), 0.0
+            taken = self.information[own] @ self.covariance(slope_covariance(variances))
+            score = self.score[own] - taken @ self.score
+            system = np.eye(_COUNT) + priors @ (
+                self.information[own, own] - taken @ self.information[:, own]
+            )
+            logs = (
+                np.linalg.solve(system, priors) @ score @ score - np.linalg.slogdet(system)[1]
+            ) / 2
+            total = np.logaddexp.reduce(logs)
+            if k == 0 or total > np.log(len(logs)):
+                variances[k] = np.exp(np.exp(logs - total) @ np.log(_VARIANCES))
+        return variances
+
+    def worth(self, variances: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The share by which each covariate cuts the `error`: alone, and beside the rest (L, 2).
+
+        ``weights`` (L, channels) are how much of each covariate each channel holds. To leave a
+        covariate out is to know that its slopes are zero.
+        """
+        prior, found = slope_covariance(variances), []
+        # Channels that were dropped come back faintly, as the constraints may need them.
+        loose = prior + 1e-4 * np.eye(len(prior))
+        weights = weights / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300)
+
+        def without(chosen: np.ndarray) -> float:
+            constraint = np.kron(weights[chosen], np.eye(_COUNT))
+            cross = constraint @ loose
+            return self.error(loose - cross.T @ np.linalg.pinv(cross @ constraint.T) @ cross, rows)
+
+        none, every = self.error(0 * prior, rows), self.error(loose, rows)
+        for own in np.eye(len(weights), dtype=bool):
+            found.append([1 - without(~own) / none, 1 - every / without(own)])
+        return np.array(found)

@@ -1,0 +1,48 @@
+"""What a fit makes of each sample, where some are bounds or the noise is not normal."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from gpufusion.prepare.scaler import Scaler
+
+# The fences stand this many times the range of the middle 80% of the values beyond it. That is 12
+# standard deviations from the mean of normal data.
+_FENCE = 4.0
+
+
+class Samples(NamedTuple):
+    """In standard units, (N,) each, sorted by site and then date.
+
+    The first three make a normal stand-in, whose error has a variance ``noise / weight + excess``.
+    """
+
+    values: np.ndarray
+    weight: np.ndarray
+    excess: np.ndarray
+    expected: np.ndarray  # the noise-free value, given the other samples
+    variance: np.ndarray  # of that
+    gross: np.ndarray  # the probability that the sample is a gross error
+
+    def to_dataset(self) -> xr.Dataset:
+        return xr.Dataset({f"sample_{k}": ("observation", v) for k, v in self._asdict().items()})
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> "Samples | None":
+        if "sample_values" not in dataset:
+            return None
+        return cls(*(dataset[f"sample_{name}"].values for name in cls._fields))
+
+    def restored(self, scaler: Scaler) -> "Samples":
+        """In the response's own units, transformed."""
+        expected, variance = scaler.restore_moments(self.expected, self.variance)
+        values, excess = scaler.restore_moments(self.values, self.excess)
+        return Samples(values, self.weight, excess, expected, variance, self.gross)
+
+
+def beyond_fences(values: np.ndarray) -> np.ndarray:
+    """Which lie so far from the rest that they would spoil a first guess. NaN does not."""
+    low, high = np.nanquantile(values, [0.1, 0.9])
+    reach = _FENCE * (high - low) or np.inf
+    return np.asarray((values < low - reach) | (values > high + reach))
