@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
 from gpufusion._choices import DATE_ORDERS, DECIMALS
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 
 
 class Option(NamedTuple):
@@ -139,11 +139,25 @@ def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
     each: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, given in settings.items():
         option = declared(SourceOptions)[name]
-        if count == 1 and (option.repeated or list in option.kinds):
+        pair = (
+            list in option.kinds
+            and isinstance(given, list)
+            and not any(isinstance(v, str | list) for v in given)
+        )
+        if pair or (count == 1 and (option.repeated or list in option.kinds)):
             given = [given]
         values = list(given) if isinstance(given, list | tuple) else [given]
+        flag = f"--covariate-{option.key or name}".replace("_", "-")
+        if (
+            name == "missing"
+            and len(values) == count > 1
+            and all(isinstance(v, int | float) for v in values)
+        ):
+            warn(
+                f"{flag} is given once for each of the {count} covariates, so each takes only its "
+                "own. To give one several, join them with commas, or in a manifest nest a list."
+            )
         if len(values) not in (0, 1, count):
-            flag = f"--covariate-{option.key or name}".replace("_", "-")
             raise InputError(
                 f"{flag} is given {len(values)} times for {count} covariate(s). Give it once for "
                 'all, or once for each, with "" for one that it does not apply to.'

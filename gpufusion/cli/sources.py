@@ -5,21 +5,26 @@ from typing import Any
 import click
 
 from gpufusion._choices import OTHER, PAIR, SINGLE
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, warn
 from gpufusion._reading import COMMON, PER_SOURCE, Option
 from gpufusion.cli.options import Decorator, combined
 
 
 class _OrBlank(click.ParamType):
-    """Another type, or the empty text that skips one of several covariates."""
+    """Another type, or the empty text that skips one of several covariates.
 
-    def __init__(self, kind: click.ParamType) -> None:
-        self.kind, self.name = kind, kind.name
+    If ``listed``, commas may join several values for one of them.
+    """
+
+    def __init__(self, kind: click.ParamType, listed: bool) -> None:
+        self.kind, self.name, self.listed = kind, kind.name, listed
 
     def get_metavar(self, param: click.Parameter, ctx: click.Context) -> str | None:
         return self.kind.get_metavar(param, ctx)
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if self.listed and "," in str(value):
+            return tuple(self.kind.convert(part, param, ctx) for part in value.split(","))
         return value if value == "" else self.kind.convert(value, param, ctx)
 
 
@@ -30,7 +35,7 @@ def _flag(key: str, option: Option) -> Decorator:
     several = key.startswith("covariate-")
     return click.option(
         f"--{key}".replace("_", "-"),
-        type=_OrBlank(kind) if several else kind,
+        type=_OrBlank(kind, option.repeated and float in option.kinds) if several else kind,
         multiple=option.repeated or several,
         metavar=option.metavar,
         help=option.text,
@@ -62,7 +67,17 @@ def settle_covariates(given: dict[str, Any]) -> None:
     alone = len(given["covariate"]) <= 1
     repeated = {f"covariate_{key}" for key, own in PER_SOURCE.items() if own.repeated}
     for key in [key for key in given if key.startswith("covariate")]:
-        values = tuple(value for value in given[key] if value != "") if alone else given[key]
+        values = given[key]
+        if alone:
+            each = (
+                value if isinstance(value, tuple) else [value] for value in values if value != ""
+            )
+            values = tuple(one for listed in each for one in listed)
+        if alone and key == "covariate_var" and len(set(values)) > 1:
+            warn(
+                f"There is one covariate, so only {values[-1]!r} is read. For all, give "
+                f"--covariate-var {','.join(values)}."
+            )
         given[key] = (values[-1] if alone and key not in repeated else values) if values else None
 
 

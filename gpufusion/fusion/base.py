@@ -166,6 +166,7 @@ class FusionModel(checks.Description, ABC):
         device = get_backend(backend)
         checks.positive("checkpoint_seconds", checkpoint_seconds)
         problem = self._align(response, covariate, at, wavelengths)
+        self._check_sources(problem)
         plain = problem if problem.side is None else problem.without(problem.bounds)
         takes_bounds = self._takes_bounds
         if checkpoint is not None:

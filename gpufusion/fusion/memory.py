@@ -19,14 +19,17 @@ class Sizes(NamedTuple):
     knots: int
     shared: bool  # whether it has `auto`'s terms
     copies: int = 1  # of the sampler, one for each spectral component
+    errors: bool = False  # whether it samples bounds, or noise that is not normal
 
 
 def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, float]:
     """The doubles that the sampler holds, by what would reduce them."""
-    (n, dates), (chains, m, width, r, shared, _) = problem.count.shape[:2], sizes
+    (n, dates), (chains, m, width, r, shared, _, errors) = problem.count.shape[:2], sizes
     # Arrays of (chains, functions, sites): two states, and the temporaries of a step.
     arrays = 22 + (3 * width if problem.spectral and not shared else 0) + on_gpu * 4 * width
     by_sites = n * (chains * m * arrays + 2 * width * m + shared * dates * (4 + 3 * chains))
+    by_sites += n * errors * dates * (14 + chains * (4 if problem.side is None else 8))
+    by_sites += n * (not shared) * len(problem.others) * chains * m * 8
     systems = chains * m / width * (3 if on_gpu else 0) + 8
     by_knots = 5 * r * n + (systems + shared * dates) * min(2 * r, n) ** 2 / (4 if shared else 1)
     return {
@@ -37,7 +40,7 @@ def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, f
 
 def _inputs(problem: Problem) -> int:
     """The bytes in the sources and their working copies."""
-    return 8 * (5 * problem.response.size + 3 * problem.covariate.size)
+    return 8 * (5 * problem.response.size + 3 * sum(own.values.size for own in problem.layers))
 
 
 def check_exact_memory(problem: Problem, copies: int, backend: Backend) -> None:

@@ -10,6 +10,7 @@ from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.declare import covariate_notes, in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
+from gpufusion.fusion.auto.rough import ties_note, wild_bounds
 from gpufusion.fusion.auto.setup import fit_channels, set_up
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.by_exact import by_exact
@@ -20,6 +21,7 @@ from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.legacy import parts  # noqa: F401  (older checkpoints name these)
 from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory
 from gpufusion.fusion.published import declare_published, published_sizes
+from gpufusion.fusion.result import Fit
 from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spectra.reduction import Reduction
 from gpufusion.fusion.spectra.split import Split
@@ -75,6 +77,18 @@ class NSD(NsdSettings, FusionModel):
     def _takes_bounds(self) -> bool:
         return self.preset == "auto"
 
+    @property
+    def _robust(self) -> bool:
+        return self.preset == "auto" and self.noise == "auto"
+
+    def _fit(
+        self, problem: Problem, sampling: Sampling, backend: Backend
+    ) -> tuple[Fit, tuple[str, ...]]:
+        if self._robust and (wild := wild_bounds(problem)).any():
+            # Only a number can be a gross error.
+            problem = replace(problem, side=problem.side * ~wild)
+        return super()._fit(problem, sampling, backend)
+
     def _check_sources(self, problem: Problem) -> None:
         if problem.spectral and problem.others and self.preset == "published":
             raise InputError(
@@ -115,9 +129,9 @@ class NSD(NsdSettings, FusionModel):
 
         def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
             knots = len(problem.site_xy) if isinstance(knots, str) else knots
-            sizes = Sizes(
-                chains, q * basis.size, q * basis.bands, knots, self.preset == "auto", copies
-            )
+            auto = self.preset == "auto"
+            errors = auto and (self.noise == "auto" or problem.side is not None)
+            sizes = Sizes(chains, q * basis.size, q * basis.bands, knots, auto, copies, errors)
             check_memory(problem, sizes, backend)
 
         basis, q, knots = published_sizes(self, problem)
@@ -159,6 +173,10 @@ class NSD(NsdSettings, FusionModel):
         return by_gibbs(split, declared, sampling, backend, _PRECISION_BUDGETS[self.preset])
 
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
+        if self._robust and (note := ties_note(problem)):
+            estimate = replace(self, noise="normal")._estimate(problem, sampling, backend)
+            settings = estimate.settings | {"noise": "normal"}
+            return estimate._replace(settings=settings, notes=(note, *estimate.notes))
         self._check_knots(len(problem.site_xy))
         self._check_basis(problem)
         sampling.announce(

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy.special import log_ndtr
 
 from gpufusion.prepare.scaler import Scaler
 
@@ -41,8 +42,23 @@ class Samples(NamedTuple):
         return Samples(values, self.weight, excess, expected, variance, self.gross)
 
 
-def beyond_fences(values: np.ndarray) -> np.ndarray:
-    """Which lie so far from the rest that they would spoil a first guess. NaN does not."""
-    low, high = np.nanquantile(values, [0.1, 0.9])
+def beyond_fences(values: np.ndarray, side: np.ndarray | None = None) -> np.ndarray:
+    """Which lie so far from the rest that they would spoil a first guess. NaN does not.
+
+    Given their ``side``, bounds have no say in where the fences stand.
+    """
+    numbers = (
+        values if side is None or (side[np.isfinite(values)] != 0).all() else values[side == 0]
+    )
+    low, high = np.nanquantile(numbers, [0.1, 0.9])
     reach = _FENCE * (high - low) or np.inf
     return np.asarray((values < low - reach) | (values > high + reach))
+
+
+def first_stand_ins(values: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means and variances of standard normal values, given that each is as it is or beyond."""
+    z = -side * values
+    hazard = np.exp(-0.5 * z**2 - log_ndtr(z), where=side != 0, out=0 * z) / np.sqrt(2 * np.pi)
+    return np.where(side, side * hazard, values), np.where(
+        side, 1 - hazard * (hazard + z), 0.0
+    ).clip(0)

@@ -44,11 +44,13 @@ def _check_all_bands(candidates: Sequence[Hashable], wanted: str, bands: list[Ha
     names, mixed = list[Hashable](), False
     for part in filter(None, map(str.strip, wanted.split(","))):
         found = _matches(candidates, part)
+        if re.search(r"[*?\[]", part):
+            found = [name for name in found if not re.search(_COMPANION, str(name).lower())]
         own = [name for name in found if name in bands]
-        # Beside plain names, one that is missing is a slip, and reading it will say so.
-        if not found and not re.search(r"[*?\[]|\d{3}", part):
-            found = [part]
-        names, mixed = names + (own or found), mixed or bool(found and not own)
+        # A name that is missing is a slip, and reading it will say so.
+        missing = [] if found or re.search(r"[*?\[]", part) else [part]
+        mixed |= bool(found and not own) or bool(missing and not re.search(_WAVELENGTH, part))
+        names += own or found or missing
     if mixed:
         error = SeveralVariables(f"{wanted!r} names several variables.")
         error.names = list(dict.fromkeys(names))

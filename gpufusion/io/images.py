@@ -24,7 +24,7 @@ from gpufusion.io.grids import (
     wavelength_axis,
     with_coordinates,
 )
-from gpufusion.io.measures import BOUNDS
+from gpufusion.io.measures import ALL_BOUNDS, AS_READ, BOUNDS
 from gpufusion.io.names import find_name
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.quality import Screen, screens
@@ -138,6 +138,15 @@ class ImageReader:
         """The bounds that an array brings from a table, laid out as its ``values`` now are."""
         if "location" not in values.dims or not all(name in given.coords for name in BOUNDS):
             return values
+        if AS_READ in given.coords and not np.allclose(
+            given, given[AS_READ].broadcast_like(given), 1e-6, 0, True
+        ):
+            warn(
+                f"{label}: its values have been changed or masked since they were read, so its "
+                "censored values count as missing. To use them, change the coordinates "
+                f"detection_limit and qualifier to match, and drop {AS_READ}."
+            )
+            return values
         codes, limits = (given[k].variable.set_dims(given.sizes).values for k in BOUNDS)
         kinds, index = np.unique(codes.astype(str), return_inverse=True)
         index, limits = (
@@ -146,8 +155,9 @@ class ImageReader:
         )
         if self.options.detection_limit is not None:
             limits[(kinds[index] == "<") & np.isnan(limits)] = self.options.detection_limit
+        found = zip(ALL_BOUNDS, (kinds[index], limits, values.values.copy()), strict=True)
         return values.assign_coords(
-            qualifier=(values.dims, kinds[index]), detection_limit=(values.dims, limits)
+            {name: (values.dims, own) for name, own in found if name in given.coords}
         )
 
     def _own_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:

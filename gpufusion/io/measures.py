@@ -67,6 +67,9 @@ _NO_SAMPLE = {
 }
 # The coordinates in which an array holds a table's bounds.
 BOUNDS = ("qualifier", "detection_limit")
+# Arithmetic and masks change an array's values but not its coordinates. A copy of them shows that.
+AS_READ = "as_read"
+ALL_BOUNDS = (*BOUNDS, AS_READ)
 
 
 class Measured(NamedTuple):

@@ -18,7 +18,7 @@ from gpufusion._reading import Region, SourceOptions, declared
 from gpufusion.io.bands import SeveralVariables
 from gpufusion.io.formats import by_suffix, format_of, read_table, with_companions
 from gpufusion.io.lake import Lake, read_lake
-from gpufusion.io.measures import BOUNDS
+from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.netcdf import is_zarr
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.rows import stacked
@@ -214,7 +214,7 @@ def stack_variables(arrays: list[xr.DataArray]) -> xr.DataArray:
     if any(own.sizes != first.sizes for own in arrays):
         raise InputError(f"{label}: its variables lie on different grids. Give it once for each.")
     coords = {
-        **first.drop_vars(BOUNDS, errors="ignore").coords,
+        **first.drop_vars(ALL_BOUNDS, errors="ignore").coords,
         "variable": [str(own.name) for own in arrays],
         "variable_units": ("variable", [str(own.attrs.get("units", "")) for own in arrays]),
     }

@@ -227,8 +227,11 @@ def table_to_array(
     coords |= places.coords(positions)
     coords |= {key: (dims, own) for key, own in _qualifiers(found, cell, kept, shape).items()}
     is_result = names[0] == measures.result_column(table.columns) and options.variable is None
+    means = _means(values[seen], cell[seen], math.prod(shape), label).reshape(shape)
+    if "qualifier" in coords and np.isin(coords["qualifier"][1], ["<", ">"]).any():
+        coords[measures.AS_READ] = (dims, means.copy())
     return xr.DataArray(
-        _means(values[seen], cell[seen], math.prod(shape), label).reshape(shape),
+        means,
         coords,
         dims,
         str(quantity if is_result and quantity else used["values"]),

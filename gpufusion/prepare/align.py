@@ -12,12 +12,11 @@ from gpufusion._errors import InputError, warn
 from gpufusion.io.crs import crs_of, reproject, with_mapping
 from gpufusion.io.dates import strays
 from gpufusion.io.options import option
-from gpufusion.prepare.bounds import side_of_means
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
 from gpufusion.prepare.geometry import Geometry, spacing
 from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.problem import Problem
-from gpufusion.prepare.source import Source, group_means, own_geometry
+from gpufusion.prepare.source import Source, group_means, own_geometry, pool_bounds
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 
 log = logging.getLogger(__name__)
@@ -50,6 +49,17 @@ def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:
     """A grid cell's longer side, or the usual distance between a table's locations."""
     if not source.gridded:
         return spacing(geometry.to_km(xy))
+    own = crs_of(source.layout)
+    if (
+        own
+        and xy is not source.xy
+        and not np.allclose(np.ptp(xy, axis=0), np.ptp(source.xy, axis=0))
+    ):
+        # In another projection its rows and columns no longer lie along the axes.
+        geometry, xy = (
+            Geometry("degrees" if source.geographic else source.declared_units or "m"),
+            source.xy,
+        )
     steps = [np.median(np.diff(np.unique(a))) if np.ptp(a) else 0.0 for a in xy.T]
     corners = geometry.to_km(xy[len(xy) // 2] + np.vstack([np.zeros(2), np.diag(steps)]))
     return float(np.linalg.norm(corners[1:] - corners[0], axis=1).max())
@@ -106,8 +116,14 @@ def _own_layer(
     distance = nearest_pixels(sites, xy[seen], geometry, limit, f"the response and {other.label}")[
         1
     ]
-    if far := (distance > limit).sum():
-        log.info("%s: no pixel lies within %.3g km of %d site(s).", other.label, limit, far)
+    mapped = KDTree(geometry.to_km(xy[seen])).query(geometry.to_km(first.xy))[0]
+    if (distance > limit).any() or (mapped > limit).any():
+        warn(
+            f"{other.label}: it has no pixel within {limit:.3g} km of {(distance > limit).sum()} "
+            f"site(s), and of {(mapped > limit).sum()} of the {len(mapped)} mapped places. Those "
+            "rest on the other sources, and under --preset published their intervals are vast. "
+            "Cut the maps with --bbox, or give the covariate that covers least first."
+        )
     return Layer.of(other.values[seen], other.days, other.attrs, geometry.to_km(xy[seen]), limit)
 
 
@@ -258,13 +274,13 @@ def align(
     site_xy, first, site = np.unique(
         covariate.xy[pixel] if regridded else xy, axis=0, return_index=True, return_inverse=True
     )
+    side = response.side
+    if side is not None:
+        values, side = pool_bounds(values, side[seen][near], site.ravel(), response.label)
     mean, count = group_means(values, site.ravel())
     scatter = (
         np.nan_to_num(group_means((values - mean[site.ravel()]) ** 2, site.ravel())[0]) * count
     )
-    side = response.side
-    if side is not None:
-        side = side_of_means(group_means(side[seen][near] + 0 * values, site.ravel())[0])
     if len(site_xy) < len(xy):
         log.info("Pooled %d response locations into %d sites.", len(xy), len(site_xy))
     if regridded:

@@ -7,7 +7,7 @@ Beside an array of values, its *sides* are -1 where the true value lies below th
 import numpy as np
 import xarray as xr
 
-from gpufusion.io.measures import BOUNDS
+from gpufusion.io.measures import ALL_BOUNDS, BOUNDS
 
 
 def with_limits(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
@@ -23,11 +23,11 @@ def with_limits(array: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
 def as_coordinates(array: xr.DataArray, side: np.ndarray) -> xr.DataArray:
     """The reverse of `with_limits`."""
     codes, limits = np.array(["", ">", "<"])[side], np.where(side != 0, array.values, np.nan)
-    return array.where(side == 0).assign_coords(
-        qualifier=(array.dims, codes), detection_limit=(array.dims, limits)
-    )
+    numbers = array.where(side == 0)
+    found = zip(ALL_BOUNDS, (codes, limits, numbers.values.copy()), strict=True)
+    return numbers.assign_coords({name: (array.dims, own) for name, own in found})
 
 
 def side_of_means(mean_side: np.ndarray) -> np.ndarray:
-    """A mean is a bound only if all its values are, on one side. Any other takes their limits."""
+    """A mean is a bound only if all its values are, on one side."""
     return np.trunc(np.nan_to_num(mean_side)).astype(np.int8)

@@ -47,10 +47,14 @@ def read_sources(
         )
     sources, names = [make_source(response, "response", transform, bounds=True)], [transform]
     for k, (data, name) in enumerate(zip(given, each, strict=True), 1):
-        for variable in split_variables(data):  # type: ignore[arg-type]
-            sources.append(
-                make_source(variable, f"covariate {k}" if len(given) > 1 else "covariate", name)
-            )
+        role = f"covariate {k}" if len(given) > 1 else "covariate"
+        for variable in (variables := split_variables(data)):  # type: ignore[arg-type]
+            try:
+                sources.append(make_source(variable, role, name))
+            except InputError as error:
+                if len(variables) == 1:
+                    raise
+                raise InputError(f"{variable.name} in {error}") from error  # type: ignore[union-attr]
             names.append(name)
     sources = area_transform(sources, [name == "area" for name in names])
     whole = 1 if sources[0].wavelengths is None else 2

@@ -85,10 +85,14 @@ class Recipe(Reduction):
         gridded = {role: is_grid(find_files(path)[0]) for role, path in self.paths.items()}
         if self.trim_shore is not None and not any(gridded.values()):
             raise InputError("--trim-shore needs a grid, and there are only tables. Leave it out.")
-        lake, sources = read_lake(self.region, self.window), []
+        lake, sources = read_lake(self.region, self.window), list[xr.DataArray]()
         beside = [k for role, own in self.files().items() if role not in self.paths for k in own]
         for role, path in self.paths.items():
             dense = role == self.mapped
+            # Beside a response of spectra, a list names the first covariate's bands and no more.
+            several = role.startswith("covariate") and not (
+                dense and "wavelength" in sources[0].dims
+            )
             # Stations on a pier lie just outside any mask. The matching distance decides on them.
             given = (
                 path,
@@ -97,9 +101,7 @@ class Recipe(Reduction):
                 lake if gridded[role] or dense else None,
                 progress,
             )
-            arrays = (
-                read_variables(*given) if role.startswith("covariate") else [read_source(*given)]
-            )
+            arrays = read_variables(*given) if several else [read_source(*given)]
             source = stack_variables([self._reduced(array, dense) for array in arrays])
             sources.append(source.assign_attrs(other_files="\n".join(map(str, beside))))
         return sources if len(sources) <= 2 else [sources[0], sources[1:]]

@@ -1,24 +1,40 @@
 """Preparation that users can call on a source before fitting."""
 
 import logging
+from collections.abc import Callable
+from functools import wraps
 from numbers import Integral
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 from scipy.ndimage import binary_erosion
 
 from gpufusion._errors import InputError, warn
-from gpufusion.io.measures import BOUNDS
+from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions
-from gpufusion.io.read import Data, read_source
+from gpufusion.io.read import Data, read_source, split_variables, stack_variables
 from gpufusion.prepare.bounds import as_coordinates, side_of_means, with_limits
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.periods import period_means, period_starts
 
 log = logging.getLogger(__name__)
 
+Reducer = TypeVar("Reducer", bound=Callable[..., xr.DataArray])
+
 # Monday 1 January 1900, in days. Counting periods from one date makes two sources agree on them.
 _ORIGIN = -25_567
+
+
+def _by_variable(reduce: Reducer) -> Reducer:
+    """The same function, for a source that may hold several variables."""
+
+    @wraps(reduce)
+    def each(source: Data, *arguments: Any, **keywords: Any) -> xr.DataArray:
+        parts = split_variables(source)
+        return stack_variables([reduce(part, *arguments, **keywords) for part in parts])
+
+    return cast(Reducer, each)
 
 
 def _labelled(source: Data) -> tuple[xr.DataArray, str]:
@@ -39,6 +55,7 @@ def _grid(source: Data, pixels: int, least: int, action: str) -> tuple[xr.DataAr
     return array, label
 
 
+@_by_variable
 def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
     """Blank every cell within ``pixels`` of land, diagonals included, where land light leaks in.
 
@@ -55,6 +72,7 @@ def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
     return array.copy(data=np.where(kept, array, np.nan))
 
 
+@_by_variable
 def coarsen(source: Data, pixels: int) -> xr.DataArray:
     """Means of the values in blocks of ``pixels`` x ``pixels`` cells, on a regular grid.
 
@@ -71,6 +89,7 @@ def coarsen(source: Data, pixels: int) -> xr.DataArray:
     return means.assign_attrs(array.attrs)
 
 
+@_by_variable
 def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
     """Means over periods such as ``"1MS"``, ``"7D"`` or ``"1D"``, each dated by its first day.
 
@@ -83,7 +102,7 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
 
     def averaged(values: np.ndarray) -> xr.DataArray:
         means, periods = period_means(values.reshape(len(days), -1).T, days, starts)
-        coords = {**array.drop_vars(["time", *BOUNDS], errors="ignore").coords}
+        coords = {**array.drop_vars(["time", *ALL_BOUNDS], errors="ignore").coords}
         coords |= {"time": xr.DataArray(to_times(starts[periods]), dims="time")}
         return xr.DataArray(
             means.T.reshape(-1, *array.shape[1:]), coords, array.dims, array.name, array.attrs

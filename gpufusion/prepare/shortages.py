@@ -10,6 +10,8 @@ _FEWEST_DATES = 4
 _FEWEST_VALUES = 10
 # Samples that cover less than this share of the mapped period, and no whole year, miss its seasons.
 _LEAST_SHARE = 0.1
+# Beyond this share of bounds, the bulk of the distribution is extrapolated from one tail.
+_MOST_CENSORED = 0.8
 
 
 def shortages(problem: Problem) -> tuple[str, ...]:
@@ -25,6 +27,8 @@ def shortages(problem: Problem) -> tuple[str, ...]:
         cause = f"covers only {describe_span(days[0], days[-1])}, too little for maps of {mapped}"
     elif seen.sum() < _FEWEST_VALUES:
         cause = f"has only {seen.sum()} values, too few to fix how it varies"
+    elif (bounds := problem.bounds.sum()) > _MOST_CENSORED * problem.observations:
+        cause = f"has {bounds} bounds among {seen.sum()} values, and little shows what lies beyond"
     elif len(seen) == 1 < len(problem.pixel_xy):
         cause = "has one station, too few to fix how it varies over the lake"
     else:

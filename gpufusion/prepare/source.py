@@ -10,7 +10,7 @@ from scipy import sparse
 from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import crs_of, ground_scales, metres_per_unit, positions, unit_name
-from gpufusion.io.measures import BOUNDS
+from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.read import Data, read_source
 from gpufusion.prepare.bounds import side_of_means, with_limits
@@ -153,6 +153,23 @@ def group_means(values: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.n
     return np.where(count > 0, total / np.maximum(count, 1), np.nan), count
 
 
+def pool_bounds(
+    values: np.ndarray, side: np.ndarray, group: np.ndarray, label: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ``values`` (n, T) that are fit for `group_means`, and the sides (groups, T) of those.
+
+    A limit is no measurement, so a bound gives way to a number in its group.
+    """
+    for weaker, stronger in ((side != 0, side == 0), (side > 0, side < 0)):
+        beaten = weaker & (group_means(np.where(stronger, values, np.nan), group)[1] > 0)[group]
+        if count := np.isfinite(values[beaten]).sum():
+            log.info(
+                "%s: %d bound(s) give way to another value of their place and day.", label, count
+            )
+        values = np.where(beaten, np.nan, values)
+    return values, side_of_means(group_means(side + 0 * values, group)[0])
+
+
 def _transformed(values: np.ndarray, transform: Transform, label: str, flag: str) -> np.ndarray:
     if infinite := np.isinf(values).sum():
         raise InputError(f"{label}: {infinite} value(s) are infinite. Set them to missing.")
@@ -208,7 +225,9 @@ def make_source(
     if bounds and "qualifier" in array.coords and "wavelength" not in array.dims:
         values, side = _bounded(array, Transform(transform), label)
         array = array.copy(data=values)
-    layout = array.coords.to_dataset().drop_vars(["time", "wavelength", *BOUNDS], errors="ignore")
+    layout = array.coords.to_dataset().drop_vars(
+        ["time", "wavelength", *ALL_BOUNDS], errors="ignore"
+    )
     xy = positions(layout)
     flag = "--covariate-transform" if role.startswith("covariate") else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
@@ -227,7 +246,8 @@ def make_source(
     if len(days) < len(times):
         log.info("%s: averaged %d time steps into %d days.", label, len(times), len(days))
     if not np.array_equal(times, days):
-        side = None if side is None else side_of_means(group_means(side + 0 * values, day)[0])
+        if side is not None:
+            values, side = pool_bounds(values, side, day, label)
         values = group_means(values, day)[0].astype(values.dtype, copy=False)
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])

@@ -71,6 +71,7 @@ def test_a_covariate_given_twice_is_as_good_as_once():
         "index (covariate 1)",
         "index (covariate 2)",
     ]
+    assert all(own["alone"] > 1e-6 > own["added"] for own in twice.settings["covariates"])
     ours, theirs = twice.predict(), once.predict()
     assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).mean()) < 0.15
 
@@ -124,12 +125,16 @@ def test_patterns_and_lists_name_the_covariates(wanted, names):
         assert_allclose(layer.values[order].ravel(), bands[name])
     with pytest.raises(gf.InputError, match="B6"):
         gf.read(bands, "B4,B6")
+    with pytest.raises(gf.InputError, match="Rrs_999"):
+        gf.read(bands, "B4,Rrs_999")
+    assert_allclose(gf.time_means(gf.read(bands, "B4,B5"))[1], gf.time_means(gf.read(bands, "B5")))
 
 
 def test_each_place_takes_the_nearest_pixel_of_another_grid_and_none_beyond_it():
     response, first, second, _ = two_sensors(np.random.default_rng(0))
     part = second.isel(lon=slice(2), lat=slice(None, None, -1))
-    problem = gf.NSD()._align(response, [first, part])
+    with pytest.warns(gf.DataWarning, match="no pixel within .* mapped places"):
+        problem = gf.NSD()._align(response, [first, part])
     found, (lon, lat) = problem.covariates_at(problem.pixels)[1], problem.pixels.xy.T
     wanted = part.sel(lon=xr.DataArray(lon), lat=xr.DataArray(lat), method="nearest")
     near, far = lon <= float(part["lon"].max()), lon == lon.max()
@@ -184,3 +189,13 @@ def test_models_of_one_covariate_refuse_more(model, sources):
     response, covariate = sources()
     with pytest.raises(gf.InputError, match="takes one covariate"):
         model.fit(response, [covariate, covariate])
+
+
+def test_a_grid_in_another_projection_keeps_the_size_of_its_cells():
+    response, first, _, _ = two_sensors(np.random.default_rng(0))
+    x, y = 610_000 + 1500.0 * np.arange(20), 5_035_000 + 1500.0 * np.arange(18)
+    values = np.random.default_rng(1).normal(size=(len(first), len(y), len(x)))
+    utm = gf.read(xr.DataArray(values, {"time": first["time"], "y": y, "x": x}), crs="EPSG:32632")
+    assert gf.NSD()._align(response, [first, utm]).others[0].reach_km == pytest.approx(3)
+    assert gf.NSD()._align(response, [utm, first]).others[0].reach_km == pytest.approx(2.22, 0.01)
+    assert not gf.NSD()._align(utm.coarsen(x=2, y=2).mean(), first).max_distance_km < 3

@@ -247,3 +247,56 @@ def test_a_checkpoint_resumes_the_errors_and_knows_its_bounds(tmp_path):
     lower = censored(response, 2.8).replace({"<2.8": "<2.7"})
     with pytest.raises(gf.InputError, match="other inputs"):
         quick_fit(model, lower, covariate, **options)
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_intervals_stay_honest_when_nearly_all_is_censored(engine):
+    response, covariate = network(8, 24)
+    response["chla"] += np.random.default_rng(2).normal(0, 0.3, len(response))
+    with pytest.warns(gf.DataWarning, match="163 bounds among 192 values"):
+        fit = fitted(engine, censored(response, response["chla"].quantile(0.85)), covariate)
+    maps, true = at_rows(fit, response), response["chla"].to_numpy()
+    assert np.mean((maps["lower"].values < true) & (true < maps["upper"].values)) > 0.85
+    assert fit.suspects.empty
+
+
+def test_a_mistyped_limit_is_named():
+    response, covariate = network(8, 24)
+    bounded = censored(response, 2.8)
+    clean = gf.NSD().fit(bounded, covariate).predict()
+    bounded.loc[30, "chla"] = ">4000"
+    fit = gf.NSD().fit(bounded, covariate)
+    assert fit.suspects[["station", "value"]].to_numpy().tolist() == [["S2", 4000]]
+    assert float((fit.predict()["sd"] / clean["sd"]).mean()) == pytest.approx(1, abs=0.1)
+
+
+def test_a_floor_that_most_values_share_is_not_taken_for_the_truth():
+    response, covariate = network(8, 24)
+    response["chla"] = response["chla"].clip(response["chla"].quantile(0.85))
+    with pytest.warns(gf.DataWarning, match="values are equal.*write it with <"):
+        fit = gf.NSD().fit(response, covariate)
+    assert fit.settings["noise"] == "normal"
+    xr.testing.assert_allclose(
+        fit.predict(), gf.NSD(noise="normal").fit(response, covariate).predict()
+    )
+
+
+def test_a_bound_gives_way_to_a_number_at_its_place():
+    response, covariate = network()
+    twin = response[response["station"] == "S2"].assign(station="twin", chla="<20")
+    both, alone = (
+        gf.NSD()._align(rows, covariate) for rows in (pd.concat([response, twin]), response)
+    )
+    assert both.side is None
+    assert both.digest() == alone.digest()
+
+
+@pytest.mark.parametrize(
+    "change", [lambda a: 1000 * a, np.log, lambda a: a.where(a["time"].dt.month < 7)]
+)
+def test_limits_are_not_kept_beside_values_that_were_changed(change):
+    response, covariate = network()
+    array = gf.read(censored(response, 2.8))
+    assert gf.NSD()._align(array[1:, ::-1], covariate).side is not None
+    with pytest.warns(gf.DataWarning, match="changed or masked since they were read"):
+        assert gf.NSD()._align(change(array), covariate).side is None

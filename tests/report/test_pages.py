@@ -12,6 +12,7 @@ from PIL import Image
 
 import gpufusion as gf
 from gpufusion.cli.commands import commands
+from gpufusion.cli.sources import settle_covariates
 from gpufusion.report import advice, selector
 from gpufusion.report.raster import Raster
 from tests.cli.test_cli import run
@@ -146,6 +147,7 @@ def test_the_advised_command_carries_the_options_and_parses(tmp_path, monkeypatc
         assert "There is no" not in page.inner_text("body")
         _, name, *words = shlex.split(page.inner_text("pre"))
     given = commands.commands[name].make_context(name, words).params
+    settle_covariates(given)
     expected = {"response": "sparse.nc", "covariate": "my dense.nc", "covariate_var": "chl"}
     expected |= {"covariate_missing": (-9,), "period": "2020:2022", "trim_shore": 2}
     assert (expected | {"transform": "log", "covariate_transform": "log"}).items() <= given.items()

@@ -72,6 +72,14 @@ class Channel(Stored):
             found[list(self.rotation.layers)] = self.rotation.weights[:, self.index]
         return found
 
+    def loadings(self, count: int) -> np.ndarray:
+        """Each of ``count`` covariates' covariance with it, or one if it is that covariate."""
+        if (rotation := self.rotation) is None:
+            return self.weights(count)
+        found = np.zeros(count)
+        found[list(rotation.layers)] = rotation.covariance @ rotation.weights[:, self.index]
+        return found
+
 
 def _stacked(values: list[np.ndarray], dates: tuple[np.ndarray, ...]) -> np.ndarray:
     """(n, all their dates, B)."""

@@ -12,7 +12,8 @@ from gpufusion.fusion.auto.equation import Covariate, Guesses, Scales, auto_term
 from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances
 from gpufusion.fusion.auto.pilot import run_pilot
 from gpufusion.fusion.auto.regressors import Departure, LakeError, Parts, Swing
-from gpufusion.fusion.auto.shrinkage import Regression, slope_covariance
+from gpufusion.fusion.auto.rough import imputed
+from gpufusion.fusion.auto.shrinkage import LONE_VARIANCES, Regression, slope_covariance
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.propagation import Propagated
 from gpufusion.fusion.samples import beyond_fences
@@ -30,9 +31,6 @@ _HEAD_START, _HEAD_START_ROUNDS = 1000, 4
 _WILD = 4.0
 # Up to this many observations, channels are chosen on all of them, and beyond it on the blocks.
 _CHOOSE_ON_ALL = 3000
-# In standard units, a lone covariate's five slopes are a common one of the first variance, plus
-# differences of the second.
-_LONE_VARIANCES = np.array([[1.0, 0.15]])
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,7 @@ def covariate_regressors(
     parts: Parts,
     slopes: np.ndarray,
     departure_square: float,
-    variances: np.ndarray = _LONE_VARIANCES,
+    variances: np.ndarray = LONE_VARIANCES,
 ) -> Covariate:
     """``slopes`` (5,) are a guess at a lone covariate's, and ``variances`` each channel's two."""
     lead, joint = parts.covariate, isinstance(parts, JointParts)
@@ -112,13 +110,15 @@ class _Builder:
         reliable = problem.count >= RELIABLE
         tame = np.where(reliable, problem.response, np.nan)
         if spec.noise == "auto":
-            tame[beyond_fences(tame)] = np.nan
+            tame[beyond_fences(tame, problem.side) & ~problem.bounds] = np.nan
+        tame = tame if problem.side is None else imputed(tame, problem.side)
         self._scaler = Scaler.fit(tame)
         self._grid = make_grid(problem, problem.sites, problem.response_days, self._in_km)
         self._data = Observations.on(self._grid, self._scaler, problem)
         blocks = [self._data.rows(*own) for own in choose_samples(reliable, self._grid.points)]
         rows, self._blocks = np.concatenate(blocks), [np.sort(own) for own in blocks]
-        self._rows = rows[np.isfinite(self._data.gather([tame])[0, rows])]
+        self._tame = self._data.gather([self._scaler.standardise(tame)])[0]
+        self._rows = rows[np.isfinite(self._tame[rows])]
 
     def trim(self, models: Sequence[CovariateModel]) -> None:
         """Keep samples far from the `line` out of it. One slip could widen every prior tenfold."""
@@ -129,7 +129,7 @@ class _Builder:
     def line(self, models: Sequence[CovariateModel]) -> tuple[np.ndarray, np.ndarray]:
         """A least-squares line on their parts: its slopes (channels, 5), and its residuals."""
         means = [np.ones(1), *(part.mean for model in models for part in model.parts(self._grid))]
-        design, values = self._data.gather(means)[:, self._rows], self._data.values[self._rows]
+        design, values = self._data.gather(means)[:, self._rows], self._tame[self._rows]
         line = np.linalg.solve(
             design @ design.T + len(models) * np.eye(len(design)), design @ values
         )
@@ -147,7 +147,7 @@ class _Builder:
         parts = JointParts(models[0], np.zeros(3), tuple(models[1:]), covariances, slopes)
         return replace(parts, usual=self._usual([parts.error(self._grid, k) for k in (2, 3, 4)]))
 
-    def build(self, parts: Parts, variances: np.ndarray = _LONE_VARIANCES) -> Setup:
+    def build(self, parts: Parts, variances: np.ndarray = LONE_VARIANCES) -> Setup:
         """The line on the ``parts`` gives the priors their sizes."""
         spec, problem, grid = self._spec, self._problem, self._grid
         (slopes, left), (offset, curve, _) = (
@@ -168,13 +168,30 @@ class _Builder:
         return Setup(equation, parts, names, self._data, self._blocks)
 
 
+def _worth(pilot: Propagated, parts: Parts, variances: np.ndarray, count: int) -> np.ndarray:
+    """Of each of ``count`` covariates, with no sensor's gaps filled from another's."""
+    assert isinstance(parts, JointParts)
+    apart = replace(parts, covariances=parts.covariances * np.eye(len(parts.models)))
+    terms = [
+        replace(t, regressor=apart) if t.regressor is parts else t for t in pilot.equation.terms
+    ]
+    regression = Regression.of(
+        replace(pilot.equation, terms=tuple(terms)), pilot.blocks, pilot.logs
+    )
+    sound = np.concatenate([block.side for block in pilot.blocks]) == 0
+    if pilot.samples is not None:
+        sound &= pilot.samples.gross < 0.5
+    loadings = [model.channel.loadings(count) / model.scaler.scale for model in parts.models]
+    return regression.worth(variances, np.transpose(loadings), sound)
+
+
 def _with_shrunk_slopes(
     builder: _Builder, problem: Problem, models: Sequence[CovariateModel]
 ) -> Setup:
     """Fit with every channel, learn how large each one's slopes are, and drop those of no use."""
     models = sorted(models, key=lambda model: builder.line([model])[1].var())
     covariances = anomaly_covariances(models, problem)
-    variances = _LONE_VARIANCES / np.arange(1, len(models) + 1)[:, None] ** 2
+    variances = LONE_VARIANCES / np.arange(1, len(models) + 1)[:, None] ** 2
     wide = builder.build(builder.joint(models, covariances, builder.line(models)[0]), variances)
     blocks = [wide.data.take(rows) for rows in wide.blocks]
     pilot = run_pilot(wide.equation, blocks, rounds=_HEAD_START_ROUNDS)
@@ -183,23 +200,16 @@ def _with_shrunk_slopes(
     regression = Regression.of(pilot.equation, pilot.blocks, pilot.logs)
     variances = regression.shrink(variances)
 
-    kept, slopes = (
-        np.flatnonzero(variances.any(axis=1)),
-        regression.slopes(slope_covariance(variances)),
-    )
-    parts = builder.joint([models[k] for k in kept], covariances[:, kept][:, :, kept], slopes[kept])
-    setup, noise = builder.build(parts, variances[kept]), pilot.equation.noise
-    noise = replace(noise, variance=setup.equation.noise.variance)
-    sound = np.concatenate([block.side for block in pilot.blocks]) == 0
-    if pilot.samples is not None:
-        sound &= pilot.samples.gross < 0.5
-    weights = [model.channel.weights(len(problem.layers)) / model.scaler.scale for model in models]
-    return replace(
-        setup,
-        equation=replace(setup.equation, noise=noise),
-        start=pilot.logs,
-        worth=regression.worth(variances, np.transpose(weights), sound),
-    )
+    worth = _worth(pilot, wide.parts, variances, len(problem.layers))
+    if len(kept := np.flatnonzero(variances.any(axis=1))) == 1:
+        # Useless company then changes nothing.
+        return replace(builder.build(builder.lone(models[0])), worth=worth)
+    slopes = regression.slopes(slope_covariance(variances))[kept]
+    parts = builder.joint([models[k] for k in kept], covariances[:, kept][:, :, kept], slopes)
+    setup = builder.build(parts, variances[kept])
+    noise = replace(pilot.equation.noise, variance=setup.equation.noise.variance)
+    equation = replace(setup.equation, noise=noise)
+    return replace(setup, equation=equation, start=pilot.logs, worth=worth)
 
 
 def fit_channels(spec: NsdSettings, problem: Problem) -> list[CovariateModel]:

@@ -22,6 +22,10 @@ _COUNT = len(PARTS)
 # differences from that. Each pair is as likely as any other, and all together as likely as none.
 _VARIANCES = np.array(list(product(np.geomspace(1e-4, 1.0, 9), np.geomspace(1e-4, 0.3, 8))))
 _SWEEPS = 4
+# A lone covariate's two variances are not learned.
+LONE_VARIANCES = np.array([[1.0, 0.15]])
+# The shares of those that are tried, in finding what some of the covariates are worth.
+_SHRINKAGES = (1.0, 0.1, 0.01, 0.001)
 
 
 def slope_covariance(variances: np.ndarray) -> np.ndarray:
@@ -105,23 +109,22 @@ class Regression:
                 variances[k] = np.exp(np.exp(logs - total) @ np.log(_VARIANCES))
         return variances
 
-    def worth(self, variances: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def worth(self, variances: np.ndarray, loadings: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The share by which each covariate cuts the `error`: alone, and beside the rest (L, 2).
 
-        ``weights`` (L, channels) are how much of each covariate each channel holds. To leave a
-        covariate out is to know that its slopes are zero.
+        ``loadings`` (L, channels) make each covariate from the channels, so some of the covariates
+        allow only the slopes that their rows span. Each such set is shrunk as suits it best, since
+        a channel that is of no use beside the others may be of much alone.
         """
-        prior, found = slope_covariance(variances), []
-        # Channels that were dropped come back faintly, as the constraints may need them.
-        loose = prior + 1e-4 * np.eye(len(prior))
-        weights = weights / (np.linalg.norm(weights, axis=1, keepdims=True) + 1e-300)
+        even = slope_covariance(np.tile(LONE_VARIANCES, (len(variances), 1)))
+        priors = [slope_covariance(variances), *(share * even for share in _SHRINKAGES)]
+        loadings = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)
 
-        def without(chosen: np.ndarray) -> float:
-            constraint = np.kron(weights[chosen], np.eye(_COUNT))
-            cross = constraint @ loose
-            return self.error(loose - cross.T @ np.linalg.pinv(cross @ constraint.T) @ cross, rows)
+        def best(chosen: np.ndarray) -> float:
+            own = loadings[chosen]
+            onto = np.kron(np.linalg.pinv(own, 1e-6) @ own, np.eye(_COUNT))
+            return min(none, *(self.error(onto @ prior @ onto, rows) for prior in priors))
 
-        none, every = self.error(0 * prior, rows), self.error(loose, rows)
-        for own in np.eye(len(weights), dtype=bool):
-            found.append([1 - without(~own) / none, 1 - every / without(own)])
-        return np.array(found)
+        none, each = self.error(0 * even, rows), np.eye(len(loadings), dtype=bool)
+        every = best(np.ones(len(loadings), dtype=bool))
+        return np.array([[1 - best(own) / none, max(1 - every / best(~own), 0.0)] for own in each])

@@ -18,7 +18,7 @@ from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.mode import CANNOT_FACTORISE, JointPrior, find_mode, newton_step
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.tilted import Cavities, learn_gross, learn_stations, learn_tail, tilt
-from gpufusion.fusion.samples import Samples, beyond_fences
+from gpufusion.fusion.samples import Samples, beyond_fences, first_stand_ins
 from gpufusion.fusion.terms import Equation, Noise, RobustNoise
 from gpufusion.fusion.terms.noise import CLASSES
 
@@ -71,9 +71,10 @@ class _StandIns:
         self._site = np.concatenate([data.grid.site[data.site] for data in blocks])
         count = self._count / noise.ratio(self._site)
         count /= np.exp(noise.shares @ np.log(CLASSES[: len(noise.shares)]))
-        self._set(self._values, count, 0 * count)
+        values, excess = first_stand_ins(self._values, self._side)
+        self._set(values, count, excess)
         if isinstance(noise, RobustNoise):
-            self.shut_out(beyond_fences(self._values))
+            self.shut_out(beyond_fences(self._values, self._side) & (self._side == 0))
             # One slip among repeated samples would pass for the noise of them all.
             self.blocks = [
                 replace(b, scatter=0 * b.scatter, repeats=0 * b.repeats) for b in self.blocks

@@ -20,7 +20,7 @@ _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _TAILS = np.array([0.0, 0.01, 0.025, 0.05, 0.08, 0.12, 0.17, 0.23, 0.3, 0.38, 0.47, 0.58])
 # Their prior falls off as a normal density of this sd. Where the noise is small beside the day's
 # patches, the data hardly tell a small variance with long tails from a larger one with short.
-_USUAL_TAIL = 0.2
+_USUAL_TAIL = 0.4
 # Likelihoods are found at these shifts in a log variance, and a spline joins them.
 _SHIFTS, _FINE = np.linspace(-2.4, 2.4, 9), np.linspace(-2.4, 2.4, 193)
 # The same for a station's eta, and the spreads of those that are weighed.

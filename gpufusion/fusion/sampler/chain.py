@@ -24,6 +24,8 @@ _LOOSE = 0.1
 _SHORT = 0.3
 # What a sweep costs in calls alone, counted as multiply-adds.
 _OVERHEAD = 2e6
+# The same for what `draw_errors` does to one value.
+_ERRORS = 1000
 
 
 def steps(model: Model, binned: bool = False) -> tuple[Step, ...]:
@@ -69,6 +71,8 @@ class NsdSampler:
             work += 2 * _OVERHEAD + dates * (
                 n * (2 * (m + r) + 100) + r * (6 * r + 500) + dates + 4000
             )
+            if errors := self.model.errors:
+                work += (_OVERHEAD + dates * n * _ERRORS) / errors.period
         return float(work)
 
     def start(self, rng: Random, chains: int) -> State:

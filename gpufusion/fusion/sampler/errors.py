@@ -94,7 +94,7 @@ def draw_errors(model: Model, state: State, rng: Random, adapt: float) -> State:
         # A gross error has no precision at all.
         pick, precision = uniforms[0][cells] * current.total, 0.0
         for own, density in zip(current.precisions[::-1], current.running[::-1], strict=True):
-            precision = xp.where(pick <= density, own, precision)
+            precision = xp.where(pick < density, own, precision)
         precision = precision * count
         if value is not None and errors.side is not None:
             root = xp.sqrt(precision) + TINY
@@ -130,7 +130,9 @@ def start_errors(model: Model, state: State) -> State:
     zeros = xp.zeros((chains, dates, n))
     shifts = Shifts(
         eta=xp.zeros((chains, n)) + errors.eta,
-        value=None if errors.side is None else zeros + shared.response,
+        value=None
+        if errors.side is None
+        else zeros + xp.where(errors.side * errors.side > 0, errors.first, shared.response),
         target=zeros + errors.first,
         by_sample=xp.zeros((5, dates, n)),
         by_site=xp.zeros((3, n)),

@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.sampler.model import Errors, Shifts
-from gpufusion.fusion.samples import Samples, beyond_fences
+from gpufusion.fusion.samples import Samples, beyond_fences, first_stand_ins
 from gpufusion.fusion.terms import Equation, GammaPrecision, Noise, RobustNoise
 from gpufusion.fusion.terms.noise import CLASSES, gross_density
 from gpufusion.prepare.problem import Problem
@@ -47,7 +47,10 @@ def make_errors(
     values, count = equation.scaler.standardise(problem.response), np.where(seen, problem.count, 1)
     odds = noise.gross_share / (1 - noise.gross_share)
     gross = odds * gross_density(values) * np.sqrt(2 * np.pi / count) * ~problem.bounds
-    first = np.where(beyond_fences(values) & (odds > 0), 0.0, values) - known
+    first = np.where(
+        beyond_fences(values, problem.side) & ~problem.bounds & (odds > 0), 0.0, values
+    )
+    first = (first if problem.side is None else first_stand_ins(first, problem.side)[0]) - known
     floor, ratio = noise_floor(noise, len(values)), noise.ratio(np.arange(len(values)))
     unit, sizes = noise.variance.prior.guess, np.outer(ratio, CLASSES[: len(noise.shares)])
     rest = unit * np.maximum(sizes - floor[:, None], 0.0) @ noise.shares
@@ -90,7 +93,12 @@ def sampled_errors(
     spread /= 1 - np.minimum(spread * precision, _MOST_LEVERAGE)
     fitted += known
     samples = Samples(
-        fitted + score * variance / count, count, 0 * count, fitted - score * spread, spread, gross
+        fitted + score * variance / count,
+        count,
+        0 * count,
+        fitted - score * spread * (gross < 0.5),
+        spread,
+        gross,
     )
     if not isinstance(noise, RobustNoise):
         return equation, samples
