@@ -65,13 +65,13 @@ def test_a_second_sensor_helps_whichever_comes_first_and_noise_does_no_harm():
 
 
 def test_a_covariate_given_twice_is_as_good_as_once():
-    response, covariate = cloudy_network()
+    response, covariate, _, _ = two_sensors(np.random.default_rng(0))
     once, twice = (gf.NSD().fit(response, given) for given in (covariate, [covariate] * 2))
     assert [own["name"] for own in twice.settings["covariates"]] == [
-        "index (covariate 1)",
-        "index (covariate 2)",
+        "fine (covariate 1)",
+        "fine (covariate 2)",
     ]
-    assert all(own["alone"] > 1e-6 > own["added"] for own in twice.settings["covariates"])
+    assert all(own["alone"] > 0.05 > 1e-6 > own["added"] for own in twice.settings["covariates"])
     ours, theirs = twice.predict(), once.predict()
     assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).mean()) < 0.15
 

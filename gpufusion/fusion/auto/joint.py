@@ -17,8 +17,10 @@ from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.spectra import Normal
 
 LAKE_ANOMALY, PIXEL_ANOMALY = PARTS.index("lake_anomaly"), PARTS.index("pixel_anomaly")
-# A correlation from this many pairs is halved.
-_DOUBTFUL_PAIRS = 10
+# A correlation needs more pairs than this.
+_FEWEST_PAIRS = 5
+# Between two sensors, one this strong in the lake's anomalies, or in the pixels', is worth having.
+_HELPFUL = np.array([0.5, 0.25])
 # Pixels that are enough, beside the sites, to find those correlations.
 _PIXELS = 300
 
@@ -43,13 +45,25 @@ def anomaly_covariances(models: Sequence[CovariateModel], problem: Problem) -> n
         seen, values = np.isfinite(values).astype(float), np.nan_to_num(values)
         pairs, squares = seen.T @ seen, (values**2).T @ seen + 1e-12
         correlation = values.T @ values / np.sqrt(squares * squares.T)
-        correlation *= pairs / (pairs + _DOUBTFUL_PAIRS)
+        # Each is shrunk by its sampling variance, which is small for a strong one.
+        doubt = (1 - correlation**2) ** 2 / np.maximum(pairs - _FEWEST_PAIRS, 1e-9)
+        correlation *= (pairs > _FEWEST_PAIRS) * correlation**2 / (correlation**2 + doubt + 1e-12)
         np.fill_diagonal(correlation, 1.0)
         # Pair by pair, the estimates need not make a valid whole.
         sizes, axes = np.linalg.eigh(correlation)
         sd = np.sqrt(squares.diagonal() / np.maximum(pairs.diagonal(), 1))
         found.append((axes * np.maximum(sizes, 0.01)) @ axes.T * np.outer(sd, sd))
     return np.array(found)
+
+
+def helpers(
+    models: Sequence[CovariateModel], covariances: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """Which channels can fill the gaps of those ``kept``. They need no slopes for that."""
+    sd = np.sqrt(covariances.diagonal(0, 1, 2))
+    strong = np.abs(covariances) > _HELPFUL[:, None, None] * sd[:, :, None] * sd[:, None]
+    sensor = np.array([id(model.channel.rotation or model) for model in models])
+    return np.asarray((strong.any(axis=0) & (sensor[:, None] != sensor))[:, kept].any(axis=1))
 
 
 @dataclass(frozen=True, eq=False)

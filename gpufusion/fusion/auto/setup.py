@@ -9,7 +9,7 @@ import numpy as np
 from gpufusion.fusion.auto.blocks import choose_samples
 from gpufusion.fusion.auto.covariate import PARTS, CovariateModel
 from gpufusion.fusion.auto.equation import Covariate, Guesses, Scales, auto_terms
-from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances
+from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances, helpers
 from gpufusion.fusion.auto.pilot import run_pilot
 from gpufusion.fusion.auto.regressors import Departure, LakeError, Parts, Swing
 from gpufusion.fusion.auto.rough import imputed
@@ -201,7 +201,8 @@ def _with_shrunk_slopes(
     variances = regression.shrink(variances)
 
     worth = _worth(pilot, wide.parts, variances, len(problem.layers))
-    if len(kept := np.flatnonzero(variances.any(axis=1))) == 1:
+    useful = variances[:, 0] > 0
+    if len(kept := np.flatnonzero(useful | helpers(models, covariances, useful))) == 1:
         # Useless company then changes nothing.
         return replace(builder.build(builder.lone(models[0])), worth=worth)
     slopes = regression.slopes(slope_covariance(variances))[kept]

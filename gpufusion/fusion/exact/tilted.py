@@ -12,7 +12,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import log_ndtr
 
-from gpufusion.fusion.terms import Noise, RobustNoise
+from gpufusion.fusion.terms import Fixed, Noise, RobustNoise
 from gpufusion.fusion.terms.noise import CLASSES, class_shares, gross_density
 
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
@@ -23,7 +23,9 @@ _TAILS = np.array([0.0, 0.01, 0.025, 0.05, 0.08, 0.12, 0.17, 0.23, 0.3, 0.38, 0.
 _USUAL_TAIL = 0.4
 # Likelihoods are found at these shifts in a log variance, and a spline joins them.
 _SHIFTS, _FINE = np.linspace(-2.4, 2.4, 9), np.linspace(-2.4, 2.4, 193)
-# The same for a station's eta, and the spreads of those that are weighed.
+# The mean under a density raised to this power is its mode, and moves smoothly with the data.
+_SHARPNESS = 10.0
+# The two grids for a station's eta, and the spreads of those that are weighed.
 _ETAS, _FINE_ETAS = np.linspace(-6.0, 6.0, 21), np.linspace(-6.0, 6.0, 301)
 _SPREADS = np.array([0.04, 0.12, 0.2, 0.3, 0.42, 0.56, 0.72, 0.9, 1.15, 1.45, 1.8, 2.2])
 # The spread's prior is exponential with this mean, so that stations differ only if the data say so.
@@ -102,15 +104,18 @@ def _probabilities(logs: np.ndarray) -> np.ndarray:
 
 
 def learn_tail(noise: RobustNoise, variance: float, cavities: Cavities) -> tuple[float, float]:
-    """The posterior means of the tail, and of the shift in the log variance that goes with it."""
+    """The tail's posterior mean, and the most probable shift in the log variance given that."""
     scales = np.exp(_SHIFTS)[:, None, None] * CLASSES[:, None]
     densities = np.exp(cavities.sound_logs(variance * noise.ratio(cavities.site) * scales))
     mixed = class_shares(_TAILS) @ densities + cavities.gross_odds(noise.gross) + 1e-300
-    # A weak prior on the shift matters only where the noise is too small to be seen at all.
+    # The cavities hold only near the present variance, so long shifts are discouraged.
     logs = np.log(mixed).sum(axis=2).T @ _splines()[0] - _FINE**2 / 2
+    if not isinstance(prior := noise.variance.prior, Fixed):
+        logs += prior.log_density(np.log(variance) + _FINE)
     chances = _probabilities(np.logaddexp.reduce(logs, axis=1) - (_TAILS / _USUAL_TAIL) ** 2 / 2)
     tail = float(chances @ _TAILS)
-    return tail, float(np.interp(tail, _TAILS, _probabilities(logs) @ _FINE))
+    # The mean would lie below the mode that the Newton steps seek, and the two would never agree.
+    return tail, float(np.interp(tail, _TAILS, _probabilities(_SHARPNESS * logs) @ _FINE))
 
 
 def learn_stations(noise: RobustNoise, variance: float, cavities: Cavities) -> RobustNoise:
