@@ -121,7 +121,7 @@ def test_bounds_in_cells_and_in_a_column_of_their_own(read):
         f"2020-06-0{k + 1};9,5;45;{cells};1\n"
         for k, cells in enumerate(["<0,5;", "2,5;J", "3;<", "> 40;", "BDL;"])
     )
-    with pytest.warns(gf.DataWarning, match=r"(3 cell.*below|1 cell.*above)"):
+    with pytest.warns(gf.DataWarning, match=r"2 cell.*below|1 cell.*(above|not stated)"):
         array = read(text, "chl")[:, 0]
     np.testing.assert_array_equal(array, [np.nan, 2.5, np.nan, np.nan, np.nan])
     np.testing.assert_array_equal(array["detection_limit"], [0.5, np.nan, 3, 40, np.nan])
