@@ -3,7 +3,8 @@
 Shapes use C chains (or stored draws), m basis functions, n locations and W bands. The location
 axis is last, so neighbouring SIMD lanes and GPU threads read neighbouring memory. A symmetric
 banded matrix is stored as ``gram[k, j, i] = G_i[j, j - k]``, with zeros where ``j < k``.
-Where chains differ in it, as they do for spectra, it has a leading axis C. Everything is float64.
+Where chains differ in it, as they do for spectra, it has a leading axis C. Everything is float64,
+but for a large series of images on the CPU.
 """
 
 import threading
@@ -105,6 +106,13 @@ class FieldSystem(NamedTuple):
 
     def operands(self) -> tuple[Array, ...]:
         return (by_chain(self.gram), *self[1:])
+
+
+class Tridiagonal(NamedTuple):
+    """k positive definite systems of order T, factorised as ``L diag(pivots) L'``."""
+
+    pivots: Array  # (k, T)
+    solve: Callable[[Array], Array]  # for one right-hand side each, (k, T)
 
 
 class Backend(ABC):
@@ -224,6 +232,22 @@ class Backend(ABC):
     @abstractmethod
     def pooling(self, group: np.ndarray, count: int) -> Callable[[Array], Array]:
         """What sums a symmetric (N, N) matrix to (count, count), by the host's ``group`` (N,)."""
+
+    @abstractmethod
+    def sparse_product(self, matrix: Any) -> Callable[[Array], Array]:
+        """What multiplies a dense (n, T) by the host's ``matrix`` (k, n), a SciPy CSR array."""
+
+    @abstractmethod
+    def tridiagonal(self, diagonal: Array, beside: Array) -> Tridiagonal:
+        """From (k, T) each. ``beside[:, t]`` joins t and t + 1, and its last column is zero."""
+
+    def invert_small(self, matrices: Array) -> Array:
+        """The inverses of many small positive definite ``matrices`` (k, q, q)."""
+        return self.invert_factored(self.cholesky(matrices))
+
+    def working_type(self, values: int) -> type:
+        """The precision for a series of images with so many ``values``."""
+        return np.float64
 
     @abstractmethod
     def batch_size(self, values: int) -> int:

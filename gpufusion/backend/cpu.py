@@ -19,6 +19,7 @@ from gpufusion.backend.base import (
     CurveSystem,
     FieldSystem,
     Random,
+    Tridiagonal,
     by_chain,
 )
 from gpufusion.backend.threads import limit_threads, thread_count
@@ -29,6 +30,8 @@ _PARALLEL_WORK = 200_000
 _STREAMING = 10
 # About what a core's own cache holds.
 _CACHED_VALUES = 2**17
+# Beyond this many values, images are solved in single precision, for the memory.
+_DOUBLE_VALUES = 2**22
 
 # Held while the thread pool is in use: numba's portable pool aborts on concurrent launches.
 _pool = threading.Lock()
@@ -226,6 +229,27 @@ class CpuBackend(Backend):
             (np.ones(len(group)), (group, np.arange(len(group)))), (count, len(group))
         )
         return lambda matrix: members @ (members @ matrix).T
+
+    def sparse_product(self, matrix: Any) -> Callable[[Array], Array]:
+        return lambda dense: matrix @ dense
+
+    def tridiagonal(self, diagonal: Array, beside: Array) -> Tridiagonal:
+        # End to end they are one long system, as each one's last `beside` is zero.
+        pivots, lower = np.array(diagonal, order="C"), np.array(beside, order="C")
+        cpu_lapack.factor_tridiagonal(pivots, lower)
+
+        def solve(sides: np.ndarray) -> np.ndarray:
+            found = np.array(sides, dtype=pivots.dtype, order="C")
+            cpu_lapack.solve_tridiagonal(pivots, lower, found)
+            return found
+
+        return Tridiagonal(pivots, solve)
+
+    def invert_small(self, matrices: Array) -> Array:
+        return np.linalg.inv(matrices)
+
+    def working_type(self, values: int) -> type:
+        return np.float64 if values <= _DOUBLE_VALUES else np.float32
 
     def batch_size(self, values: int) -> int:
         return max(_CACHED_VALUES // values, 1)

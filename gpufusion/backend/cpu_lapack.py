@@ -84,3 +84,25 @@ def invert_lower(lower: np.ndarray) -> None:
 def square_lower(lower: np.ndarray) -> None:
     """Overwrite L with ``L'L``."""
     _call("dlauum", b"L", len(lower), lower, ctypes.c_int())
+
+
+def _call_on_vectors(name: str, *arguments: np.ndarray | int) -> None:
+    """In the precision of the arrays, which are contiguous and alike."""
+    arrays = [value for value in arguments if isinstance(value, np.ndarray)]
+    if any(own.dtype != arrays[0].dtype or not own.flags.c_contiguous for own in arrays):
+        raise TypeError("LAPACK needs contiguous arrays of one type")
+    passed = [
+        value.ctypes.data if isinstance(value, np.ndarray) else ctypes.byref(ctypes.c_int(value))
+        for value in (*arguments, 0)
+    ]
+    _routine({"f": "s", "d": "d"}[arrays[0].dtype.char] + name, len(passed))(*passed)
+
+
+def factor_tridiagonal(diagonal: np.ndarray, beside: np.ndarray) -> None:
+    """Overwrite the two with D and L of ``L D L'``."""
+    _call_on_vectors("pttrf", diagonal.size, diagonal, beside)
+
+
+def solve_tridiagonal(pivots: np.ndarray, lower: np.ndarray, sides: np.ndarray) -> None:
+    """Overwrite ``sides`` with ``(L D L')^-1 sides``."""
+    _call_on_vectors("pttrs", pivots.size, 1, pivots, lower, sides, pivots.size)

@@ -20,6 +20,7 @@ from gpufusion.backend.base import (
     FieldSystem,
     GeneratorStream,
     Random,
+    Tridiagonal,
     by_chain,
 )
 
@@ -32,6 +33,9 @@ KERNELS = (
     "move_field",
     "field_line",
     "kernel_system",
+    "sparse_product",
+    "factor_tridiagonal",
+    "solve_tridiagonal",
 )
 
 _BLOCK = 128
@@ -272,6 +276,30 @@ class GpuBackend(Backend):
     def pooling(self, group: np.ndarray, count: int) -> Callable[[Array], Array]:
         members = self.to_device((np.arange(count)[:, None] == group).astype(float))
         return lambda matrix: members @ matrix @ members.T
+
+    def sparse_product(self, matrix: Any) -> Callable[[Array], Array]:
+        # Indices go as doubles, like all that a kernel is given. They are exact up to 2^53.
+        parts = matrix.indptr, np.append(matrix.indices, 0), np.append(matrix.data, 0)
+        uploaded, rows = [self.to_device(part.astype(float)) for part in parts], matrix.shape[0]
+
+        def multiply(dense: Array) -> Array:
+            found = self.xp.empty((rows, dense.shape[1]))
+            self._launch("sparse_product", found.size, *uploaded, dense, *found.shape, found)
+            return found
+
+        return multiply
+
+    def tridiagonal(self, diagonal: Array, beside: Array) -> Tridiagonal:
+        shape = diagonal.shape
+        pivots, lower = self.xp.empty(shape), self.xp.empty(shape)
+        self._launch("factor_tridiagonal", shape[0], diagonal, beside, *shape, pivots, lower)
+
+        def solve(sides: Array) -> Array:
+            found = self.xp.empty(shape)
+            self._launch("solve_tridiagonal", shape[0], pivots, lower, sides, *shape, found)
+            return found
+
+        return Tridiagonal(pivots, solve)
 
     def batch_size(self, values: int) -> int:
         return max(_BATCH_ELEMENTS // values, 1)

@@ -254,3 +254,44 @@ extern "C" __global__ void kernel_system(const double* kernels, const double* sc
     }
     system[thread] = total;
 }
+
+// A CSR matrix times a dense (n, width), with a thread for each entry of the product.
+extern "C" __global__ void sparse_product(const double* starts, const double* columns,
+                                          const double* entries, const double* dense, index_t rows,
+                                          index_t width, double* product) {
+    const index_t at = thread_index();
+    if (at >= rows * width) return;
+    const index_t row = at / width, last = (index_t)starts[row + 1];
+    double total = 0.0;
+    for (index_t k = (index_t)starts[row]; k < last; ++k)
+        total += entries[k] * dense[(index_t)columns[k] * width + at % width];
+    product[at] = total;
+}
+
+// L D L' of each row's tridiagonal system, with a thread for each system.
+extern "C" __global__ void factor_tridiagonal(const double* diagonal, const double* beside,
+                                              index_t systems, index_t order, double* pivots,
+                                              double* lower) {
+    if (thread_index() >= systems) return;
+    double taken = 0.0;
+    for (index_t at = thread_index() * order, last = at + order; at < last; ++at) {
+        pivots[at] = diagonal[at] - taken;
+        lower[at] = beside[at] / pivots[at];
+        taken = lower[at] * beside[at];
+    }
+}
+
+extern "C" __global__ void solve_tridiagonal(const double* pivots, const double* lower,
+                                             const double* sides, index_t systems, index_t order,
+                                             double* solution) {
+    if (thread_index() >= systems) return;
+    const index_t first = thread_index() * order, last = first + order - 1;
+    double carried = 0.0;
+    for (index_t at = first; at <= last; ++at) {
+        solution[at] = sides[at] - carried;
+        carried = lower[at] * solution[at];
+    }
+    carried = 0.0;
+    for (index_t at = last; at >= first; --at)
+        solution[at] = carried = solution[at] / pivots[at] - lower[at] * carried;
+}

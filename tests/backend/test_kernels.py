@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
 from scipy.stats import multivariate_normal
 
 from gpufusion.backend.base import CurveSystem, FieldSystem
@@ -250,3 +251,22 @@ def test_the_dense_factorisations_match_numpys(backend, size):
         get(backend.pooling(group, 4)(put(matrices[0]))), expected, atol=1e-9
     )
     assert not (get(backend.cholesky(put(-matrices)).diagonal(0, 1, 2)) > 0).all(axis=1).any()
+
+
+@given(seeds, st.integers(1, 9), st.integers(1, 6))
+def test_sparse_products_and_tridiagonal_systems(backend, seed, rows, order):
+    rng, put, get = np.random.default_rng(seed), backend.to_device, backend.to_host
+    matrix = rng.normal(size=(rows, 7)) * (rng.random((rows, 7)) < 0.2)
+    dense = rng.normal(size=(7, order))
+    assert_allclose(
+        get(backend.sparse_product(sparse.csr_array(matrix))(put(dense))), matrix @ dense
+    )
+    diagonal, beside, sides = 2.1 + rng.random((rows, order)), *rng.uniform(-1, 1, (2, rows, order))
+    beside[:, -1] = 0.0
+    system = backend.tridiagonal(put(diagonal), put(beside))
+    for k, (pivots, solved) in enumerate(
+        zip(get(system.pivots), get(system.solve(put(sides))), strict=True)
+    ):
+        whole = np.diag(diagonal[k]) + np.diag(beside[k, :-1], 1) + np.diag(beside[k, :-1], -1)
+        assert_allclose(whole @ solved, sides[k], atol=1e-12)
+        assert_allclose(pivots, np.linalg.cholesky(whole).diagonal() ** 2)
