@@ -1,4 +1,4 @@
-"""Gap filling: hidden clouds in real images, pyDINEOF, and a series of Lake Victoria's size."""
+"""Gap filling: hidden clouds in real images, rivals, and a series of Lake Victoria's size."""
 
 import argparse
 import os
@@ -23,6 +23,7 @@ DATA = {
         "log",
         [(7, 2), (1, 3), (12, 2), (50, 4), (101, 1), (2, 2), (3, 5), (1, 1), (5, 3), (24, 3)],
     ),
+    "gulf": ("gulf/chlorophyll.csv", "value", "log", [(3, 2), (1, 3), (10, 4), (45, 1)]),
 }
 
 # Prints the seconds per iteration of a published fit.
@@ -42,9 +43,8 @@ gf.SSFPCA(preset="published", n_basis=48, n_components=6).fit(sys.argv[1], backe
 def hide(source: xr.DataArray, shift: int, step: int) -> tuple[xr.DataArray, np.ndarray]:
     """Every ``step``-th image under the clouds of another, and the hidden values to score."""
     seen = source.notnull().values
-    hidden = (
-        seen & ~np.roll(seen, shift, axis=0) & (np.arange(len(seen)) % step == 0)[:, None, None]
-    )
+    hidden = seen & ~np.roll(seen, shift, axis=0)
+    hidden[np.arange(len(seen)) % step > 0] = False
     return source.where(~hidden), hidden & (seen & ~hidden).any(axis=0)
 
 
@@ -52,14 +52,17 @@ def simple_fills(values: np.ndarray) -> dict[str, np.ndarray]:
     """Pixel and image means, and those plus the best of several smoothings of their residuals."""
     seen, pixel = np.isfinite(values), 0.0
 
-    def mean(left: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
+    def mean(left: np.ndarray, axis: tuple[int, ...] | int) -> np.ndarray:
         return np.nansum(left, axis, keepdims=True) / np.maximum(seen.sum(axis, keepdims=True), 1)
 
     for _ in range(20):
-        image = mean(values - values[seen].mean() - pixel, (1, 2)) + values[seen].mean()
+        image = (
+            mean(values - values[seen].mean() - pixel, tuple(range(1, seen.ndim)))
+            + values[seen].mean()
+        )
         pixel = mean(values - image, (0,))
     fills, left = {"means": image + pixel}, np.nan_to_num(values - image - pixel)
-    for width in (1, 2, 4, 8, 16):
+    for width in (1, 2, 4, 8, 16) if seen.ndim == 3 else ():
         total, weight = (gaussian_filter(part, (0, width, width)) for part in (left, 1.0 * seen))
         fills[f"smoothed {width}"] = image + pixel + total / (weight + 0.05)
     return fills
@@ -88,7 +91,7 @@ def hidden_clouds(name: str, model: type, preset: str) -> None:
         print(
             f"{name} {shift}, {step}: RMSE {error:.3f}, "
             f"coverage {np.mean((lower < truth) & (truth < upper)):.3f}, {seconds:.1f} s; "
-            f"means {means:.3f}, with smoothed residuals {min(smoothed):.3f}",
+            f"means {means:.3f}, with smoothed residuals {min(smoothed, default=np.nan):.3f}",
             flush=True,
         )
 
@@ -121,6 +124,37 @@ def versus_dineof() -> None:
     print(f"Ours is {np.round(theirs / np.mean(ours), 1)} times as fast")
 
 
+def heaton() -> None:
+    """One image, beside GPBoost's Vecchia approximation with a linear trend."""
+    import gpboost
+
+    folder = Path(os.environ["GPUFUSION_TEST_DATA"], "heaton")
+    start = time.perf_counter()
+    source = gf.read(folder / "source.nc", lake_mask=folder / "mask.nc")
+    filled = gf.SSFPCA().fit(source).fill()
+    ours, truth = time.perf_counter() - start, gf.read(folder / "truth.nc").values
+    scored = np.isfinite(truth) & source.isnull().values
+
+    def report(name: str, mean: np.ndarray, sd: np.ndarray, seconds: float) -> None:
+        errors = np.abs(mean - truth[scored])
+        print(
+            f"{name}: RMSE {np.sqrt(np.mean(errors**2)):.3f}, MAE {errors.mean():.3f}, "
+            f"coverage {np.mean(errors < 1.96 * sd):.3f}, {seconds:.0f} s",
+            flush=True,
+        )
+
+    report("gpufusion", *(filled[k].values[scored] for k in ("estimate", "sd")), ours)
+    xy = np.stack(np.meshgrid(source["lon"], source["lat"]), axis=-1)[None]
+    line, seen = np.insert(xy - xy.mean(axis=(0, 1, 2)), 0, 1.0, axis=-1), source.notnull().values
+    start = time.perf_counter()
+    rival = gpboost.GPModel(gp_coords=xy[seen], cov_function="exponential", gp_approx="vecchia")
+    rival.fit(y=source.values[seen], X=line[seen])
+    fitting = time.perf_counter() - start
+    found = rival.predict(gp_coords_pred=xy[scored], X_pred=line[scored], predict_var=True)
+    report("GPBoost, whose time is of its fit alone", found["mu"], np.sqrt(found["var"]), fitting)
+    print(f"Ours takes {ours / fitting:.2f} of its time")
+
+
 def victoria() -> None:
     with tempfile.TemporaryDirectory() as name:
         source, output, seconds = Path(name, "source.nc"), Path(name, "filled.nc"), []
@@ -140,14 +174,14 @@ def victoria() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=(*DATA, "dineof", "victoria"))
+    parser.add_argument("part", choices=(*DATA, "dineof", "heaton", "victoria"))
     parser.add_argument("--model", default="SSFPCA", choices=("SSFPCA", "MMFPCA"))
     parser.add_argument("--preset", default="auto")
     options = parser.parse_args()
     if options.part in DATA:
         hidden_clouds(options.part, getattr(gf, options.model), options.preset)
     else:
-        {"dineof": versus_dineof, "victoria": victoria}[options.part]()
+        {"dineof": versus_dineof, "heaton": heaton, "victoria": victoria}[options.part]()
 
 
 if __name__ == "__main__":

@@ -60,6 +60,9 @@ class SourceOptions:
         "Leave out values with these flags, such as LAND,CLDICE.", str, list, metavar="NAME,..."
     )
     quality_variable: str | None = _option("The variable of quality levels or flags.")
+    uncertainty: str | None = _option(
+        "The variable of each value's uncertainty, if its name does not say so; or 'none'."
+    )
     missing: Sequence[float] = _option(
         "A number that means no value. May be repeated.", float, int, repeated=True
     )

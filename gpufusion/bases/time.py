@@ -97,3 +97,7 @@ def variance_weights(design: np.ndarray, bands: int) -> np.ndarray:
     products = band_products(design, bands)
     products[1:] *= 2
     return np.ascontiguousarray(products.reshape(-1, len(design)).T)
+
+
+def usual_gap(days: np.ndarray) -> float:
+    return float(np.median(np.diff(days))) if len(days) > 1 else 1.0

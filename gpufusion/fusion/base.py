@@ -13,7 +13,7 @@ from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.findings import describe_covariates, describe_suspects
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data, input_files
-from gpufusion.mcmc.checkpoint import Checkpoint
+from gpufusion.mcmc.checkpoint import Checkpoint, saved_without
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
@@ -90,9 +90,13 @@ class FusionModel(checks.Description, ABC):
         covariate: Covariates,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
+        imaged: bool = True,
     ) -> Problem:
+        """Only ``auto`` is ever ``imaged``."""
+        imaged = imaged and self.preset == "auto"
         return align(
-            *read_sources(response, covariate, self.transform, self.covariate_transform),
+            *read_sources(response, covariate, self.transform, self.covariate_transform, imaged),
+            imaged=imaged,
             at=at,
             wavelengths=wavelengths,
             max_distance_km=self.max_distance_km,
@@ -110,6 +114,9 @@ class FusionModel(checks.Description, ABC):
         self, problem: Problem, sampling: Sampling, backend: Backend
     ) -> tuple[Fit, tuple[str, ...]]:
         self._check_sources(problem)
+        if self.preset != "auto":
+            # Models that are compared share one problem.
+            problem = replace(problem, imaged=False, detours=None)
         with single_threaded_blas():
             estimate = self._estimate(problem, sampling, backend)
         settings = {"model": self.name, **asdict(self), "max_distance_km": problem.max_distance_km}
@@ -165,7 +172,9 @@ class FusionModel(checks.Description, ABC):
         sampling = make_sampling(chains, warmup, draws, seed, progress)
         device = get_backend(backend)
         checks.positive("checkpoint_seconds", checkpoint_seconds)
-        problem = self._align(response, covariate, at, wavelengths)
+        # Chains that were begun without the image model go on without it.
+        imaged = checkpoint is None or not saved_without(checkpoint, "imaged")
+        problem = self._align(response, covariate, at, wavelengths, imaged)
         self._check_sources(problem)
         plain = problem if problem.side is None else problem.without(problem.bounds)
         takes_bounds = self._takes_bounds
@@ -178,6 +187,7 @@ class FusionModel(checks.Description, ABC):
             identity |= (
                 {"bounds": problem.digest()} if takes_bounds and plain is not problem else {}
             )
+            identity |= {"imaged": True} if problem.imaged else {}
             # Only one engine writes checkpoints, so naming it changes no draw.
             identity.pop("engine", None)
             saved = Checkpoint(checkpoint, checkpoint_seconds, identity)

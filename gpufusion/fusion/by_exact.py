@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpufusion.backend import Backend
+from gpufusion.fusion.auto.covariate import fit_channels
 from gpufusion.fusion.auto.declare import as_written, in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.pilot import slopes_of
-from gpufusion.fusion.auto.setup import Setup, fit_channels, set_up
+from gpufusion.fusion.auto.regressors import PixelError
+from gpufusion.fusion.auto.setup import Setup, set_up
 from gpufusion.fusion.costs import exact_effort
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
@@ -43,7 +45,11 @@ def _trace(
     """Draws in standard units, under the names that the Gibbs engine gives its own."""
     equation, data = solved.likelihood.equation, solved.likelihood.blocks[0].data
     logs, fused = solved.draw(rng, data.rows(*points[:2]), shape)
-    lake_wide = {term.name for term in equation.terms if isinstance(term.reach, Lake)}
+    unsampled = {
+        term.name
+        for term in equation.terms
+        if isinstance(term.reach, Lake) or isinstance(term.regressor, PixelError)
+    }
     # The noise's precision is that of a sound sample, whatever its class and its station.
     noise, site = equation.noise, data.grid.site[data.site]
     logs[..., [v is noise.variance for v in equation.parameters]] += np.log(
@@ -52,7 +58,7 @@ def _trace(
     return {
         f"{variance.name}_precision": np.exp(-logs[..., k])
         for k, variance in enumerate(equation.variances)
-        if variance.name not in lake_wide
+        if variance.name not in unsampled
     } | {MONITORED: fused}
 
 
@@ -60,9 +66,12 @@ def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backe
     points, rng = monitored_points(split.whole), np.random.default_rng(sampling.seed)
     shape = sampling.chains, _ROUGH_DRAWS if sampling.rough else sampling.draws or _DRAWS
     declared, traces, parts, found, effective = [], [], [], [], []
-    channels = fit_channels(spec, split.problems[0])
+    channels = fit_channels(split.problems[0], backend)
+    # They cost half as much again, and on scattered places have not been worth it.
+    cloud_terms = not spec._asks_for_basis_form and any(own.gridded for own in channels)
     for k, problem in enumerate(split.problems):
-        one, solved = _solve(spec, set_up(spec, problem, channels), exact_effort(problem), backend)
+        setup = set_up(spec, problem, channels, cloud_terms)
+        one, solved = _solve(spec, setup, exact_effort(problem), backend)
         sampling.announce(
             f"NSD (auto{split.subject(k)}) on {backend.name}, solved exactly: "
             f"{problem.observations} values, {one.describe(spec._asks_for_basis_form)}."

@@ -62,7 +62,7 @@ class Sizes(NamedTuple):
     @property
     def group_maps(self) -> float:
         """One group's variance there."""
-        count, features = self.observations, 3 * self.sites
+        count, features = self.observations, 4 * self.sites
         forms = 2 * count**2 + count * features * min(features, self.pixels)
         if self.map_dates * features**2 > KEPT_VALUES:
             # Too many to keep, so they are found again for each tile of the maps.

@@ -8,17 +8,18 @@ import numpy as np
 from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
+from gpufusion.fusion.auto.covariate import fit_channels
 from gpufusion.fusion.auto.declare import covariate_notes, in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
 from gpufusion.fusion.auto.rough import ties_note, wild_bounds
-from gpufusion.fusion.auto.setup import fit_channels, set_up
+from gpufusion.fusion.auto.setup import set_up
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.by_exact import by_exact
 from gpufusion.fusion.by_gibbs import by_gibbs
 from gpufusion.fusion.costs import exact_is_faster
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.estimate import Estimate
-from gpufusion.fusion.legacy import parts  # noqa: F401  (older checkpoints name these)
+from gpufusion.fusion.legacy import covariate, parts  # noqa: F401  (older checkpoints name these)
 from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory
 from gpufusion.fusion.published import declare_published, published_sizes
 from gpufusion.fusion.result import Fit
@@ -140,7 +141,7 @@ class NSD(NsdSettings, FusionModel):
             return [declare_published(self, problem)]
         # The least that the pilot could choose, so as not to run it in vain.
         check(replace(basis, size=self.n_basis or 4), knots)
-        channels = fit_channels(self, problem)
+        channels = fit_channels(problem, backend)
         setups = (set_up(self, own, channels) for own in split.problems)
         return [in_basis_form(self, setup, pilot_slopes(setup), check) for setup in setups]
 

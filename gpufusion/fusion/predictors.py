@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.exact.predict import ExactPredictor
-from gpufusion.fusion.legacy import parts as _  # noqa: F401  (older fits name these)
+from gpufusion.fusion.legacy import covariate, parts  # noqa: F401  (older fits name these)
 from gpufusion.fusion.sampler.moments import PublishedPredictor
 from gpufusion.fusion.sampler.predict import SampledPredictor
 from gpufusion.fusion.spectra.predict import ComponentPredictor
@@ -26,10 +26,10 @@ def nsd_predictor(
             return PublishedPredictor(problem, stored, days, backend)
         return TensorPredictor(problem, stored, days, backend, wavelengths)
     split = Split.from_dataset(problem, stored)
-    parts: list[NoisyPredictor] = [
+    each: list[NoisyPredictor] = [
         (ExactPredictor if "node_logs" in part else SampledPredictor)(own, part, days, backend)
         for own, part in zip(split.problems, split.parts(stored), strict=True)
     ]
     if split.reduction is None or wavelengths is None:
-        return parts[0]
-    return ComponentPredictor(parts, split, split.samples(stored), wavelengths)
+        return each[0]
+    return ComponentPredictor(each, split, split.samples(stored), wavelengths)

@@ -9,13 +9,17 @@ from gpufusion._choices import CORRELATIONS
 from gpufusion._errors import InputError
 from gpufusion.bases.space import range_factor
 from gpufusion.prepare import checks
+from gpufusion.prepare.detours import with_detours
 from gpufusion.prepare.problem import Problem
 
 _MOST_KNOTS = 5000
 
 
 def coordinates(problem: Problem, xy: np.ndarray, in_km: bool) -> np.ndarray:
-    return problem.geometry.to_km(xy) if in_km else xy
+    """Points whose straight distances are the fields': in km and through water, or as given."""
+    if not in_km:
+        return xy
+    return with_detours(km := problem.geometry.to_km(xy), km, problem.detours)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,6 @@
 """The intervals in gaps, scaled by how the fill does when clouds are hidden in the user's images.
 
-Shores, seldom-seen pixels and values in cloudy spells vary more than the model's one noise allows.
+Real images have heavier tails than the model, as at seldom-seen pixels and in cloudy spells.
 So the errors' size is regressed on those, and on the model's own standard deviation.
 """
 
@@ -10,12 +10,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from gpufusion.backend import Backend
 from gpufusion.gapfill.clouds import borrowed_clouds
-from gpufusion.gapfill.filler import Filler, departures
+from gpufusion.gapfill.filler import departures
+from gpufusion.images.fit import ImageFit
+from gpufusion.images.ladder import Ladder
+from gpufusion.images.model import ImageModel
 from gpufusion.output.maps import Z95
+from gpufusion.prepare.gaps import on_days
+from gpufusion.prepare.images import Images
 
 # The trial fills hide clouds in a third of the images at a time, until they have hidden in enough.
-_PARTS, _TRIAL_IMAGES, _MOST_TRIALS, _TRIAL_ITERATIONS = 3, 30, 6, 3
+_PARTS, _TRIAL_IMAGES = 3, 30
+# There is only one trial of more values than the first, and it takes no more than the second.
+_ALL_TRIALS, _ONE_TRIAL, _FEWEST_DATES = 2**20, 2**23, 12
+# Fewer images are cut into strips, to make about so many sets of errors that go together.
+_GROUPS = 24
 _FEWEST_ERRORS, _MOST_ERRORS = 100, 200_000
 # A pixel's spread is shrunk to the lake's as if that had been seen on this many more dates.
 _SPREAD_DATES = 3
@@ -27,20 +37,21 @@ _RUN = 2**19
 class _Features:
     """What may tell the size of an error in filling ``values`` (n, T)."""
 
-    def __init__(self, values: np.ndarray) -> None:
-        _, count, squares = departures(values)
+    def __init__(self, images: Images) -> None:
+        _, count, squares = departures(images.values)
         usual = squares.sum() / max((count - 1).clip(0).sum(), 1) + 1e-12
         spread = (squares + _SPREAD_DATES * usual) / ((count - 1).clip(0) + _SPREAD_DATES)
-        self._pixels = np.column_stack([0.5 * np.log(spread), np.log(count + 1.0)])
-        self._values = values
-        # Dates that are only asked for are no sign of cloud.
-        shown, dates = np.flatnonzero(np.isfinite(values).any(axis=0)), np.arange(values.shape[1])
-        beside = np.searchsorted(shown, dates) - 1, np.searchsorted(shown, dates, "right")
-        self._beside = np.pad(shown, 1, mode="reflect")[np.stack(beside) + 1]
+        share = (count + 1) / (len(images.days) + 1)
+        self._pixels, self._images = np.log(np.column_stack([np.sqrt(spread), share])), images
 
-    def at(self, rows: np.ndarray, dates: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """(N, 4): the pixel's log sd and log count, the log model sd, and cloud on either side."""
-        cloud = np.isnan(self._values[rows, self._beside[:, dates]]).mean(axis=0)
+    def at(self, rows: np.ndarray, days: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """(N, 4): the pixel's log sd and log share seen, the log model sd, and nearby cloud."""
+        values, imaged = self._images.values, self._images.days
+        beside = np.stack(
+            [np.searchsorted(imaged, days) - 1, np.searchsorted(imaged, days, "right")]
+        )
+        beside = np.pad(np.arange(len(imaged)), 1, mode="reflect")[beside + 1]
+        cloud = np.isnan(values[rows, beside]).mean(axis=0) * (len(imaged) > 1)
         return np.column_stack([self._pixels[rows], 0.5 * np.log(variance), cloud])
 
 
@@ -49,22 +60,23 @@ class Calibration(NamedTuple):
     limits: np.ndarray  # (2, 4): the features' range in the trials
     constant: float
 
-    def widen(self, values: np.ndarray, variances: np.ndarray) -> None:
-        """Scale the ``variances`` (n, T) in the gaps of ``values``, in place."""
-        features, step = _Features(values), max(_RUN // values.shape[1], 1)
-        for first in range(0, len(values), step):
-            rows, dates = np.nonzero(np.isnan(values[first : first + step]))
+    def widen(self, images: Images, days: np.ndarray, variances: np.ndarray) -> None:
+        """Scale the ``variances`` (n, L) on these days, wherever the ``images`` have no value."""
+        features, step = _Features(images), max(_RUN // len(days), 1)
+        for first in range(0, len(variances), step):
+            seen = on_days(images.values[first : first + step], images.days, days)
+            rows, dates = np.nonzero(np.isnan(seen))
             rows += first
-            own = features.at(rows, dates, variances[rows, dates]).clip(*self.limits)
+            own = features.at(rows, days[dates], variances[rows, dates]).clip(*self.limits)
             variances[rows, dates] *= np.exp(2 * (self.constant + own @ self.slopes))
 
 
-def _regress(errors: np.ndarray, features: np.ndarray, dates: np.ndarray) -> Calibration:
-    """From absolute errors (N,) in the model's standard deviations, made on these ``dates``."""
-    # An image's errors go together. So each image counts once, and the scale is known only as well
+def _regress(errors: np.ndarray, features: np.ndarray, groups: np.ndarray) -> Calibration:
+    """From absolute errors (N,) in the model's sds. Each group is an image, or a strip of one."""
+    # A group's errors go together. So each group counts once, and the scale is known only as well
     # as that many values would tell it.
-    _, image, size = np.unique(dates, return_inverse=True, return_counts=True)
-    weight = size.mean() / size[image]
+    _, group, size = np.unique(groups, return_inverse=True, return_counts=True)
+    weight = size.mean() / size[group]
     allowance = stdtrit(max(len(size) - 1, 4), 0.975) / Z95**2
     limits = np.quantile(features, [0.001, 0.999], axis=0)
     features = features.clip(*limits)
@@ -80,34 +92,44 @@ def _regress(errors: np.ndarray, features: np.ndarray, dates: np.ndarray) -> Cal
     return Calibration(found[1:], limits, float(np.log(allowance * quantile + 1e-9)))
 
 
-def _trial(filler: Filler, values: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The errors, features and dates of a fill of the ``hidden`` flat positions.
+def _trial(
+    model: ImageModel, ladder: Ladder, images: Images, hidden: np.ndarray, backend: Backend
+) -> tuple[np.ndarray, ...]:
+    """The errors, features and groups of a fill with the ``hidden`` values (n, T) left out."""
+    every, (n, count) = hidden.sum() // _MOST_ERRORS + 1, hidden.shape
+    rows, dates = (index[::every] for index in np.nonzero(hidden))
+    rest = replace(images, values=np.where(hidden, np.nan, images.values)).without_blanks()
+    if count < _FEWEST_DATES and model.roughness.any():
+        # The hidden values would otherwise have shown how rough their own pixels are.
+        ladder = (model := model.with_roughness_of(rest)).ladder()
+    fit, found = ImageFit.given(model, ladder, rest, backend), []
+    lake = fit.lake(images.days)
+    for run in fit.runs():
+        own = slice(*np.searchsorted(rows, [run.start, run.stop]))
+        moments = fit.predictive(run, images.days, lake)
+        found.append([moment[rows[own] - run.start, dates[own]] for moment in moments])
+    mean, variance = map(np.concatenate, zip(*found, strict=True))
+    errors = np.abs(mean - images.values[rows, dates]) / np.sqrt(variance)
+    strips = max(_GROUPS // count, 1)
+    groups = dates * strips + rows * strips // n
+    return errors, _Features(rest).at(rows, images.days[dates], variance), groups
 
-    They are blanked in place and put back, as a copy of a large lake would set the peak memory.
-    """
-    truth, every = values.flat[hidden], len(hidden) // _MOST_ERRORS + 1
-    rows, dates = np.unravel_index(hidden[::every], values.shape)
-    values.flat[hidden] = np.nan
-    mean, variance = (moment[rows, dates] for moment in filler.fill(values, filler.fit(values)))
-    features = _Features(values).at(rows, dates, variance)
-    values.flat[hidden] = truth
-    return np.abs(mean - truth[::every]).astype(float) / np.sqrt(variance), features, dates
 
-
-def calibrate(filler: Filler, values: np.ndarray, components: int, seed: int) -> Calibration:
-    """Hide clouds in ``values`` (n, T), fit afresh, and learn what gives 95% coverage."""
-    rng, count, found = np.random.default_rng(seed), np.isfinite(values).sum(axis=0), []
-    dates = np.flatnonzero(count)
-    short = filler.structure._replace(iterations=_TRIAL_ITERATIONS)
-    trial = replace(filler, structure=short, n_components=components)
-    for k in range(min(-(-_TRIAL_IMAGES * _PARTS // len(dates)), _MOST_TRIALS)):
-        dates = dates if k % _PARTS else rng.permutation(dates)
-        hidden = np.flatnonzero(
-            borrowed_clouds(np.isfinite(values), dates[k % _PARTS :: _PARTS], rng)
-        )
-        left = count - np.bincount(hidden % len(count), minlength=len(count))
-        if len(hidden) and np.count_nonzero(left) > max(components, 2):
-            found.append(_trial(trial, values, hidden))
+def calibrate(
+    model: ImageModel, ladder: Ladder, images: Images, seed: int, backend: Backend
+) -> Calibration:
+    """Hide clouds in the ``images``, fill them, and learn what gives 95% coverage."""
+    rng, (n, count), found = np.random.default_rng(seed), images.values.shape, []
+    if count > (most := max(_ONE_TRIAL // n, _FEWEST_DATES)):
+        images = images.on_dates(slice(first := rng.integers(count - most + 1), first + most))
+    seen, dates = np.isfinite(images.values), np.arange(len(images.days))
+    wanted = min(-(-_TRIAL_IMAGES * _PARTS // len(dates)), _ALL_TRIALS // seen.size)
+    parts = min(_PARTS, len(dates))
+    for k in range(int(np.clip(wanted, 1, 2 * parts))):
+        dates = dates if k % parts else rng.permutation(dates)
+        hidden = borrowed_clouds(seen, dates[k % parts :: parts], rng)
+        if 0 < hidden.sum() < seen.sum():
+            found.append(_trial(model, ladder, images, hidden, backend))
     if sum(len(errors) for errors, *_ in found) < _FEWEST_ERRORS:
         return Calibration(np.zeros(4), np.zeros((2, 4)), 0.0)
     return _regress(*map(np.concatenate, zip(*found, strict=True)))

@@ -2,21 +2,29 @@
 
 import numpy as np
 
+# A mask must hide this share of an image.
+_LEAST_HIDDEN = 0.02
+
 
 def borrowed_clouds(seen: np.ndarray, dates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """A mask like ``seen`` (n, T) of values to hide on these ``dates``.
 
-    Each gets the gaps of another image. Where those hide next to nothing, as in a series with no
-    cloud, a run of pixels is hidden instead. No pixel loses its last value.
+    Each gets the gaps of another image, or failing that its own, moved. Where those hide next to
+    nothing, as in a series with no cloud, a run of pixels is hidden instead. Given three images,
+    no pixel loses its last value.
     """
     hidden, (n, count) = np.zeros(seen.shape, dtype=bool), seen.shape
     for date in dates:
         own = seen[:, date]
         for other in rng.permutation(count)[:10]:
             hidden[:, date] = own & ~seen[:, other]
-            if hidden[:, date].sum() > 0.02 * own.sum():
+            if hidden[:, date].sum() > _LEAST_HIDDEN * own.sum():
                 break
         else:
-            hidden[:, date] = own & ((np.arange(n) - rng.integers(n)) % n < n // 4)
-    hidden[~(seen & ~hidden).any(axis=1)] = False
+            shift = rng.integers(n)
+            hidden[:, date] = own & ~np.roll(own[::-1], shift)
+            if not _LEAST_HIDDEN * own.sum() < hidden[:, date].sum() < own.sum():
+                hidden[:, date] = own & ((np.arange(n) - shift) % n < n // 4)
+    if count >= 3:
+        hidden[~(seen & ~hidden).any(axis=1)] = False
     return hidden

@@ -1,4 +1,4 @@
-"""From standardised images to their fill, under settings that are already resolved."""
+"""From standardised images to their patterns and the published fill, under resolved settings."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,22 +9,19 @@ from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.image import ImageBasis
 from gpufusion.gapfill import select
-from gpufusion.gapfill.detail import add_detail
 from gpufusion.gapfill.em import Result, Structure, estimate
 from gpufusion.gapfill.reduce import Images, expand_images, reduce_images
 from gpufusion.gapfill.smoother import Parameters, coefficients
 from gpufusion.gapfill.start import first_guess, seasonal_design
 from gpufusion.prepare.gaps import date_means
 
-# With fewer images, a pixel's own mean and the patterns are mostly chance, and mislead a fill.
+# With fewer images, a pixel's own mean and a return to it are mostly chance.
 SHORT = 20
 
 _MOST_COMPONENTS = 12
 # What the basis leaves is correlated between pixels. An image is counted as this many independent
 # values per function, or else a clear corner would be trusted for the whole lake.
 _VALUES_PER_FUNCTION = 12
-# Patterns on which each pixel gets a slope of its own.
-_PIXEL_PATTERNS = 3
 _SAMPLE = 2**21
 
 
@@ -115,28 +112,12 @@ class Filler:
             result = run(count, result.parameters)
         return Found(offset, images, mean, result)
 
-    def fill(self, values: np.ndarray, found: Found) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance (n, T) of a new observation."""
-        backend, (offset, images, mean, result) = self.backend, found
-        dates, moving = int((images.count > 0).sum()), self.structure.transition is not None
-        if self.auto and dates < SHORT:
-            p = first_guess(images, self._design(images), self.structure, 1)[1]
-            p = p._replace(variances=0 * p.variances)
-            result = estimate(backend, images.less(mean), p, self.structure)
-        p = result.parameters
-        own, covariance = map(backend.to_host, coefficients(backend, result.posterior, p.patterns))
+    def fill(self, found: Found) -> tuple[np.ndarray, np.ndarray]:
+        """The papers' mean and variance (n, T) of a new observation."""
+        backend, posterior, p = self.backend, found.result.posterior, found.result.parameters
+        own, covariance = map(backend.to_host, coefficients(backend, posterior, p.patterns))
         estimates, variances = expand_images(
-            backend, self.basis, self.points, mean + own, covariance
+            backend, self.basis, self.points, found.mean + own, covariance
         )
-        if not self.auto:
-            variances += p.noise
-            return estimates, variances
-        estimates += offset
-        leading = (own @ p.patterns)[:, : min(dates // SHORT, _PIXEL_PATTERNS)]
-        design = np.column_stack([self._design(images), leading / (leading.std(axis=0) + 1e-12)])
-        steps = self.structure.steps if moving else None
-        # From half the splines' spacing. Without dynamics, only the patterns' span is explained.
-        spacing = 0.5 * float(np.ptp(self.points, axis=0).max())
-        spans = max(max(self.basis.shape) - 3, 1) if moving else 1
-        add_detail(values, estimates, variances, self.points, design, steps, spacing / spans)
+        variances += p.noise
         return estimates, variances

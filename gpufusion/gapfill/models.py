@@ -1,9 +1,9 @@
 """MM-FPCA and SS-FPCA: their settings, and fitting them."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from gpufusion.backend.base import single_threaded_blas
 from gpufusion.backend.memory import require_memory
 from gpufusion.bases.image import ImageBasis, grid_shape
 from gpufusion.gapfill import select
-from gpufusion.gapfill.calibrate import calibrate
+from gpufusion.gapfill.by_images import Moments, fill_images, fill_spectra, leading_component
 from gpufusion.gapfill.em import Structure
 from gpufusion.gapfill.filler import SHORT, Filler
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.result import FillFit
 from gpufusion.gapfill.series import ImageSeries
+from gpufusion.io.options import option
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import Dates, regular_steps
@@ -27,12 +28,14 @@ from gpufusion.prepare.scaler import Scaler
 
 log = logging.getLogger(__name__)
 
-# `auto` takes as many basis functions as keep K^3 T below this, and leaves the rest to the detail.
+# `auto` takes as many basis functions as keep K^3 T below this.
 _FILTER_WORK, _MOST_FUNCTIONS = 2e7, 144
-# `auto` has few parameters that the fill is sensitive to, and they settle early.
+# `auto` has few parameters that the patterns are sensitive to, and they settle early.
 _AUTO_TOLERANCE, _AUTO_ITERATIONS = 0.03, 100
 # The paper's threshold for an image to be filtered.
 _PUBLISHED_COVERAGE = 0.1
+# Patterns need this many images.
+_FEWEST_IMAGES = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +57,9 @@ class FillModel(checks.Description):
         checks.require_whole(self, "n_basis", 1)
         checks.require_whole(self, "n_components", 1)
         checks.require_share(self, "variance_share", "min_coverage")
+
+    def _read(self, source: Data) -> ImageSeries:
+        return ImageSeries.read(source, self.transform, imaged=self.preset == "auto")
 
     def _transition(self, dates: int) -> str | None:
         return None
@@ -81,23 +87,38 @@ class FillModel(checks.Description):
         )
         return Structure(steps, transition, groups, _AUTO_ITERATIONS, _AUTO_TOLERANCE)
 
-    def _blank_sparse_images(self, values: np.ndarray) -> float:
-        """Blank the images that are too sparse to filter, in place. Returns the threshold."""
-        count, filtered = np.isfinite(values).sum(axis=0), self._transition(0) is not None
+    def _without_sparse_images(self, series: ImageSeries) -> tuple[ImageSeries, float]:
+        """With those blank that are too sparse to filter, and the threshold."""
+        count, filtered = series.seen.sum(axis=0), self._transition(0) is not None
         usual = _PUBLISHED_COVERAGE if self.preset == "published" and filtered else 0.0
         least = usual if self.min_coverage is None else self.min_coverage
-        sparse = (count < least * len(values)) & (count > 0)
-        if (count > 0).sum() - sparse.sum() < 3:
+        if not (sparse := (count < least * len(series.xy)) & (count > 0)).any():
+            return series, least
+        if (count > 0).sum() - sparse.sum() < (fewest := min((count > 0).sum(), _FEWEST_IMAGES)):
             raise InputError(
-                f"Fewer than 3 images show {least:.0%} of the lake. Lower --min-coverage."
+                f"Fewer than {fewest} images show {least:.0%} of the lake. Lower --min-coverage."
             )
-        if sparse.any():
-            log.info(
-                "%d image(s), with %d value(s), show under %.0f%% of the lake and count as blank.",
-                sparse.sum(), count[sparse].sum(), 100 * least,
-            )  # fmt: skip
-            values[:, sparse] = np.nan
-        return least
+        log.info(
+            "%d image(s), with %d value(s), show under %.0f%% of the lake and count as blank.",
+            sparse.sum(), count[sparse].sum(), 100 * least,
+        )  # fmt: skip
+        values = series.values.copy()
+        values[:, sparse] = np.nan
+        return replace(series, values=values), least
+
+    def _check_series(self, series: ImageSeries) -> None:
+        if self.preset == "auto":
+            return
+        if series.wavelengths is not None:
+            raise InputError(
+                f"{series.label}: this holds spectra, and the published models fill one band. Use "
+                f"--preset auto, or name a band with {option('var')}."
+            )
+        if series.shown < _FEWEST_IMAGES:
+            raise InputError(
+                f"{series.label}: has values on {series.shown} date(s), and the published models "
+                f"need at least {_FEWEST_IMAGES}. Use --preset auto."
+            )
 
     def _filler(
         self,
@@ -121,6 +142,30 @@ class FillModel(checks.Description):
             backend, auto, basis, structure._replace(progress=progress), points, days, *choice
         )
 
+    def _patterns(
+        self, series: ImageSeries, days: np.ndarray, backend: Backend, progress: bool
+    ) -> tuple[Fitted, dict[str, Any], Moments | None]:
+        """The FPCA on ``days``, the settings that it resolved, and under ``published`` its fill."""
+        if series.wavelengths is not None:
+            series = replace(series, values=leading_component(series.images()), wavelengths=None)
+        scaler = Scaler.fit(series.values[:: series.values.size // 2**22 + 1])
+        filler = self._filler(
+            values := scaler.standardise(series.on(days)), series.points, days, backend, progress
+        )
+        found = filler.fit(values)
+        settings = {"n_basis": filler.basis.size, "splines": list(filler.basis.shape)}
+        settings |= {"n_components": len(found.result.parameters.variances)}
+        fitted = Fitted.of(filler, found, (scaler.centre, scaler.scale))
+        resolved = settings | {"transition": filler.structure.transition}
+        if filler.auto:
+            return fitted, resolved, None
+        estimates, variances = filler.fill(found)
+        # In place, as these may be most of the memory.
+        estimates *= scaler.scale
+        estimates += scaler.centre
+        variances *= scaler.scale**2
+        return fitted, resolved, (estimates, variances)
+
     def _fit(
         self,
         series: ImageSeries,
@@ -129,30 +174,20 @@ class FillModel(checks.Description):
         backend: Backend,
         progress: bool = False,
     ) -> FillFit:
-        values, days, wanted = series.with_dates(at)
-        sample = series.values[:: series.values.size // 2**22 + 1]
-        scaler = Scaler.fit(sample)
-        values = scaler.standardise(values)
-        least = self._blank_sparse_images(values)
-        filler = self._filler(values, series.points, days, backend, progress)
-        found = filler.fit(values)
-        count = len(found.result.parameters.variances)
-        calibration = calibrate(filler, values, count, seed) if filler.auto else None
-        estimates, variances = filler.fill(values, found)
-        if calibration is not None:
-            calibration.widen(values, variances)
-        # In place, as these may be most of the memory.
-        estimates *= scaler.scale
-        estimates += scaler.centre
-        variances *= scaler.scale**2
-        if len(wanted) < len(days):
-            estimates, variances = estimates[:, wanted], variances[:, wanted]
+        self._check_series(series)
+        (used, least), wanted = self._without_sparse_images(series), series.wanted_days(at)
         settings = {"model": self.name, **asdict(self), "min_coverage": least}
-        settings |= {"n_basis": filler.basis.size, "splines": list(filler.basis.shape)}
-        settings |= {"n_components": count, "transition": filler.structure.transition}
+        days, fitted, moments = np.union1d(series.days, wanted), None, None
+        if used.shown >= _FEWEST_IMAGES:
+            fitted, resolved, moments = self._patterns(used, days, backend, progress)
+            settings |= resolved
+        if moments is None:
+            fill = fill_images if series.wavelengths is None else fill_spectra
+            moments = fill(used.images(), wanted, self._transition(0) is not None, seed, backend)
+        elif len(wanted) < len(days):
+            moments = moments[0][:, np.isin(days, wanted)], moments[1][:, np.isin(days, wanted)]
         settings |= {"seed": seed, "backend": backend.name}
-        fitted = Fitted.of(filler, found, (scaler.centre, scaler.scale))
-        return FillFit(series, days[wanted], (estimates, variances), fitted, settings)
+        return FillFit(series, wanted, moments, fitted, settings)
 
     def fit(
         self,
@@ -166,7 +201,8 @@ class FillModel(checks.Description):
         """Fit the model.
 
         Args:
-            source: A series of images: whatever `gpufusion.read` takes or returns.
+            source: One image or a series, of one variable or of spectra: whatever
+                `gpufusion.read` takes or returns.
             at: The dates to fill: a list, or a step such as ``"1D"``. The source's own if unset.
             seed: Chooses the clouds on which ``auto`` tries its intervals.
             backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if there is one.
@@ -180,13 +216,14 @@ class FillModel(checks.Description):
             ConvergenceWarning: The likelihood was still rising at the last iteration.
         """
         seed, device = checks.whole("seed", seed, 0), get_backend(backend)
-        series = ImageSeries.read(source, self.transform)
+        series = self._read(source)
         with single_threaded_blas():
             fit = self._fit(series, at, seed, device, progress)
-        settings = fit.settings
+        patterns = "{n_basis} basis functions, {n_components} components".format(**fit.settings)
         log.info(
-            "%s (%s) on %s: %d basis functions, %d components.",
-            self.name, self.preset, device.name, settings["n_basis"], settings["n_components"],
+            "%s (%s) on %s: %s.",
+            self.name, self.preset, device.name,
+            patterns if fit.has_patterns else "too few images for patterns",
         )  # fmt: skip
         if not fit.converged:
             warn(
@@ -203,8 +240,8 @@ class MMFPCA(FillModel):
 
     Args:
         transform: ``"none"`` or ``"log"``.
-        preset: ``"auto"`` aims at the best fill, and adds a season and a finer field.
-            ``"published"`` is the papers' model.
+        preset: ``"auto"`` fills by the image model, here without its memory in time, and reports
+            the patterns beside that. ``"published"`` fills by the papers' model.
         n_basis: About this many B-splines over the lake's bounding box. Chosen if unset.
         n_components: The number of patterns. Chosen if unset.
         criterion: What chooses those two: ``"aic"``, ``"bic"``, or ``"variance"``, which keeps
@@ -224,7 +261,8 @@ class SSFPCA(FillModel):
     Args:
         transition: How that image's coefficients follow their last values: ``"identity"`` (a
             random walk), ``"diagonal"`` or ``"full"``. If unset it is diagonal, or under ``auto``
-            the identity for fewer than 20 images. The other settings are as for `MMFPCA`.
+            the identity for fewer than 20 images. The other settings are as for `MMFPCA`,
+            and the image model has its memory.
     """
 
     name: ClassVar[str] = "ssfpca"

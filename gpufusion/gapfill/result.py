@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from gpufusion._errors import InputError
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.atomic import check_output
@@ -40,16 +41,16 @@ class FillFit:
 
     def __init__(
         self, series: ImageSeries, days: np.ndarray, moments: tuple[np.ndarray, np.ndarray],
-        fitted: Fitted, settings: dict[str, Any],
+        fitted: Fitted | None, settings: dict[str, Any],
     ) -> None:  # fmt: skip
         self._series, self._days, self._moments = series, days, moments
-        self._fitted, self._settings = fitted, settings
+        self._found, self._settings = fitted, settings
 
     def __repr__(self) -> str:
         return (
             f"<FillFit of {self._settings['model']}: {len(self._series.xy)} pixels, "
             f"{describe_span(self._days[0], self._days[-1])}, "
-            f"{self._settings['n_components']} components>"
+            f"{self._settings['n_components'] if self.has_patterns else 'no'} components>"
         )
 
     @property
@@ -58,15 +59,29 @@ class FillFit:
         return copy.deepcopy(self._settings)
 
     @property
+    def has_patterns(self) -> bool:
+        """Whether there were the three images that `patterns` need."""
+        return self._found is not None
+
+    @property
+    def _fitted(self) -> Fitted:
+        if self._found is None:
+            raise InputError(
+                "This fill is of fewer than 3 images, and so has no patterns. Fill a longer series."
+            )
+        return self._found
+
+    @property
     def converged(self) -> bool:
         """Whether the likelihood had stopped rising."""
-        return bool(self._fitted.details["converged"])
+        return not self.has_patterns or bool(self._fitted.details["converged"])
 
     def _maps(self, progress: bool = False) -> Maps:
         series, (mean, variance) = self._series, self._moments
         return Maps(
             moments=lambda rows: Predictive(mean[rows], variance[rows]),
             days=self._days,
+            wavelengths=series.wavelengths,
             layout=series.layout,
             cell=series.cell,
             geometry=series.geometry,
@@ -88,7 +103,7 @@ class FillFit:
 
     @property
     def patterns(self) -> xr.Dataset:
-        """What the model found, on the transformed scale.
+        """What the model found, on the transformed scale. For spectra, of the leading component.
 
         The ``mean`` image; each component's ``eigenimage``, ``score`` and ``score_sd`` by date,
         ``eigenvalue`` and ``explained_variance``; ``noise_variance``; the ``log_likelihood`` by
@@ -100,10 +115,12 @@ class FillFit:
             name: (*lay_out(layout, cell, dims, np.asarray(values)), {"long_name": title})
             for name, (dims, values, title) in self._fitted.summary(self._series.points).items()
         }
-        coords = {**self._maps().frame.coords, "time": self._fitted["fitted_time"]}
+        frame = self._maps().frame.drop_vars("wavelength", errors="ignore")
+        coords = {**frame.coords, "time": self._fitted["fitted_time"]}
         coords["component"] = np.arange(self._settings["n_components"]) + 1
         found = xr.Dataset(arrays, coords).sel(time=to_times(self._days))
-        if (units := self._series.attrs["units"]) and self._settings["transform"] == "none":
+        plain = self._settings["transform"] == "none" and self._series.wavelengths is None
+        if (units := self._series.attrs["units"]) and plain:
             for name in ("mean", "score", "score_sd"):
                 found[name].attrs["units"] = units
         return found
@@ -114,6 +131,7 @@ class FillFit:
         basis, own = fitted.basis, fitted.details["units"][1] * own
         maps = replace(
             self._maps(),
+            wavelengths=None,
             moments=lambda rows: Predictive(
                 basis.evaluate(points[rows], own), np.zeros((len(rows), 1))
             ),
@@ -138,8 +156,10 @@ class FillFit:
     ) -> None:
         check_output(path, overwrite, inputs := self._series.files)
         maps = self._maps(progress)
-        groups = {"patterns": self.patterns, "model": self._fitted.data, **self._series.to_groups()}
-        more = {"patterns": self._dynamic()} if "transition" in self._fitted.data else {}
+        groups, more = {"model": xr.Dataset(), **self._series.to_groups()}, {}
+        if self.has_patterns:
+            groups = {"patterns": self.patterns} | groups | {"model": self._fitted.data}
+            more = {"patterns": self._dynamic()} if "transition" in self._fitted.data else {}
         maps = replace(maps, attrs=maps.attrs | attrs)
         write_maps(path, maps, groups, more, overwrite=overwrite, inputs=inputs)
 
@@ -151,9 +171,10 @@ class FillFit:
         transform = Transform(settings["transform"])
         with open_result(Path(path).expanduser()) as root:
             days = to_days(root["time"].values)
+            shape = len(days), *series.values.shape[2:], -1
             mean, sd = (
-                root[name].values.reshape(len(days), -1).T[series.cell]
+                np.moveaxis(root[name].values.reshape(shape), -1, 0)[series.cell]
                 for name in ("estimate", transform.sd_name)
             )
-        moments = transform.forward(mean), sd**2
-        return cls(series, days, moments, Fitted(groups["model"]), settings)
+        fitted = Fitted(groups["model"]) if groups["model"] else None
+        return cls(series, days, (transform.forward(mean), sd**2), fitted, settings)

@@ -1,5 +1,6 @@
 """One source's images, as the gap-filling models take them."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,15 +10,19 @@ import xarray as xr
 from gpufusion._errors import InputError, warn
 from gpufusion.backend.memory import require_memory
 from gpufusion.io.crs import with_mapping
-from gpufusion.io.options import option
 from gpufusion.io.read import Data, input_files
+from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates, to_days, to_times
+from gpufusion.prepare.detours import Detours
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.geometry import Geometry
-from gpufusion.prepare.source import make_source, own_geometry
+from gpufusion.prepare.images import Images
+from gpufusion.prepare.source import any_band, make_source, own_geometry
 
 # Single-precision copies of the series that a fit holds at its peak.
-_COPIES = 8
+_COPIES = 9
+# With this many images, a cell that never has a value is land beyond much doubt.
+_SHOWS_LAND = 3
 
 
 @dataclass(frozen=True)
@@ -30,24 +35,29 @@ class ImageSeries:
     geometry: Geometry
     attrs: dict[str, str]  # name and units
     files: tuple[Path, ...] = ()  # that it was read from
+    wavelengths: np.ndarray | None = None  # for spectra, whose values are (n, T, bands)
+    # These three serve the fit alone, and are not stored.
+    label: str = "the source"
+    detours: Detours | None = None
+    stated: np.ndarray | None = None  # as `Source` has it
 
     @classmethod
-    def read(cls, data: "Data | ImageSeries", transform: str) -> "ImageSeries":
+    def read(cls, data: "Data | ImageSeries", transform: str, imaged: bool = True) -> "ImageSeries":
+        """If it is to be ``imaged``, it has all the water that a mask shows."""
         if isinstance(data, ImageSeries):
             return data
-        source = make_source(data, "source", transform, lean=True)
-        if source.wavelengths is not None:
+        source = make_source(data, "source", transform, lean=True, imaged=imaged)
+        seen, geometry = source.seen, own_geometry(source)
+        if (pixels := seen.any(axis=1).sum()) < 4:
             raise InputError(
-                f"{source.label}: this holds spectra, and one band is filled at a time. Name it "
-                f"with {option('var')}, or keep it with {option('where')}."
+                f"{source.label}: has values at {pixels} place(s). Filling needs at least 4."
             )
-        pixels, dates = len(source.xy), int(source.seen.any(axis=0).sum())
-        if pixels < 4 or dates < 3:
-            raise InputError(
-                f"{source.label}: has values at {pixels} place(s) on {dates} date(s). Filling "
-                "needs at least 4 places and 3 dates."
+        empty = source.gridded and len(source.xy) < math.prod(space_sizes(source.layout).values())
+        if imaged and empty and source.outline is None and seen.any(axis=0).sum() < _SHOWS_LAND:
+            warn(
+                f"{source.label}: so few images cannot tell cloud from land, and cells that never "
+                "have a value stay empty. Give the water with --lake-mask to fill them."
             )
-        geometry = own_geometry(source)
         return cls(
             source.values,
             source.days,
@@ -57,39 +67,59 @@ class ImageSeries:
             geometry,
             source.attrs,
             tuple(input_files(data)),
+            source.wavelengths,
+            source.label,
+            source.detours(geometry) if imaged else None,
+            source.stated,
         )
+
+    @property
+    def seen(self) -> np.ndarray:
+        """Where any band has a value, (n, T)."""
+        return any_band(np.isfinite(self.values))
+
+    @property
+    def shown(self) -> int:
+        """How many images have a value."""
+        return int(self.seen.any(axis=0).sum())
+
+    def images(self) -> Images:
+        km = self.geometry.to_km(self.xy)
+        return Images(self.values, self.days, self.xy, km, self.detours, self.stated)
 
     @property
     def points(self) -> np.ndarray:
         """The pixels on a plane (n, 2), with both axes in one unit."""
         return self.geometry.on_plane(self.xy)
 
-    def with_dates(self, at: Dates | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The values and days with a blank image on each new date in ``at``, and `at`'s indices."""
+    def wanted_days(self, at: Dates | None) -> np.ndarray:
+        """Those in ``at``, or else its own, if there is memory to fill them."""
         first, last = int(self.days[0]), int(self.days[-1])
         wanted = self.days if at is None else resolve_dates(at, first, last)
-        days = np.union1d(self.days, wanted)
+        count = len(np.union1d(self.days, wanted))
         require_memory(
-            4 * _COPIES * len(days) * len(self.xy),
-            f"Filling {len(self.xy)} pixels on {len(days)} dates",
+            4 * _COPIES * count * self.values[:, 0].size,
+            f"Filling {len(self.xy)} pixels on {count} dates",
             "Use fewer, through --at, --time-means, --period or --coarsen.",
         )
         if outside := ((wanted < first) | (wanted > last)).sum():
             span = describe_span(first, last)
             warn(f"{outside} date(s) lie beyond the data ({span}), and are extrapolations.")
-        values = (
-            self.values if len(days) == len(self.days) else on_days(self.values, self.days, days)
-        )
-        return values, days, np.searchsorted(days, wanted)
+        return wanted
+
+    def on(self, days: np.ndarray) -> np.ndarray:
+        """The values, with a blank image on each new one of these ``days``, which hold its own."""
+        return self.values if len(days) == len(self.days) else on_days(self.values, self.days, days)
 
     def to_groups(self) -> dict[str, xr.Dataset]:
+        bands = {} if self.wavelengths is None else {"source_wavelength": self.wavelengths}
         arrays = {
-            "source": (("pixel", "source_time"), self.values, self.attrs),
+            "source": (("pixel", "source_time", *bands), self.values, self.attrs),
             "pixel_xy": (("pixel", "axis"), self.xy, {"units": self.geometry.units}),
             "pixel_cell": ("pixel", self.cell),
         }
         return {
-            "inputs": xr.Dataset(arrays, {"source_time": to_times(self.days)}),
+            "inputs": xr.Dataset(arrays, {"source_time": to_times(self.days), **bands}),
             "layout": self.layout,
         }
 
@@ -105,4 +135,5 @@ class ImageSeries:
             groups["layout"],
             geometry,
             dict(values.attrs),
+            wavelengths=values["source_wavelength"].values if values.ndim == 3 else None,
         )

@@ -45,10 +45,15 @@ class Lake:
                 else f"{label}: it is in degrees, and the lake's file names no map projection. "
                 "Save the lake with one, which for a shapefile is its .prj."
             )
-        xy = reproject(positions(data), own, self.crs)
+        shape = data.shape[-1 if "location" in data.dims else -2 :]
+        return self.holds(positions(data), own).reshape(shape)
+
+    def holds(self, xy: np.ndarray, crs: str | None) -> np.ndarray:
+        """Which of these points (n, 2) lie in the lake."""
+        xy = reproject(xy, crs, self.crs)
         if self.crs == GEOGRAPHIC:
             xy[:, 0] = near_longitude(xy[:, 0], (self.box[0] + self.box[2]) / 2)
-        return self.contains(xy).reshape(data.shape[-1 if "location" in data.dims else -2 :])
+        return self.contains(xy)
 
 
 def _from_outline(features: Features, region: Region, window: Window, label: str) -> Lake:

@@ -13,22 +13,31 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._errors import InputError
+from gpufusion._errors import InputError, collected_warnings, warn
 from gpufusion._reading import Region, SourceOptions, declared
 from gpufusion.io.bands import SeveralVariables
-from gpufusion.io.formats import by_suffix, format_of, read_table, with_companions
+from gpufusion.io.formats import by_suffix, format_of, open_grid, read_table, with_companions
 from gpufusion.io.lake import Lake, read_lake
+from gpufusion.io.lake_cells import LAKE_CELLS, Outline
 from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.netcdf import is_zarr
 from gpufusion.io.options import ReadOptions, option
+from gpufusion.io.quality import Described
 from gpufusion.io.rows import stacked
 from gpufusion.io.series import read_dataset, read_images
 from gpufusion.io.tables import table_to_array
+from gpufusion.io.uncertainty import UNCERTAINTY, as_coordinate, find_uncertainty
 from gpufusion.io.window import Window
 
 log = logging.getLogger(__name__)
 
 Data: TypeAlias = str | os.PathLike[str] | xr.DataArray | xr.Dataset | pd.DataFrame
+
+# The options that apply to every variable of a file.
+_OF_THE_FILE = (
+    "window", "columns", "where", "stations", "missing", "dates", "date_order", "decimal",
+    "encoding", "sheet", "crs", "cell_km",
+)  # fmt: skip
 
 
 def find_files(source: str) -> list[Path]:
@@ -126,9 +135,9 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
         outside,
     )
     if "location" in array.dims:
-        return array[..., water]
+        return Outline.around(array, lake).attach(array[..., water])
     np.copyto(array.values, np.nan, where=~water)  # the values are this reader's own
-    return array
+    return Outline.on_grid(array, water).attach(array)
 
 
 def _one_band_is_plain(array: xr.DataArray, window: Window, label: str) -> xr.DataArray:
@@ -148,10 +157,9 @@ def _own_name(array: xr.DataArray) -> Hashable:
     return "values" if array.name is None or array.name in array.coords else array.name
 
 
-def read_source(
-    source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
+def _read_values(
+    source: Data, options: ReadOptions, label: str, lake: Lake | None, progress: bool
 ) -> xr.DataArray:
-    """`read`, calling the source ``label`` in messages unless it came from a file."""
     if lake is not None and options.window.box is None:
         # A margin of land lets the shore be found later.
         options = replace(
@@ -191,8 +199,65 @@ def read_source(
         raise InputError(f"{label}: no {what} is left to read. Check {remedy} against the data.")
     array = _one_band_is_plain(array, options.window, label)
     array = array if lake is None else _inside(array, lake, label)
-    origins = {"source_file": file, "other_files": getattr(source, "attrs", {}).get("other_files")}
+    given = getattr(source, "attrs", {})
+    origins = {"source_file": file, "other_files": given.get("other_files")}
+    origins |= {LAKE_CELLS: array.attrs.get(LAKE_CELLS) or given.get(LAKE_CELLS)}
     return array.assign_attrs({key: value for key, value in origins.items() if value})
+
+
+def _variables(source: Data, options: ReadOptions, lake: Lake | None) -> Described:
+    """The attributes of each variable or column, in the first file if there are several."""
+    if isinstance(source, str | os.PathLike):
+        listed = input_files(options.stations, lake and lake.file)
+        files = find_files(os.fspath(source))
+        first = next((file for file in files if file.absolute() not in listed), files[0])
+        if not is_grid(first):
+            return _variables(read_table(first, options), options, lake)
+        with open_grid(first, options) as dataset:
+            return _variables(dataset, options, lake)
+    if isinstance(source, xr.Dataset):
+        return {name: variable.attrs for name, variable in source.items()}
+    return {name: {} for name in (source.columns if isinstance(source, pd.DataFrame) else ())}
+
+
+def _with_uncertainty(
+    array: xr.DataArray, source: Data, options: ReadOptions, lake: Lake | None, progress: bool
+) -> xr.DataArray:
+    """What was read from the ``source``, with any uncertainty that the source states."""
+    label, name, relative = array.attrs.get("source_file", "the data"), None, False
+    # The values' own limits and screens say nothing of their uncertainty, and were warned of.
+    plain = ReadOptions(**{key: getattr(options, key) for key in _OF_THE_FILE})
+    try:
+        with collected_warnings():
+            if isinstance(source, xr.DataArray) and UNCERTAINTY in source.coords:
+                source = source[UNCERTAINTY].drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore")
+            elif own := find_uncertainty(_variables(source, options, lake), array, options, label):
+                name, relative = own
+                log.info("%s: reading its uncertainty, %s%s.", label, name, ", in %" * relative)
+            else:
+                return array
+            stated = _read_values(source, replace(plain, variable=name), label, lake, progress)
+    except InputError as error:
+        if options.uncertainty:
+            raise
+        warn(f"{label}: its uncertainty cannot be read, so its values count alike. {error}")
+        return array
+    return as_coordinate(array, stated, relative)
+
+
+def read_source(
+    source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
+) -> xr.DataArray:
+    """`read`, calling the source ``label`` in messages unless it came from a file."""
+    values = (
+        source.drop_vars(UNCERTAINTY, errors="ignore")
+        if isinstance(source, xr.DataArray)
+        else source
+    )
+    array = _read_values(values, options, label, lake, progress)
+    if not options.weighs or options.uncertainty == "none":
+        return array
+    return _with_uncertainty(array, source, options, lake, progress)
 
 
 def read_variables(
@@ -214,11 +279,15 @@ def stack_variables(arrays: list[xr.DataArray]) -> xr.DataArray:
     if any(own.sizes != first.sizes for own in arrays):
         raise InputError(f"{label}: its variables lie on different grids. Give it once for each.")
     coords = {
-        **first.drop_vars(ALL_BOUNDS, errors="ignore").coords,
+        **first.drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore").coords,
         "variable": [str(own.name) for own in arrays],
         "variable_units": ("variable", [str(own.attrs.get("units", "")) for own in arrays]),
     }
-    attrs = {key: value for key, value in first.attrs.items() if key.endswith(("_file", "_files"))}
+    if all(UNCERTAINTY in own.coords for own in arrays):
+        stated = np.stack([own[UNCERTAINTY] for own in arrays])
+        coords[UNCERTAINTY] = (("variable", *first[UNCERTAINTY].dims), stated)
+    kept = ("source_file", "other_files", LAKE_CELLS)
+    attrs = {key: value for key, value in first.attrs.items() if key in kept}
     return xr.DataArray(np.stack(arrays), coords, ("variable", *first.dims), attrs=attrs)
 
 
@@ -254,7 +323,8 @@ def read(
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
         lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``, and
         any other list of variables has ``variable`` before it. A table that qualifies its values
-        adds the coordinates ``qualifier`` and ``detection_limit``.
+        adds the coordinates ``qualifier`` and ``detection_limit``, and a product that states its
+        ``uncertainty`` adds that.
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
@@ -264,7 +334,7 @@ def read(
     given = {name: value for name, value in options.items() if value is not None}
     region = Region(**{name: given.pop(name, None) for name in declared(Region)})
     window = Window.parse(region.period, region.bbox, region.wavelength_span)
-    own = ReadOptions(variable=variable, window=window, **given)
+    own = ReadOptions(variable=variable, window=window, weighs=True, **given)
     array = stack_variables(
         read_variables(source, own, "the data", read_lake(region, window), progress)
     )

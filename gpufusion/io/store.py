@@ -17,7 +17,7 @@ from gpufusion.io.atomic import atomic_output
 from gpufusion.io.netcdf import NETCDF_LOCK
 
 # Formats 2 and 4 only added to those before. `fusion/legacy` brings NSD fits of 1 and 2 up to date.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 STAMP = {
     "Conventions": "CF-1.8",

@@ -56,8 +56,6 @@ class Job:
     def fit(self, progress: bool = False, **more: Any) -> Any:
         sources: list[Any] = self.recipe.read(progress)
         if self.model.name in FILL_MODELS:
-            from gpufusion.gapfill.series import ImageSeries
-
             # This frees the grid as it was read, land and all, before the fit needs the room.
-            sources = [ImageSeries.read(sources.pop(), self.model.transform)]
+            sources = [self.model._read(sources.pop())]
         return self.model.fit(*sources, **self.fitting | more, progress=progress)

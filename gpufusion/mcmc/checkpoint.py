@@ -13,6 +13,7 @@ import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion.io.atomic import atomic_output, check_output, remove_leftovers
+from gpufusion.io.netcdf import open_result
 from gpufusion.io.store import STAMP, read_result, write_groups
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,15 @@ def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "stat
         ]
         return getattr(type(tree), "_make", tuple)(items)
     return function(path, tree)
+
+
+def saved_without(path: str | os.PathLike[str], key: str) -> bool:
+    """Whether there is a checkpoint here, whose identity lacks the ``key``."""
+    try:
+        with open_result(Path(path).expanduser()) as root:
+            return key not in json.loads(root.attrs["identity"])
+    except (OSError, KeyError, ValueError):
+        return False  # `Checkpoint` says what is wrong with it
 
 
 class Checkpoint:

@@ -93,11 +93,11 @@ def _same_pixels(first: Source, other: Source) -> bool:
 def _water(
     covariate: Source, others: Sequence[Source], geometry: Geometry, response_cells: np.ndarray
 ) -> np.ndarray | slice:
-    """A grid's cells where it, a covariate on the same grid, or a gridded response has data."""
+    """A grid's cells in its mask, or where it, another on that grid or the response has data."""
     if not covariate.gridded:
         return slice(None)
     alike = [covariate, *(other for other in others if _same_pixels(covariate, other))]
-    water = np.any([source.seen.any(axis=1) for source in alike], axis=0)
+    water = np.any([source.seen.any(axis=1) for source in alike], axis=0) | covariate.masked_water
     if len(response_cells) and not water.all():
         tree = KDTree(geometry.to_km(response_cells))
         water |= tree.query(geometry.to_km(covariate.xy))[0] <= SAME_PLACE_KM
@@ -111,7 +111,7 @@ def _own_layer(
 ) -> Layer:
     """A covariate on pixels of its own. ``sites`` (n, 2) are the response's."""
     units = None if first.geographic else geometry.units
-    xy, seen = _common_geometry(other, first, units)[1], other.seen.any(axis=1)
+    xy, seen = _common_geometry(other, first, units)[1], np.asarray(other.seen.any(axis=1))
     limit = limit or 2 * _pixel_size_km(other, geometry, xy) or 1.0
     distance = nearest_pixels(sites, xy[seen], geometry, limit, f"the response and {other.label}")[
         1
@@ -124,7 +124,16 @@ def _own_layer(
             "rest on the other sources, and under --preset published their intervals are vast. "
             "Cut the maps with --bbox, or give the covariate that covers least first."
         )
-    return Layer.of(other.values[seen], other.days, other.attrs, geometry.to_km(xy[seen]), limit)
+    other, points = other.take(seen), geometry.to_km(xy[seen])
+    return Layer.of(
+        other.values,
+        other.days,
+        other.attrs,
+        other.stated,
+        points=points,
+        reach_km=limit,
+        xy=other.xy,
+    )
 
 
 def _without_strays(response: Source, span: tuple[int, int]) -> Source:
@@ -184,6 +193,18 @@ def _prefer_namesakes(
     return np.where(np.linalg.norm(gap, axis=1) <= SAME_PLACE_KM, namesake, pixel)
 
 
+def _prefer_seen(
+    pixel: np.ndarray, xy: np.ndarray, covariate: Source, geometry: Geometry, limit: float
+) -> np.ndarray:
+    """A station in water that only a mask shows, as by a pier, takes a pixel with values nearby."""
+    seen = covariate.seen.any(axis=1)
+    if (unseen := covariate.masked_water & ~seen)[pixel].any():
+        shown = np.flatnonzero(seen)
+        distance, other = KDTree(geometry.to_km(covariate.xy[shown])).query(geometry.to_km(xy))
+        return np.where(unseen[pixel] & (distance <= limit), shown[other], pixel)
+    return pixel
+
+
 def _stand_ins(
     site_km: np.ndarray, site_pixel: np.ndarray, pixel_km: np.ndarray, reach: float
 ) -> np.ndarray:
@@ -230,12 +251,13 @@ def align(
     wavelengths: Wavelengths | None = None,
     max_distance_km: float | None = None,
     xy_units: str | None = None,
+    imaged: bool = False,
 ) -> Problem:
     """Pair each response location with its nearest water pixel within ``max_distance_km``.
 
     The default limit is two pixel widths. Stations at one place are pooled into one site. A
     response grid that is no coarser than the covariate's is averaged onto it. Each of the
-    ``others`` is a further covariate of one variable.
+    ``others`` is a further covariate of one variable. If ``imaged``, distances follow the water.
     """
     spectral = _spectral_fields(response, covariate, wavelengths)
     spans = np.array([source.span for source in (covariate, *others)])
@@ -253,6 +275,7 @@ def align(
     covariate = covariate.take(water)
     both = f"{response.label} and {covariate.label}"
     pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)
+    pixel = _prefer_seen(pixel, xy, covariate, geometry, limit) if not response.gridded else pixel
     near = distance <= limit
     if not near.all():
         listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
@@ -294,7 +317,7 @@ def align(
         )
 
     layers = tuple(
-        Layer.of(other.values[water], other.days, other.attrs)
+        Layer.of((own := other.take(water)).values, own.days, own.attrs, own.stated)
         if _same_pixels(covariate, other)
         else _own_layer(other, covariate, geometry, site_xy, max_distance_km)
         for other in others
@@ -329,10 +352,13 @@ def align(
         covariate_attrs=covariate.attrs,
         side=side,
         others=layers,
+        imaged=imaged,
+        detours=covariate.detours(geometry) if imaged else None,
+        covariate_stated=None if covariate.stated is None else covariate.stated[:, observed],
         **spectral,
     )
-    for other, own in zip(others, problem.covariates_at(problem.sites)[1:], strict=True):
-        if np.isnan(own).all():
+    for other, at_sites in zip(others, problem.covariates_at(problem.sites)[1:], strict=True):
+        if np.isnan(at_sites).all():
             raise InputError(
                 f"{other.label}: {other.attrs['name']} has no value at any of the response's "
                 "locations. Check its region and variable, or leave it out."

@@ -30,7 +30,11 @@ def _named_apart(sources: list[Source]) -> list[Source]:
 
 
 def read_sources(
-    response: Data, covariates: Covariates, transform: str, transforms: str | Sequence[str]
+    response: Data,
+    covariates: Covariates,
+    transform: str,
+    transforms: str | Sequence[str],
+    imaged: bool,
 ) -> list[Source]:
     """The response, then each covariate, transformed.
 
@@ -45,12 +49,15 @@ def read_sources(
             f"There are {len(each)} covariate transforms for {len(given)} covariate(s). Give "
             "--covariate-transform once for all, or once for each."
         )
-    sources, names = [make_source(response, "response", transform, bounds=True)], [transform]
+    sources, names = (
+        [make_source(response, "response", transform, bounds=True, imaged=False)],
+        [transform],
+    )
     for k, (data, name) in enumerate(zip(given, each, strict=True), 1):
         role = f"covariate {k}" if len(given) > 1 else "covariate"
         for variable in (variables := split_variables(data)):  # type: ignore[arg-type]
             try:
-                sources.append(make_source(variable, role, name))
+                sources.append(make_source(variable, role, name, imaged=imaged))
             except InputError as error:
                 if len(variables) == 1:
                     raise

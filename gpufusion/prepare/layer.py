@@ -19,23 +19,36 @@ class Layer:
     # Its pixels (pixels, dimensions) in km. ``None`` where they are the first covariate's.
     points: np.ndarray | None = None
     reach_km: float = np.inf  # a place farther than this from all of them has no value
+    # These two serve the fit alone, and are not stored. The first goes with ``points``.
+    xy: np.ndarray | None = None  # (pixels, 2): in its own coordinates
+    stated: np.ndarray | None = None  # as `Source` has it
 
     @classmethod
-    def of(cls, values: np.ndarray, days: np.ndarray, *rest: Any) -> "Layer":
+    def of(
+        cls, values: np.ndarray, days: np.ndarray, attrs: dict[str, str],
+        stated: np.ndarray | None = None, **place: Any,
+    ) -> "Layer":  # fmt: skip
         """Without the dates that have no value."""
-        seen = np.isfinite(values).any(axis=0)
-        return cls(values if seen.all() else values[:, seen], days[seen], *rest)
+        if not (seen := np.isfinite(values).any(axis=0)).all():
+            values, stated = values[:, seen], None if stated is None else stated[:, seen]
+        return cls(values, days[seen], attrs, stated=stated, **place)
 
     @cached_property
     def _tree(self) -> KDTree:
         return KDTree(self.points)
 
-    def at(self, points: np.ndarray, pixel: np.ndarray) -> np.ndarray:
-        """The values (n, T) at ``points`` in km, whose pixels in the first covariate are given."""
+    def pixels_at(self, points: np.ndarray, pixel: np.ndarray) -> np.ndarray:
+        """Its pixel or -1 at ``points`` in km, whose ``pixel`` in the first covariate is given."""
         if self.points is None:
-            return self.values[pixel]
+            return pixel
         distance, own = self._tree.query(points)
-        return np.where((distance <= self.reach_km)[:, None], self.values[own], np.nan)
+        return np.where(distance <= self.reach_km, own, -1)
+
+    def at(self, pixels: np.ndarray) -> np.ndarray:
+        """The values (n, T) at those."""
+        values = self.values[pixels]
+        values[pixels < 0] = np.nan
+        return values
 
     def to_dataset(self) -> xr.Dataset:
         arrays: dict[str, Any] = {"values": (("pixel", "day"), self.values)}

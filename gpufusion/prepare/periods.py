@@ -8,7 +8,6 @@ import pandas as pd
 from gpufusion._errors import InputError
 from gpufusion.prepare.dates import step_offset, to_days, to_times
 from gpufusion.prepare.gaps import date_means, interpolate_rows, on_days
-from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import group_means
 
 
@@ -38,7 +37,7 @@ def period_means(
 
 @dataclass(frozen=True)
 class FilledCovariate:
-    """For models that need a covariate value everywhere.
+    """For the published models that need a covariate value everywhere.
 
     A gap takes the lake's mean for the date plus the pixel's departure from it, both linear in
     time. Its variance is that method's mean squared error on values left out.
@@ -59,10 +58,6 @@ class FilledCovariate:
             pixel_error=_interpolation_error(departures, times),
             lake_error=_interpolation_error(filled.lake[None], times),
         )
-
-    @classmethod
-    def daily(cls, problem: Problem) -> "FilledCovariate":
-        return cls.build(problem.covariate, problem.covariate_days)
 
     def at(self, pixel: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and their error variances, (n, T) each."""

@@ -6,17 +6,22 @@ response was seen. A site keeps its own coordinates and takes each covariate fro
 
 import hashlib
 import json
-from dataclasses import dataclass, fields, replace
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import xarray as xr
 
 from gpufusion.output.predictive import Tails
 from gpufusion.prepare.dates import to_days, to_times
+from gpufusion.prepare.detours import Detours
 from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.images import Images
 from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.source import any_band
+
+Result = TypeVar("Result")
 
 _DIMENSIONS = {
     "response": ("site", "response_time"),
@@ -119,6 +124,11 @@ class Problem:
     # given, 1 where it lies above, and otherwise 0.
     side: np.ndarray | None = None
     others: tuple[Layer, ...] = ()  # the covariates after the first
+    # Whether it was aligned for the image model, with all a mask's water and with these two.
+    imaged: bool = False
+    detours: Detours | None = None
+    covariate_stated: np.ndarray | None = None  # as `Source` has it. It is not stored
+    _known: dict[Hashable, Any] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def spectral(self) -> bool:
@@ -137,12 +147,30 @@ class Problem:
     @property
     def layers(self) -> tuple[Layer, ...]:
         """Every covariate."""
-        return Layer(self.covariate, self.covariate_days, self.covariate_attrs), *self.others
+        own = self.covariate, self.covariate_days, self.covariate_attrs
+        return Layer(*own, stated=self.covariate_stated), *self.others
+
+    def pixels_at(self, places: Places) -> tuple[np.ndarray, ...]:
+        """Each one's pixels (n,), or -1 beyond its reach."""
+        points = self.geometry.to_km(places.xy) if self.others else places.xy
+        return tuple(layer.pixels_at(points, places.pixel) for layer in self.layers)
 
     def covariates_at(self, places: Places) -> tuple[np.ndarray, ...]:
         """Each one's values (n, its dates, ...)."""
-        points = self.geometry.to_km(places.xy) if self.others else places.xy
-        return tuple(layer.at(points, places.pixel) for layer in self.layers)
+        return tuple(map(Layer.at, self.layers, self.pixels_at(places)))
+
+    def images(self, index: int = 0) -> Images:
+        """One of the `layers`."""
+        layer = self.layers[index]
+        km = self.geometry.to_km(self.pixel_xy) if layer.points is None else layer.points
+        xy = self.pixel_xy if layer.xy is None else layer.xy
+        return Images(layer.values, layer.days, xy, km, self.detours, layer.stated)
+
+    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """What depends on the covariates alone, remembered for each fold `without` some samples."""
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
 
     def bands(self, role: str) -> np.ndarray:
         """The wavelengths of the ``response`` or the ``covariate`` of a spectral problem."""
@@ -151,8 +179,11 @@ class Problem:
     def with_values(
         self, response: np.ndarray, count: np.ndarray, covariate: np.ndarray
     ) -> "Problem":
-        """A problem of one variable at these places and dates, less the covariate's empty dates."""
-        seen = np.isfinite(covariate).any(axis=0)
+        """A problem of one variable at these places and dates, less the covariate's empty dates.
+
+        It remembers what this one does, so its covariates must follow from this one's alone.
+        """
+        seen, stated = np.isfinite(covariate).any(axis=0), self.covariate_stated
         return replace(
             self,
             response=response,
@@ -161,6 +192,7 @@ class Problem:
             side=None,
             covariate=covariate[:, seen],
             covariate_days=self.covariate_days[seen],
+            covariate_stated=None if stated is None else stated[:, seen],
             **dict.fromkeys([*_BANDS, "wavelength_span"]),  # type: ignore[arg-type]
         )
 
@@ -176,7 +208,11 @@ class Problem:
     def pixels(self) -> Places:
         own = self.pixel_site[:, None] >= 0
         xy = np.where(own, self.site_xy[self.pixel_site], self.pixel_xy)
-        return Places(xy, np.arange(len(xy)), self.pixel_site)
+        # A pixel that repeats a site's own is that site in every way.
+        pixel = np.where(
+            own[:, 0] & self.imaged, self.site_pixel[self.pixel_site], np.arange(len(xy))
+        )
+        return Places(xy, pixel, self.pixel_site)
 
     def response_at(self, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The response and its counts (n, T, ...) for these sites; none where ``site`` is -1."""
@@ -210,10 +246,13 @@ class Problem:
         arrays += [] if self.side is None else [self.side]
         for layer in self.others:
             arrays += [layer.values, layer.days, layer.points, layer.reach_km]
+        arrays += [layer.stated for layer in self.layers if layer.stated is not None]
+        arrays += [] if self.detours is None else [self.detours.cells]
         return _digest(arrays, self.xy_units)
 
     def to_groups(self) -> dict[str, xr.Dataset]:
         stored = {*_DIMENSIONS, *_DAYS, *_BANDS, "layout", "side", "others"}
+        stored |= {"detours", "covariate_stated", "_known"}
         details = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in stored}
         values = {name: getattr(self, name) for name in _DIMENSIONS}
         # These two are nearly always whole and zero, and compress to nothing once marked as gaps.
@@ -231,6 +270,9 @@ class Problem:
         inputs = xr.Dataset(arrays, coords, {"details": json.dumps(details)})
         if self.side is not None:
             inputs["side"] = (inputs["response"].dims, self.side)
+        if self.detours is not None:
+            inputs["water_km"] = (("water", "dimension"), self.detours.cells)
+            inputs["detours"] = (("water", "detour"), self.detours.values)
         others = {f"covariate_{k}": own.to_dataset() for k, own in enumerate(self.others, 2)}
         return {"inputs": inputs, "layout": self.layout, **others}
 
@@ -244,6 +286,8 @@ class Problem:
         parts |= {name: to_days(inputs[dim].values) for name, dim in _DAYS.items()}
         parts |= {name: inputs[dim].values for name, dim in _BANDS.items() if dim in inputs}
         parts["side"] = inputs["side"].values if "side" in inputs else None
+        if "detours" in inputs:
+            parts["detours"] = Detours(inputs["water_km"].values, inputs["detours"].values)
         names = (f"covariate_{k}" for k in range(2, len(groups)))
         parts["others"] = tuple(Layer.from_dataset(groups[k]) for k in names if k in groups)
         return cls(**parts, layout=groups["layout"], **json.loads(inputs.attrs["details"]))

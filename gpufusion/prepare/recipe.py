@@ -42,7 +42,9 @@ class Recipe(Reduction):
             for k, (path, own) in enumerate(zip(listed, each, strict=True), 1):
                 name = role if k == 1 else f"{role} {k}"
                 paths[name] = path
-                options[name] = ReadOptions(window=window, uses_bounds=role == "response", **own)
+                options[name] = ReadOptions(
+                    window=window, uses_bounds=role == "response", weighs=role != "response", **own
+                )
         recipe = cls(
             paths=paths, options=options, region=region, window=window, **take(Reduction, given)
         )

@@ -14,6 +14,7 @@ from gpufusion._errors import InputError, warn
 from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source, split_variables, stack_variables
+from gpufusion.io.uncertainty import UNCERTAINTY
 from gpufusion.prepare.bounds import as_coordinates, side_of_means, with_limits
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.periods import period_means, period_starts
@@ -38,7 +39,7 @@ def _by_variable(reduce: Reducer) -> Reducer:
 
 
 def _labelled(source: Data) -> tuple[xr.DataArray, str]:
-    array = read_source(source, ReadOptions(), "the data")
+    array = read_source(source, ReadOptions(weighs=True), "the data")
     return array, str(array.attrs.get("source_file", "the data"))
 
 
@@ -102,7 +103,7 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
 
     def averaged(values: np.ndarray) -> xr.DataArray:
         means, periods = period_means(values.reshape(len(days), -1).T, days, starts)
-        coords = {**array.drop_vars(["time", *ALL_BOUNDS], errors="ignore").coords}
+        coords = {**array.drop_vars(["time", UNCERTAINTY, *ALL_BOUNDS], errors="ignore").coords}
         coords |= {"time": xr.DataArray(to_times(starts[periods]), dims="time")}
         return xr.DataArray(
             means.T.reshape(-1, *array.shape[1:]), coords, array.dims, array.name, array.attrs
@@ -110,6 +111,10 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
 
     values, side = with_limits(array)
     means = averaged(values)
+    if UNCERTAINTY in array.coords:
+        stated = array[UNCERTAINTY]
+        typical = period_means(stated.values.reshape(len(days), -1).T, days, starts)[0]
+        means.coords[UNCERTAINTY] = (stated.dims, typical.T.reshape(-1, *stated.shape[1:]))
     log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(means), step)
     if not side.any():
         return means

@@ -10,17 +10,22 @@ from scipy import sparse
 from gpufusion._errors import InputError, warn
 from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import crs_of, ground_scales, metres_per_unit, positions, unit_name
+from gpufusion.io.lake_cells import Outline
 from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.read import Data, read_source
+from gpufusion.io.uncertainty import UNCERTAINTY
 from gpufusion.prepare.bounds import side_of_means, with_limits
 from gpufusion.prepare.dates import describe_span, to_days
+from gpufusion.prepare.detours import Detours
 from gpufusion.prepare.geometry import Geometry, check_degrees
 from gpufusion.prepare.transform import Transform
 
 log = logging.getLogger(__name__)
 
 _MOST_DISTORTION = 1.1
+# Of a stated uncertainty to the usual one.
+_WIDEST_RATIO = 100.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,8 @@ class Source:
     attrs: dict[str, str]  # name, and units where known
     wavelengths: np.ndarray | None = None  # (bands,), ascending, in nm
     side: np.ndarray | None = None  # (n, T), if any value is only a bound: see `prepare.bounds`
+    stated: np.ndarray | None = None  # (n, T): the product's own variances, over their usual one
+    outline: Outline | None = None  # the lake, if a mask gave it
 
     @property
     def gridded(self) -> bool:
@@ -54,6 +61,17 @@ class Source:
         """Where any band has a value, (n, T)."""
         return any_band(np.isfinite(self.values))
 
+    @property
+    def masked_water(self) -> np.ndarray:
+        """Which of a grid's cells (n,) a mask calls water."""
+        if self.outline is None or not self.gridded:
+            return np.zeros(len(self.xy), dtype=bool)
+        return self.outline.contains(self.xy)
+
+    def detours(self, geometry: Geometry) -> Detours | None:
+        """From its own places, or else from a mask."""
+        return Detours.find(geometry, self.xy, None if self.outline is None else self.outline.cells)
+
     def take(
         self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
     ) -> "Source":
@@ -61,6 +79,7 @@ class Source:
             self,
             values=self.values[places][:, dates],
             side=None if self.side is None else self.side[places][:, dates],
+            stated=None if self.stated is None else self.stated[places][:, dates],
             days=self.days[dates],
             xy=self.xy[places],
             cell=self.cell[places],
@@ -212,28 +231,56 @@ def _bounded(
     return values, side
 
 
+def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray | None:
+    """The product's variances (T, n) on the transformed scale, over their median, or NaN."""
+    if UNCERTAINTY not in array.coords:
+        return None
+    size = abs(array).mean("wavelength") if "wavelength" in array.dims else abs(array)
+    sd = array[UNCERTAINTY].transpose(*size.dims).values.astype(np.float32)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sd /= size.values if transform.logged else 1.0
+    sd[~(known := size.notnull().values & np.isfinite(sd) & (sd > 0))] = np.nan
+    if not known.any() or np.nanmin(sd) == np.nanmax(sd):
+        return None
+    log.info(
+        "%s: the product's uncertainty weights %d value(s), and %d without one count as usual.",
+        label, known.sum(), size.count() - known.sum(),
+    )  # fmt: skip
+    ratio = np.clip(sd / np.median(sd[known]), 1 / _WIDEST_RATIO, _WIDEST_RATIO)
+    return np.asarray(ratio.reshape(len(sd), -1) ** 2)
+
+
 def make_source(
-    data: Data, role: str, transform: str, lean: bool = False, bounds: bool = False
+    data: Data,
+    role: str,
+    transform: str,
+    lean: bool = False,
+    bounds: bool = False,
+    imaged: bool = True,
 ) -> Source:
     """Read, check and transform.
 
-    If ``lean``, keep only places with values, in single precision. Unless ``bounds``, censored
-    values are missing.
+    If ``lean``, keep only the water, in single precision. Unless ``bounds``, censored values are
+    missing. Unless it will be ``imaged``, a mask's water and the product's uncertainty go unused.
     """
-    array = read_source(data, ReadOptions(uses_bounds=bounds), f"the {role}")
+    array = read_source(data, ReadOptions(uses_bounds=bounds, weighs=imaged), f"the {role}")
     label, side = str(array.attrs.get("source_file", f"the {role}")), None
     if bounds and "qualifier" in array.coords and "wavelength" not in array.dims:
         values, side = _bounded(array, Transform(transform), label)
         array = array.copy(data=values)
     layout = array.coords.to_dataset().drop_vars(
-        ["time", "wavelength", *ALL_BOUNDS], errors="ignore"
+        ["time", "wavelength", UNCERTAINTY, *ALL_BOUNDS], errors="ignore"
     )
     xy = positions(layout)
     flag = "--covariate-transform" if role.startswith("covariate") else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
+    stated = _stated(array, Transform(transform), label) if imaged else None
+    outline = Outline.of(array) if imaged else None
+    with np.errstate(invalid="ignore"):  # some files' gaps are signalling NaNs
+        values = values.astype(np.float32 if lean else float, copy=False)
     values = _transformed(
-        values.astype(np.float32 if lean else float, copy=False),
+        values,
         Transform(transform),
         label,
         flag,
@@ -249,16 +296,23 @@ def make_source(
         if side is not None:
             values, side = pool_bounds(values, side, day, label)
         values = group_means(values, day)[0].astype(values.dtype, copy=False)
+        stated = None if stated is None else group_means(stated, day)[0].astype(np.float32)
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
     if lean:
-        cell = cell[np.isfinite(values).reshape(-1, len(xy)).any(axis=0)[cell]]
+        water = np.isfinite(values).reshape(-1, len(xy)).any(axis=0)
+        if outline is not None and "location" not in layout.dims:
+            water |= outline.contains(xy)
+        cell = cell[water[cell]]
         if empty := len(xy) - len(cell):
             log.info("%s: %d place(s) never have a value, and stay empty as land.", label, empty)
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
     values = np.moveaxis(values, -1, 0)[cell]
     side = side.T[cell] if side is not None and side.any() else None
-    source = Source(label, values, days, xy[cell], cell, layout, attrs, bands, side)
+    stated = None if stated is None else np.nan_to_num(stated.T[cell], nan=1.0)
+    source = Source(
+        label, values, days, xy[cell], cell, layout, attrs, bands, side, stated, outline
+    )
     source = source.without_empty_bands()
     log.info(
         "Read %s: %d values of %s at %d locations, %s%s.",

@@ -67,7 +67,7 @@ def response_of(fit: Fit | FillFit) -> Input:
     transform = fit.settings["transform"]
     if isinstance(fit, FillFit):
         s = fit._series
-        return Input(s.values, s.days, None, s.xy, s.geometry, s.attrs, transform)
+        return Input(s.values, s.days, s.wavelengths, s.xy, s.geometry, s.attrs, transform)
     p = fit._problem
     return Input(
         np.where(p.bounds, np.nan, p.response),
@@ -106,6 +106,8 @@ def standardised_residuals(
         observed, band = observed[:, :, k], own.bands[[k]]
     if isinstance(fit, FillFit):
         mean, variance = (on_days(part[rows], fit._days, own.days) for part in fit._moments)
+        if band is not None:
+            mean, variance = mean[:, :, k], variance[:, :, k]
     else:
         moments = fit._predictive(
             fit._problem.sites.take(rows), own.days, band, get_backend("numpy")

@@ -71,7 +71,9 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     return section
 
 
-def _patterns(fit: FillFit) -> Section:
+def _patterns(fit: FillFit) -> list[Section]:
+    if not fit.has_patterns:
+        return []
     found = fit.patterns
     text = (
         f"The patterns hold {float(found['explained_variance'].sum()):.0%} of the variance about "
@@ -80,15 +82,17 @@ def _patterns(fit: FillFit) -> Section:
     if "dynamic_share" in found:
         text += f", and the dynamic component {float(found['dynamic_share']):.0%}"
     logged = " All is on the scale of the logarithm." * (fit.settings["transform"] == "log")
-    return Section(
+    spectral = " They are of the spectra's leading component." * (fit._series.values.ndim == 3)
+    section = Section(
         "Patterns",
-        [f"{text}.{logged}"],
+        [f"{text}.{logged}{spectral}"],
         [
             Panel("Mean image", "", layers([Layer(found["mean"])])),
             Panel("Eigenimages", "With their shares of the variance.", patterns.eigenimages(found)),
             Panel("Scores", "With 95% intervals.", patterns.scores(found)),
         ],
     )
+    return [section]
 
 
 def _solved_exactly(fit: Fit) -> Section:
@@ -107,6 +111,8 @@ def _solved_exactly(fit: Fit) -> Section:
 
 
 def _convergence(fit: Fit | FillFit) -> Section:
+    if isinstance(fit, FillFit) and not fit.has_patterns:
+        return Section("Convergence", ["The image model's equations were solved."])
     if isinstance(fit, FillFit):
         text = (
             f"The gain in log-likelihood {'fell' if fit.converged else 'never fell'} below its "
@@ -175,7 +181,7 @@ def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, l
                 sections += stored_series(root, fit, wavelength)
         if fit is not None:
             sections += (
-                predicted_series(fit, wavelength) if isinstance(fit, Fit) else [_patterns(fit)]
+                predicted_series(fit, wavelength) if isinstance(fit, Fit) else _patterns(fit)
             )
             if isinstance(fit, Fit):
                 sections += findings.covariates(fit) + findings.samples(fit)

@@ -46,7 +46,7 @@ def stored_series(root: xr.Dataset, fit: FillFit | None, wavelength: float | Non
     else:
         cell = fit._series.cell
         xy = fit._series.xy
-        count = np.isfinite(fit._series.values).sum(axis=1)
+        count = fit._series.seen.sum(axis=1)
     for row in _far_apart(xy, count):
         here = root.isel(
             dict(zip(space, np.unravel_index(cell[row], tuple(space.values())), strict=True))
@@ -57,7 +57,7 @@ def stored_series(root: xr.Dataset, fit: FillFit | None, wavelength: float | Non
             spectra.panels.append(Panel(title, "", curves.spectra(shown)))
             here = here.isel(wavelength=nearest_band(here["wavelength"].values, wavelength))
             note = f"At {float(here['wavelength']):g} nm."
-        observed = None if fit is None else response_of(fit).array(np.array([row]))
+        observed = None if fit is None else response_of(fit).array(np.array([row]), wavelength)
         section.panels.append(Panel(title, note, curves.series(here, observed)))
     return [section, spectra] if spectra.panels else [section]
 

@@ -1,12 +1,13 @@
 """Standard errors of a gap-filling fit, by the parametric bootstrap."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from gpufusion._errors import InputError, collected_warnings
+from gpufusion._errors import InputError
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.cluster.connect import choose_cluster
@@ -17,6 +18,7 @@ from gpufusion.gapfill.reduce import Images, reduce_images
 from gpufusion.gapfill.result import FillFit
 from gpufusion.gapfill.smoother import Parameters
 from gpufusion.prepare import checks
+from gpufusion.prepare.dates import to_days
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -87,8 +89,10 @@ def bootstrap(
     replicates, seed = checks.whole("replicates", replicates, 2), checks.whole("seed", seed, 0)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
     fitted, backend = fit._fitted, cluster.backend(backend)
-    with collected_warnings(), single_threaded_blas():
-        values = fit._series.with_dates(fitted["fitted_time"])[0]
+    with single_threaded_blas():
+        # Only where the gaps lie matters.
+        seen = replace(fit._series, values=np.where(fit._series.seen, np.float32(0), np.nan))
+        values = seen.on(to_days(fitted["fitted_time"]))
         gaps = reduce_images(get_backend("numpy"), fitted.basis, fit._series.points, values)
     gaps = gaps.weighted(fitted.details["weight"] * (fitted["count"] > 0))
     model = gaps, fitted.parameters, fitted.structure, fitted["dynamic"][0]

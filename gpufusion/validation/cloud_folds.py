@@ -12,6 +12,7 @@ from gpufusion.cluster.tasks import task_seed
 from gpufusion.gapfill.clouds import borrowed_clouds
 from gpufusion.gapfill.models import FillModel
 from gpufusion.gapfill.series import ImageSeries
+from gpufusion.io.options import option
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.gaps import date_means, interpolate_rows
@@ -39,6 +40,11 @@ FILL_BASELINES = {
 
 def cloud_folds(series: ImageSeries, count: int, seed: int) -> list[np.ndarray]:
     """The dates of each fold. Every image with a value is in one."""
+    if series.wavelengths is not None:
+        raise InputError(
+            f"{series.label}: this holds spectra, and a fill is scored on one band. Name it with "
+            f"{option('var')}."
+        )
     dates = np.random.default_rng(seed).permutation(
         np.flatnonzero(np.isfinite(series.values).any(axis=0))
     )

@@ -17,7 +17,6 @@ from gpufusion.cluster.connect import choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
-from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.covariates import Covariates
@@ -164,12 +163,14 @@ def cross_validate(
         wanted = "one source, and no covariate" if filling else "a response and a covariate"
         raise InputError(f"--model {models[0].name} takes {wanted}. Give that, or another model.")
     checks.one_of("scheme", scheme, (None, "clouds") if filling else (None, *SCHEMES))
+    # Only `auto` reads all that the image model needs.
+    reader = min(models, key=lambda one: one.preset != "auto")
     problem: Any
     if filling:
-        problem = ImageSeries.read(response, models[0].transform)
+        problem = reader._read(response)
         splits: list[Any] = cloud_folds(problem, folds, sampling.seed)
     else:
-        problem = models[0]._align(response, covariate)
+        problem = reader._align(response, covariate)
         for one in models:
             one._check_sources(problem)
         for note in {

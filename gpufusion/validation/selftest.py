@@ -117,13 +117,19 @@ def _stream_error(backend: Backend) -> float:
 
 
 def _moments(
-    model: FusionModel | FillModel, sources: Sources, backend: Backend
-) -> tuple[np.ndarray, np.ndarray]:
+    model: FusionModel | FillModel, sources: Sources, sides: tuple[Backend, Backend]
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     if isinstance(model, FillModel):
-        return model._fit(ImageSeries.read(sources[1], "log"), None, 0, backend)._moments
-    problem = model._align(*sources)
-    fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), backend)
-    return fit._predictive(problem.pixels, problem.days[::5], problem.wavelengths, backend)[:2]
+        series = ImageSeries.read(sources[1], "log")
+        yield from (model._fit(series, None, 0, side)._moments for side in sides)
+        return
+    # Chains agree draw by draw only from the very same set-up, since rounding decides the signs of
+    # its eigenvectors. So both sides share one problem, and with it the fit of its images.
+    shared = model._align(*sources) if getattr(model, "engine", None) == "gibbs" else None
+    for side in sides:
+        problem = shared or model._align(*sources)
+        fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
+        yield fit._predictive(problem.pixels, problem.days[::5], problem.wavelengths, side)[:2]
 
 
 def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
@@ -133,8 +139,8 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
     for name, (model, sources) in CASES.items():
         with collected_warnings():
-            (mean, variance), (other_mean, other_variance) = (
-                _moments(model, sources(), side) for side in (get_backend("numpy"), twin)
+            (mean, variance), (other_mean, other_variance) = _moments(
+                model, sources(), (get_backend("numpy"), twin)
             )
         errors = [
             np.abs(other_mean - mean) / np.sqrt(variance),

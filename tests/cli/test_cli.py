@@ -57,7 +57,7 @@ def test_simulate_fuse_and_predict(command, tmp_path):
     )
     points = xr.load_dataset("at.nc")
     assert points["estimate"].shape == (2, 10)
-    assert points.attrs["format_version"] == 4
+    assert points.attrs["format_version"] == 5
     assert not list(tmp_path.rglob("*.part"))
 
 

@@ -1,4 +1,4 @@
-"""The covariate's five parts against dense conditioning."""
+"""The covariate's parts, today's and those of older fits, against dense conditioning."""
 
 import numpy as np
 from hypothesis import given
@@ -6,10 +6,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gpufusion as gf
+from gpufusion.backend import get_backend
 from gpufusion.bases.banded import BandedFactors
 from gpufusion.bases.time import curve_statistics
-from gpufusion.fusion.auto.covariate import CovariateModel, Variation, krige_lake
+from gpufusion.fusion.auto.covariate import fit_channels
+from gpufusion.fusion.auto.pilot import run_pilot
+from gpufusion.fusion.legacy.covariate import CovariateModel
 from gpufusion.fusion.terms.equation import make_grid
+from gpufusion.images.lake import krige_lake
 from tests.helpers import cloudy_network
 
 
@@ -21,31 +25,45 @@ def condition(prior, loading, noise, y):
 def lake_series(length, share):
     rng, lag = np.random.default_rng(0), np.arange(length)
     season = np.exp(-2 * np.sin(np.pi * lag / 365.25) ** 2 - lag / 3652.5)
-    prior = Variation(0.5 * season + 0.3 * np.exp(-lag / 12), 0.1, 0.2, 0.05, 0.4)
     days = np.flatnonzero(rng.random(length) < share)
     means = np.sin(days / 58.1) + 0.5 * rng.normal(size=len(days))
-    return prior, days, means, rng.integers(1, 20, len(days))
+    curve, noise = 0.5 * season + 0.3 * np.exp(-lag / 12), 0.45 / rng.integers(1, 20, len(days))
+    return curve, 0.1, days, means, noise, lag
 
 
 def test_the_lake_wide_parts_are_the_dense_conditionals():
-    prior, days, means, counts = lake_series(90, 0.3)
+    curve, anomaly, days, means, noise, wanted = lake_series(90, 0.3)
     lag, zero = np.abs(np.arange(90)[:, None] - np.arange(90)), np.zeros((90, 90))
-    both = np.block([[1 + prior.lake_curve[lag], zero], [zero, 0.1 * np.eye(90)]])
-    mean, covariance = condition(both, np.tile(np.eye(90)[days], 2), 0.45 / counts, means)
+    both = np.block([[1 + curve[lag], zero], [zero, 0.1 * np.eye(90)]])
+    mean, covariance = condition(both, np.tile(np.eye(90)[days], 2), noise, means)
     expected = [mean[:90], covariance.diagonal()[:90], mean[90:], covariance.diagonal()[90:]]
-    assert_allclose(krige_lake(prior, 700 + days, means, counts, 700), expected, atol=1e-10)
+    assert_allclose(
+        krige_lake(curve, anomaly, 700 + days, means, noise, 700 + wanted), expected, atol=1e-10
+    )
 
 
 def test_a_long_series_in_stretches_is_close_to_the_whole():
     series = lake_series(2000, 0.7)
-    parts, whole = krige_lake(*series, 0), krige_lake(*series, 0, whole=np.inf)
+    parts, whole = krige_lake(*series), krige_lake(*series, whole=np.inf)
     assert 0 < np.abs((parts - whole)[::2] / np.sqrt(whole[1::2])).max() < 0.05
     assert_allclose(parts[1::2], whole[1::2], rtol=0.01)
 
 
-def test_a_pixels_parts_are_the_dense_conditionals():
+def test_the_parts_add_up_to_what_was_seen_and_the_pixels_average_to_the_lake(lake):
+    problem = gf.NSD(covariate_transform="log")._align(lake.response[:12], lake.covariate[:30])
+    (model,) = fit_channels(problem, get_backend("numpy"))
+    grid = make_grid(problem, problem.pixels, problem.covariate_days, in_km=True)
+    parts, seen = model.parts(grid), np.isfinite(problem.covariate)
+    total = sum(part.mean / scale for part, scale in zip(parts, model.column_scales, strict=True))
+    assert_allclose(model.scaler.restore(total)[seen], problem.covariate[seen])
+    assert_allclose([part.mean.mean(axis=0) for part in parts[3:5]], 0.0, atol=1e-9)
+    assert parts[4].variance[~seen].mean() > 1.5 * parts[4].variance[seen].mean()
+    assert fit_channels(problem.without(problem.count < 0), get_backend("numpy"))[0] is model
+
+
+def test_an_older_fits_pixel_parts_are_the_dense_conditionals():
     problem = gf.NSD()._align(*cloudy_network())
-    (model,) = CovariateModel.fit_all(problem, "exponential", 7)
+    model = CovariateModel.fit(problem, "exponential", 7, lambda *own: run_pilot(*own).logs)
     grid = make_grid(problem, problem.pixels, problem.days, in_km=True)
     offset, curve, anomaly = model.pixel_parts(grid)
     sizes, imaged = model.pixel_variances, np.isin(problem.days, model.days)

@@ -43,7 +43,8 @@ def test_collinear_bands_give_up_their_difference(engine, tmp_path):
     assert float(((maps["lower"] < rows["chla"]) & (rows["chla"] < maps["upper"])).mean()) > 0.88
     each = {own["name"]: own for own in fit.settings["covariates"]}
     assert each["nir"]["added"] > 0.7 > 0.15 > max(each["red"]["added"], each["nir"]["alone"])
-    slopes = [own["slopes"]["pixel_anomaly"] for own in each.values()]
+    # The water differs from station to station and day to day, as noise would.
+    slopes = [own["slopes"]["pixel_noise"] for own in each.values()]
     assert_allclose(slopes, [-10 / 3, 10, -10 / 3, -10 / 3], atol=1.5)
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), fit.predict())

@@ -1,6 +1,6 @@
 """Both engines against the default model's equation, written out again from docs/models.md.
 
-Only the covariate's five parts are taken from the product; `test_covariate` checks those.
+Only the covariate's six parts are taken from the product; `test_covariate` checks those.
 """
 
 from dataclasses import replace
@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist
@@ -17,7 +18,8 @@ import gpufusion as gf
 from gpufusion.backend import get_backend
 from gpufusion.fusion import by_exact
 from gpufusion.fusion.auto.basis_form import BasisForm
-from gpufusion.fusion.auto.setup import fit_channels, set_up
+from gpufusion.fusion.auto.covariate import fit_channels
+from gpufusion.fusion.auto.setup import set_up
 from gpufusion.fusion.exact.engine import Effort
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.sampler import chain
@@ -73,12 +75,14 @@ class Lake:
         """Of all the terms but the regression."""
         field = np.exp(-p["decay"] * cdist(*[self.grid.points[self.place]] * 2))
         curve = np.exp(-0.75 * (self.lag / p["curve_days"]) ** 2)
-        swing, departure = np.outer(*[self.swing(self.days)] * 2), self.x[2] + self.x[3]
+        swing, sd = np.outer(*[self.swing(self.days)] * 2), np.sqrt(self.u[2:].sum(axis=0))
+        cloud = field * p.get("cloud_field", 0.0) + self.same * p.get("cloud_site", 0.0)
         return (
             self.lake_wide(p)
             + field * (p["offset_field"] + p["amplitude_field"] * swing + p["intercept"] * curve)
             + field * (p["daily"] * (self.lag == 0))
-            + field * p["slope"] * np.outer(departure, departure)
+            + field * p["slope"] * (self.x[2:4].T @ self.x[2:4])
+            + cloud * np.outer(sd, sd) * (self.lag == 0)
             + self.same * (p["offset_site"] + p["amplitude_site"] * swing)
             + self.same * p["coefficient"] * curve
         )
@@ -98,12 +102,15 @@ class Lake:
         return squares[2:] @ excess
 
     def found(self, fit):
-        maps = fit.predict().isel(location=self.problem.pixel_cell)
+        maps = fit.predict()
+        maps = maps if "location" in maps.dims else maps.stack(location=("lat", "lon"))
+        maps = maps.isel(location=self.problem.pixel_cell)
         mean = (maps["estimate"].values.T.ravel() - self.scaler.centre) / self.scaler.scale
         return mean, maps["sd"].values.T.ravel() / self.scaler.scale
 
 
-SLOPES = 1.0 + 0.15 * np.eye(5)
+SHARES = np.array([2.0, 1, 2, 2, 2, 1])
+SLOPES = np.outer(SHARES, SHARES) + np.diag(0.3 / SHARES)
 
 
 def with_repeats():
@@ -113,9 +120,24 @@ def with_repeats():
     return pd.concat([response, twin.assign(chla=twin["chla"] + 0.1)]), covariate
 
 
-def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkeypatch):
+def under_a_grid():
+    """The same samples, and a cloudy grid. Each station is at the middle of a cell."""
+    response, _ = with_repeats()
+    rng, dates = np.random.default_rng(0), np.unique(cloudy_network()[1]["date"])
+    coords = {"time": dates, "lat": 45 + 0.02 * np.arange(4), "lon": 10 + 0.02 * np.arange(5)}
+    images = np.sin(np.arange(len(dates)) / 3)[:, None, None] + rng.normal(
+        0, 0.3, (len(dates), 4, 5)
+    )
+    images[rng.random(images.shape) < 0.3] = np.nan
+    cell = 3 * response["station"].replace("twin", "S2").str[1:].astype(int).to_numpy()
+    response = response.assign(lat=coords["lat"][cell // 5], lon=coords["lon"][cell % 5])
+    return response, xr.DataArray(images, coords)
+
+
+@pytest.mark.parametrize("sources", [with_repeats, under_a_grid])
+def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkeypatch, sources):
     monkeypatch.setattr(by_exact, "exact_effort", lambda problem: Effort(nodes=12, groups=12))
-    fit = gf.NSD(noise="normal").fit(*with_repeats(), backend="numpy")
+    fit = gf.NSD(noise="normal").fit(*sources(), backend="numpy")
     equation = storage.from_dataset(fit._stored)
     lake, names = Lake(fit._problem, equation), [p.name for p in equation.parameters]
     assert lake.count.max() == 2 and lake.u[0].max() > 3 * lake.u[0].min()
@@ -132,13 +154,15 @@ def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkey
         first, second = first + share * mean, second + share * (variance + mean**2)
     mean, sd = lake.found(fit)
     assert_allclose(mean, first, atol=1e-6)
-    assert_allclose(sd**2, second - first**2 + lake.cloud_variance(squares), rtol=1e-5)
+    assert ("cloud_field" in names) == (sources is under_a_grid)
+    excess = 0.0 if sources is under_a_grid else lake.cloud_variance(squares)
+    assert_allclose(sd**2, second - first**2 + excess, rtol=1e-5)
 
 
 def test_the_likelihood_is_the_density_of_the_samples_and_has_the_right_gradient():
     model, rng = gf.NSD(noise="normal"), np.random.default_rng(0)
     problem = model._align(*with_repeats())
-    setup = set_up(model, problem, fit_channels(model, problem))
+    setup = set_up(model, problem, fit_channels(problem, get_backend("numpy")))
     equation, lake = setup.equation, Lake(problem, setup.equation)
     likelihood = Likelihood(equation, [setup.data], get_backend("numpy"))
 

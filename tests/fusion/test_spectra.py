@@ -9,8 +9,8 @@ import gpufusion as gf
 from benchmarks.garda import splines
 from gpufusion.fusion.sampler import chain, model
 from gpufusion.fusion.spectra.cokriging import cokrige
-from gpufusion.fusion.spectra.components import Components
 from gpufusion.output import maps
+from gpufusion.prepare.components import Components
 from gpufusion.simulate.sensors import MODIS, OLCI
 from tests.cli.test_cli import QUICK, run
 from tests.fusion.test_dense import assert_matches

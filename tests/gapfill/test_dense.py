@@ -9,7 +9,6 @@ from scipy.stats import multivariate_normal
 
 from gpufusion.backend import get_backend
 from gpufusion.bases.image import ImageBasis
-from gpufusion.gapfill.detail import smooth_series
 from gpufusion.gapfill.reduce import expand_images, reduce_images
 from gpufusion.gapfill.smoother import Dynamics, Parameters, coefficients, posterior
 from gpufusion.validation.bootstrap import simulate_images
@@ -103,18 +102,6 @@ def test_the_basis_is_orthonormal_on_any_lake(seed, along, across, by_roughness)
     basis = ImageBasis.build(points, (along, across), by_roughness)
     design = basis.evaluate(points, np.eye(basis.size))
     np.testing.assert_allclose(design.T @ design / len(points), np.eye(basis.size), atol=1e-6)
-
-
-@given(seeds)
-def test_the_scalar_smoother_matches_a_dense_gaussian(seed):
-    rng = np.random.default_rng(seed)
-    times, y, noise = rng.integers(1, 4, 8).cumsum(), rng.normal(size=8), rng.random(8) + 0.1
-    noise[3] = np.inf
-    mean, variance = smooth_series(y[:, None], noise[:, None], 1.7, 0.8 ** np.diff(times))
-    prior = 1.7 * 0.8 ** np.abs(times[:, None] - times)
-    covariance = np.linalg.inv(np.linalg.inv(prior) + np.diag(1 / noise))
-    np.testing.assert_allclose(mean[:, 0], covariance @ (y / noise))
-    np.testing.assert_allclose(variance[:, 0], covariance.diagonal())
 
 
 def test_bootstrap_statistics_are_distributed_as_those_of_simulated_pixels():

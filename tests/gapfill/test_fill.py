@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 import gpufusion as gf
 from benchmarks import filling
@@ -183,7 +184,7 @@ def test_borrowed_clouds_leave_every_pixel_a_value():
 @pytest.mark.parametrize(
     ("settings", "dates", "message"),
     [
-        ({}, 2, "at least 4 places and 3 dates"),
+        ({"preset": "published"}, 2, "need at least 3. Use --preset auto"),
         ({"n_components": 30, "n_basis": 6}, 20, "Lower --n-components"),
         ({"transition": "full", "n_basis": 30}, 10, "--transition diagonal"),
         ({"variance_share": 90}, 20, "from 0 to 1"),
@@ -193,3 +194,63 @@ def test_borrowed_clouds_leave_every_pixel_a_value():
 def test_refusals(lake, settings, dates, message):
     with pytest.raises(gf.InputError, match=message):
         gf.SSFPCA(**settings).fit(lake.covariate[:dates])
+
+
+def test_one_image_is_filled_within_its_mask(lake, tmp_path):
+    whole = np.log(lake.truth[120:121])
+    water, rng = whole[0].notnull().drop_vars("time"), np.random.default_rng(0)
+    cloud = ndimage.gaussian_filter(rng.standard_normal(whole.shape), (0, 2, 2)) > 0.05
+    image = (whole + 0.02 * rng.standard_normal(whole.shape)).where(~cloud)
+    with pytest.warns(gf.DataWarning, match="cannot tell cloud from land"):
+        assert gf.SSFPCA().fit(image).fill()["estimate"].count() == image.count()
+    fit = gf.SSFPCA().fit(gf.read(image, lake_mask=water.astype(int)))
+    filled = fit.fill().reindex_like(whole)
+    assert (filled["estimate"].notnull() == water).all()
+    errors = (filled["estimate"] - whole).where(cloud)
+    nearest = ndimage.distance_transform_edt(image.isnull(), return_indices=True)[1]
+    assert (errors**2).mean() < 0.7 * ((image.values[*nearest] - whole).where(cloud) ** 2).mean()
+    assert float((abs(errors) < 1.96 * filled["sd"]).sum() / errors.count()) > 0.85
+    fit.save(tmp_path / "one.nc")
+    xr.testing.assert_allclose((loaded := gf.load(tmp_path / "one.nc")).fill(), fit.fill())
+    assert not loaded.has_patterns
+    with pytest.raises(gf.InputError, match="fewer than 3 images"):
+        loaded.patterns  # noqa: B018
+    gf.write_report(tmp_path / "one.nc", tmp_path / "one.html")
+
+
+def test_spectra_are_filled_and_a_missing_band_is_taken_from_the_others(lake, tmp_path):
+    rng, bands = np.random.default_rng(0), np.array([443.0, 560.0, 665.0])
+    level = np.log(lake.truth.sel(time=lake.covariate["time"])[:, 4:20, 5:30])
+    shape = xr.DataArray([0.5, 1.0, -0.4], {"wavelength": bands})
+    truth = (3 + shape * level).transpose("time", "wavelength", ...).rename("Rw")
+    source = truth + 0.03 * rng.standard_normal(truth.shape)
+    source = source.where(lake.covariate[:, 4:20, 5:30].notnull())
+    source[::2, 1] = np.nan
+    fit = gf.SSFPCA().fit(source)
+    errors = (fit.fill()["estimate"] - truth) ** 2
+    beside = source[::2, 0].notnull().drop_vars("wavelength")
+    assert float(errors[::2, 1].where(beside).mean()) ** 0.5 < 0.04
+    new = truth + 0.03 * rng.standard_normal(truth.shape) - fit.fill()["estimate"]
+    inside = (abs(new) < 1.96 * fit.fill()["sd"]).where(source.isnull() & new.notnull())
+    assert 0.92 < float(inside.mean()) < 0.98
+    fit.save(tmp_path / "spectra.nc")
+    xr.testing.assert_allclose((loaded := gf.load(tmp_path / "spectra.nc")).fill(), fit.fill())
+    xr.testing.assert_allclose(loaded.patterns, fit.patterns)
+    gf.write_report(tmp_path / "spectra.nc", tmp_path / "spectra.html")
+    with pytest.raises(gf.InputError, match="published models fill one band"):
+        gf.SSFPCA(preset="published").fit(source)
+
+
+def test_a_products_own_uncertainty_weights_its_pixels(lake):
+    rng, truth = np.random.default_rng(0), np.log(lake.truth[::10]).rename("chla")
+    stated = truth.copy(data=np.where(rng.random(truth.shape) < 0.3, 0.6, 0.04))
+    product = xr.Dataset({"chla": truth + stated * rng.standard_normal(truth.shape)})
+
+    def error(source):
+        filled = gf.SSFPCA(n_basis=4).fit(source).fill()["estimate"]
+        return float(((filled - truth) ** 2).mean()) ** 0.5
+
+    plain = error(product)
+    assert error(product.assign(chla_uncertainty=stated)) < 0.5 * plain
+    shuffled = stated.copy(data=rng.permutation(stated.values))
+    assert error(product.assign(chla_uncertainty=shuffled)) < 1.05 * plain

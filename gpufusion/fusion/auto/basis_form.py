@@ -20,7 +20,7 @@ import numpy as np
 from gpufusion.bases.knots import covering_knots
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis
-from gpufusion.fusion.auto.covariate import PARTS, even_days
+from gpufusion.fusion.auto.covariate import even_days
 from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS, SPLINE_VARIANCE
 from gpufusion.fusion.auto.pilot import NEGLIGIBLE, Slopes, basis_size, known_values
 from gpufusion.fusion.auto.regressors import Departure, DepartureCoefficients, Offset, Parts, Swing
@@ -128,9 +128,8 @@ class BasisForm:
         functions, regressor = self.shape.functions, term.regressor
         if isinstance(regressor, Parts):
             # The offset's correction is sampled along with the sites' offsets, so it stands apart.
-            lake_wide = SLOPE_CORRECTION * np.diag([name.startswith("lake") for name in PARTS])
             # Further channels' slopes stay as they were shrunk.
-            lake_wide = np.pad(lake_wide, (0, len(self.slopes) - len(PARTS)))
+            lake_wide = SLOPE_CORRECTION * np.diag(np.arange(len(self.slopes)) < 2)
             correction = Coefficients(np.zeros(1), np.full((1, 1), SLOPE_CORRECTION))
             offset = Offset(regressor.covariate, self.mean_offset)
             return [
@@ -208,7 +207,7 @@ def basis_form(
         slope_field=KnotField(slope),
         swing=swing,
         slopes=equation.by_regression(slopes.mean)["covariate"],
-        mean_offset=float(covariate.pixel_curves(grid).offset.mean.mean()),
+        mean_offset=float(covariate.pixel_parts(grid)[0].mean.mean()),
         slope_guess=_SLOPE_SHARE / (square / intercept + 1),
         prior_rate=spec.prior_rate,
     ).equation(equation)

@@ -5,14 +5,15 @@ Smoothed one by one, those would be lost. So covariates that share their pixels 
 first turned into uncorrelated components. Any other covariate is a channel as it stands.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gpufusion.fusion.spectra.components import Components
 from gpufusion.fusion.terms import Grid
 from gpufusion.fusion.terms.storage import Stored
+from gpufusion.prepare.components import Components
 from gpufusion.prepare.gaps import on_days
+from gpufusion.prepare.images import Images
 from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.spectra import Normal
@@ -63,6 +64,10 @@ class Channel(Stored):
             return grid.covariates[self.index]
         return np.asarray(grid.once(rotation, lambda own: rotation.of(own.covariates))[self.index])
 
+    def pixels(self, grid: Grid) -> np.ndarray:
+        """Each place's pixel in it (n,), or -1 where it has none."""
+        return grid.pixels[self.index if self.rotation is None else self.rotation.layers[0]]
+
     def weights(self, count: int) -> np.ndarray:
         """How much of each of ``count`` covariates it holds."""
         found = np.zeros(count)
@@ -94,8 +99,8 @@ def _alike(first: Layer, second: Layer) -> bool:
     return bool(seen.all(axis=2).sum() >= _SHARED * seen.any(axis=2).sum())
 
 
-def make_channels(problem: Problem) -> list[tuple[Channel, Layer]]:
-    """Each with its values, on pixels whose points are given."""
+def make_channels(problem: Problem) -> list[tuple[Channel, Images]]:
+    """Each with its images."""
     layers, groups = problem.layers, list[list[int]]()
     for k, layer in enumerate(layers):
         if group := next((own for own in groups if _alike(layers[own[0]], layer)), None):
@@ -104,22 +109,25 @@ def make_channels(problem: Problem) -> list[tuple[Channel, Layer]]:
             groups.append([k])
     found = []
     for group in groups:
-        first = layers[group[0]]
-        points = problem.geometry.to_km(problem.pixel_xy) if first.points is None else first.points
+        first = problem.images(group[0])
         if len(group) == 1:
-            found.append((Channel(group[0]), Layer(first.values, first.days, first.attrs, points)))
+            found.append((Channel(group[0]), first))
             continue
         dates = tuple(layers[k].days for k in group)
         bands = _stacked([layers[k].values for k in group], dates)
         # Covariates need not share their units.
         centre, scale = np.nanmean(bands, axis=(0, 1)), np.nanstd(bands, axis=(0, 1))
         scale[scale == 0] = 1.0
-        mean, loadings, variances, _ = Components.fit((bands - centre) / scale, points)
+        mean, loadings, variances, _ = Components.fit((bands - centre) / scale, first.km)
         covariance = (loadings.T * variances) @ loadings * np.outer(scale, scale)
         # A covariate that only repeats others leaves a component with nothing in it.
         kept = np.flatnonzero(variances * (loadings**2).max(axis=1) > 1e-7)[:MOST_CHANNELS]
         weights = np.linalg.inv(loadings)[:, kept] / scale[:, None]
         rotation = Rotation(tuple(group), dates, centre + scale * mean, covariance, weights)
+        stated = None
+        if first.stated is not None:
+            stated = np.nan_to_num(on_days(first.stated, first.days, rotation.days), nan=1.0)
         for k, values in enumerate(rotation.of(tuple(layer.values for layer in layers))):
-            found.append((Channel(k, rotation), Layer(values, rotation.days, first.attrs, points)))
+            images = replace(first, values=values, days=rotation.days, stated=stated)
+            found.append((Channel(k, rotation), images))
     return found

@@ -7,7 +7,6 @@ import numpy as np
 
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.basis_form import basis_form, time_basis
-from gpufusion.fusion.auto.covariate import PARTS
 from gpufusion.fusion.auto.pilot import Slopes, estimate_slopes, known_values
 from gpufusion.fusion.auto.setup import Setup
 from gpufusion.fusion.declared import Declared
@@ -28,9 +27,10 @@ def pilot_slopes(setup: Setup) -> Slopes:
 def _settings(spec: NsdSettings, setup: Setup, decay: float, slopes: Slopes) -> dict[str, Any]:
     equation, models, count = setup.equation, setup.parts.models, len(setup.names)
     own = equation.by_regression(slopes.mean)["covariate"].reshape(len(models), -1)
+    own = own * [model.column_scales for model in models]
     weights = [model.channel.weights(count) / model.scaler.scale for model in models]
     in_units = equation.scaler.scale * np.transpose(weights) @ own
-    by_part = [dict(zip(PARTS, row, strict=True)) for row in in_units.tolist()]
+    by_part = [dict(zip(models[0].names, row, strict=True)) for row in in_units.tolist()]
     settings = spec._resolved_reach(decay, equation.in_km) | {
         "covariate_slopes": by_part[0],
         "covariate_p_value": slopes.p_value,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufusion.bases.space import range_factor
-from gpufusion.bases.time import YEAR
+from gpufusion.bases.time import YEAR, usual_gap
 from gpufusion.fusion.terms import (
     Annual,
     Coefficients,
@@ -102,19 +102,16 @@ class Covariate(NamedTuple):
     the departure.
     """
 
-    parts: Regressor  # its five parts, or those of each of several channels
+    parts: Regressor  # its parts, or those of each of several channels
     slopes: np.ndarray  # the prior covariance of theirs
-    error_slopes: np.ndarray  # (2,): a guess at the slopes on the two errors below
+    error_slopes: np.ndarray  # (3,): a guess at the slopes on the three errors below
     swing: Regressor | None  # its lake-wide curve, standardised, unless that is flat
     departure: Regressor  # a pixel's offset and curve
     departure_square: float  # the mean square of that
     curve_error: Regressor  # the sd of the error in the lake-wide curve
     curve_shape: Shape  # and its correlation
     anomaly_error: Regressor  # the sd of the error in the lake-wide anomaly
-
-
-def usual_gap(days: np.ndarray) -> float:
-    return float(np.median(np.diff(days))) if len(days) > 1 else 1.0
+    pixel_error: Regressor | None  # the sd of the error in a pixel's parts, if that is a term
 
 
 def auto_terms(
@@ -125,18 +122,18 @@ def auto_terms(
         y(s, t) = level + lake_slow(t) + lake_season(t) + lake_fast(t) + lake_daily(t)
                 + offset_field(s) + offset_site(s)
                 + intercept(s, t) + coefficient(s, t) + daily(s, t)
-                + covariate: sum over each channel's five parts k of b_k x_k(s, t)
+                + covariate: sum over each channel's parts k of b_k x_k(s, t)
                 + (amplitude_field(s) + amplitude_site(s)) swing(t)
-                + slope(s) departure(s, t)
+                + slope(s) pixel offset(s) + slope'(s) pixel curve(s, t)
                 + lake_curve_error(t) + lake_anomaly_error(t)
+                + cloud_field(s, t) + cloud_site(s, t)
                 + noise
 
-    Without a ``covariate`` only the first three lines and the noise remain. That is the model of
-    the covariate itself.
+    Without a ``covariate`` only the first three lines and the noise remain.
 
-    The last two terms follow from ``b x = b (estimate of x) + b (its error)``. Where there is no
-    image, the error in a lake-wide part is shared by every place, so it is a lake-wide term whose
-    size on each day is known, and whose variance is near ``b^2``.
+    The last four terms follow from ``b x = b (estimate of x) + b (its error)``. The size of each
+    error is known at every place and day, so each is a term whose variance is near ``b^2``. Where
+    there is no image, the error in a lake-wide part is shared by every place.
     """
     lake, field, site = Lake(), scales.field, Site()
     always, day, curve = Constant(), Day(), Gaussian(scales.curve_days)
@@ -160,7 +157,7 @@ def auto_terms(
     minor = _MINOR_SHARE * guesses.local
     slopes = Coefficients(np.zeros(len(covariate.slopes)), covariate.slopes)
     varying = 1 / (covariate.departure_square / minor + 1 / _MOST_SLOPE_VARIANCE)
-    curve_error, anomaly_error = (
+    curve_error, anomaly_error, pixel_error = (
         LogNormal(float(slope**2 + _MINOR_SHARE), _SCALE_SPREAD) for slope in covariate.error_slopes
     )
     terms += [
@@ -169,6 +166,11 @@ def auto_terms(
         Term("lake_curve_error", covariate.curve_shape, lake, curve_error, covariate.curve_error),
         Term("lake_anomaly_error", day, lake, anomaly_error, covariate.anomaly_error),
     ]
+    if covariate.pixel_error is not None:
+        terms += [
+            Term("cloud_field", day, field, pixel_error, covariate.pixel_error),
+            Term("cloud_site", day, site, pixel_error, covariate.pixel_error),
+        ]
     if covariate.swing is not None:
         terms += [
             Term("amplitude_field", always, field, guesses.near(minor), covariate.swing),

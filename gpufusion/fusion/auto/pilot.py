@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import chdtrc, erfcinv
 
 from gpufusion.backend import get_backend
-from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS, usual_gap
+from gpufusion.bases.time import usual_gap
+from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
 from gpufusion.fusion.exact.covariance import Covariance
 from gpufusion.fusion.exact.likelihood import Likelihood, Solution
 from gpufusion.fusion.exact.mode import find_mode
@@ -26,16 +27,11 @@ _SPLINE_CUTOFF = 1.45
 NEGLIGIBLE = 0.05
 
 
-def most_probable(equation: Equation, blocks: list[Observations]) -> np.ndarray:
-    # On the host, so that every back end goes on to the very same posterior.
-    return find_mode(Likelihood(equation, blocks, get_backend("numpy"))).logs
-
-
 def run_pilot(
     equation: Equation, blocks: list[Observations], start: np.ndarray | None = None,
     rounds: int = MOST_ROUNDS,
 ) -> Propagated:  # fmt: skip
-    """The same, where the data need not be normal."""
+    """On the host, so that every back end goes on to the very same posterior."""
     found = propagate(equation, blocks, backend := get_backend("numpy"), start, rounds)
     if found.samples is not None:
         return found

@@ -6,25 +6,40 @@ from functools import cached_property
 import numpy as np
 
 from gpufusion.bases.time import TimeBasis
-from gpufusion.fusion.auto.covariate import CovariateModel, even_days
+from gpufusion.fusion.auto.covariate import CovariateParts, even_days
 from gpufusion.fusion.terms import Column, Grid, Regressor
 
 
 @dataclass(frozen=True, eq=False)
 class Parts(Regressor):
-    """The five parts. ``usual`` (3,) is the pixel parts' mean variance at the samples."""
+    """A covariate's parts.
 
-    covariate: CovariateModel
-    usual: np.ndarray
+    ``usual`` is each pixel part's mean variance at the samples. It is ``None`` where their errors
+    are a term of the equation, `PixelError`.
+    """
+
+    covariate: CovariateParts
+    usual: np.ndarray | None
 
     @property
-    def models(self) -> tuple[CovariateModel, ...]:
+    def models(self) -> tuple[CovariateParts, ...]:
         """Of each channel."""
         return (self.covariate,)
 
     def columns(self, grid: Grid) -> list[Column]:
         lake, pixel = self.covariate.lake_parts(grid.days), self.covariate.pixel_parts(grid)
         return [Column(part.mean) for part in lake] + [Column(place=part.mean) for part in pixel]
+
+    def error(self, grid: Grid, part: int) -> np.ndarray:
+        """The variance of the error in one part, (n, T) or broadcastable to it."""
+        return self.covariate.parts(grid)[part].variance
+
+    def pixel_errors(self, grid: Grid) -> list[np.ndarray]:
+        return [self.error(grid, part) for part in range(2, len(self.covariate.names))]
+
+    def _weights(self, squares: np.ndarray) -> np.ndarray:
+        """What multiplies the `pixel_errors`."""
+        return squares[2:]
 
     def error_variance(self, grid: Grid, squares: np.ndarray) -> np.ndarray | float:
         """A pixel's part with slope b and error variance u adds ``b^2 u`` to the response's.
@@ -33,20 +48,28 @@ class Parts(Regressor):
         only the excess is added. At a site, the samples settle the offset, error and all. The
         lake-wide parts' errors are terms of their own.
         """
-        offset, curve, anomaly = (
-            square * np.maximum(part.variance - usual, 0.0)
-            for part, square, usual in zip(
-                self.covariate.pixel_parts(grid), squares[2:], self.usual, strict=True
-            )
-        )
-        return offset * (grid.site < 0)[:, None] + curve + anomaly
+        if self.usual is None:
+            return 0.0
+        each = zip(self.pixel_errors(grid), self._weights(squares), self.usual, strict=True)
+        offset, *rest = (weight * np.maximum(error - usual, 0.0) for error, weight, usual in each)
+        return sum(rest, offset * (grid.site < 0)[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class PixelError(Regressor):
+    """The standard deviation of the error in a pixel's parts, which is large under cloud."""
+
+    parts: Parts
+
+    def columns(self, grid: Grid) -> list[Column]:
+        return [Column(place=np.sqrt(sum(self.parts.pixel_errors(grid))))]
 
 
 @dataclass(frozen=True, eq=False)
 class LakeError(Regressor):
     """The standard deviation of the error in the lake curve (``part`` 0) or anomaly (1)."""
 
-    covariate: CovariateModel
+    covariate: CovariateParts
     part: int
 
     def columns(self, grid: Grid) -> list[Column]:
@@ -57,7 +80,7 @@ class LakeError(Regressor):
 class Swing(Regressor):
     """The lake curve, standardised over the fitted range."""
 
-    covariate: CovariateModel
+    covariate: CovariateParts
 
     @cached_property
     def _whole(self) -> np.ndarray:
@@ -78,28 +101,30 @@ class Swing(Regressor):
 class Departure(Regressor):
     """How a pixel lies above the lake, apart from the day's anomaly: its offset plus its curve."""
 
-    covariate: CovariateModel
+    covariate: CovariateParts
 
     def columns(self, grid: Grid) -> list[Column]:
-        offset, curve, _ = self.covariate.pixel_parts(grid)
+        offset, curve, *_ = self.covariate.pixel_parts(grid)
         return [Column(place=offset.mean + curve.mean)]
+
+
+@dataclass(frozen=True, eq=False)
+class Departures(Departure):
+    """The two apart, so that a slope which suits one site's curve is not forced on its offset."""
+
+    def columns(self, grid: Grid) -> list[Column]:
+        return [Column(place=part.mean) for part in self.covariate.pixel_parts(grid)[:2]]
 
 
 @dataclass(frozen=True, eq=False)
 class DepartureCoefficients(Regressor):
     """The same as ``sum over j of d_j(s) B_j(t)``, with a column for each function, as in NSD."""
 
-    covariate: CovariateModel
+    covariate: CovariateParts
     functions: TimeBasis
 
-    @cached_property
-    def _transfer(self) -> np.ndarray:
-        days = even_days(self.functions)
-        return self.functions.approximate(days) @ self.covariate.basis.evaluate(days)
-
     def columns(self, grid: Grid) -> list[Column]:
-        curves = self.covariate.pixel_curves(grid)
-        coefficients = self._transfer @ (curves.coefficients + curves.offset.mean.T)
+        coefficients = self.covariate.departure_onto(grid, self.functions)
         design = self.functions.evaluate(grid.days).T
         return [Column(b, d[:, None]) for b, d in zip(design, coefficients, strict=True)]
 
@@ -108,8 +133,8 @@ class DepartureCoefficients(Regressor):
 class Offset(Regressor):
     """A pixel's offset, less ``centre``."""
 
-    covariate: CovariateModel
+    covariate: CovariateParts
     centre: float
 
     def columns(self, grid: Grid) -> list[Column]:
-        return [Column(place=self.covariate.pixel_curves(grid).offset.mean - self.centre)]
+        return [Column(place=self.covariate.pixel_parts(grid)[0].mean - self.centre)]

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from gpufusion.fusion.auto.blocks import choose_samples
-from gpufusion.fusion.auto.covariate import PARTS, CovariateModel
+from gpufusion.fusion.auto.covariate import CovariateParts
 from gpufusion.fusion.auto.equation import Covariate, Guesses, Scales, auto_terms
 from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances, helpers
 from gpufusion.fusion.auto.pilot import run_pilot
-from gpufusion.fusion.auto.regressors import Departure, LakeError, Parts, Swing
+from gpufusion.fusion.auto.regressors import Departures, LakeError, Parts, PixelError, Swing
 from gpufusion.fusion.auto.rough import imputed
 from gpufusion.fusion.auto.shrinkage import LONE_VARIANCES, Regression, slope_covariance
 from gpufusion.fusion.exact.observations import Observations
@@ -45,7 +45,7 @@ class Setup:
     worth: np.ndarray | None = None  # of each of several covariates, as `Regression.worth` gives it
 
     @property
-    def covariate(self) -> CovariateModel:
+    def covariate(self) -> CovariateParts:
         """The leading channel."""
         return self.parts.covariate
 
@@ -81,7 +81,7 @@ def covariate_regressors(
     departure_square: float,
     variances: np.ndarray = LONE_VARIANCES,
 ) -> Covariate:
-    """``slopes`` (5,) are a guess at a lone covariate's, and ``variances`` each channel's two."""
+    """``slopes`` are a guess at a lone covariate's, and ``variances`` each channel's two."""
     lead, joint = parts.covariate, isinstance(parts, JointParts)
     curve_error, anomaly_error = (
         JointLakeError(parts, k) if isinstance(parts, JointParts) else LakeError(lead, k)
@@ -90,22 +90,24 @@ def covariate_regressors(
     swing = Swing(lead)
     return Covariate(
         parts=parts,
-        slopes=slope_covariance(variances),
+        slopes=slope_covariance(variances, lead.slope_shares),
         # Joint errors have their slopes in them.
-        error_slopes=np.ones(2) if joint else slopes[:2],
+        error_slopes=np.ones(3) if joint else np.append(slopes[:2], np.abs(slopes[3:5]).max()),
         swing=None if swing.flat else swing,
-        departure=Departure(lead),
+        departure=Departures(lead),
         departure_square=departure_square,
         curve_error=curve_error,
         curve_shape=Tabulated(lead.lake_correlation),
         anomaly_error=anomaly_error,
+        pixel_error=PixelError(parts) if parts.usual is None else None,
     )
 
 
 class _Builder:
     """What the equation needs of the response, whichever channels it is given."""
 
-    def __init__(self, spec: NsdSettings, problem: Problem) -> None:
+    def __init__(self, spec: NsdSettings, problem: Problem, cloud_terms: bool) -> None:
+        self._cloud_terms = cloud_terms
         self._spec, self._problem, self._in_km = spec, problem, spec._in_km(by_default=True)
         reliable = problem.count >= RELIABLE
         tame = np.where(reliable, problem.response, np.nan)
@@ -120,37 +122,39 @@ class _Builder:
         self._tame = self._data.gather([self._scaler.standardise(tame)])[0]
         self._rows = rows[np.isfinite(self._tame[rows])]
 
-    def trim(self, models: Sequence[CovariateModel]) -> None:
+    def trim(self, models: Sequence[CovariateParts]) -> None:
         """Keep samples far from the `line` out of it. One slip could widen every prior tenfold."""
         for _ in range(2):
             sizes = np.abs(self.line(models)[1])
             self._rows = self._rows[sizes <= (_WILD * np.quantile(sizes, 0.8) or np.inf)]
 
-    def line(self, models: Sequence[CovariateModel]) -> tuple[np.ndarray, np.ndarray]:
-        """A least-squares line on their parts: its slopes (channels, 5), and its residuals."""
+    def line(self, models: Sequence[CovariateParts]) -> tuple[np.ndarray, np.ndarray]:
+        """A least-squares line on their parts: its slopes (channels, parts), and its residuals."""
         means = [np.ones(1), *(part.mean for model in models for part in model.parts(self._grid))]
         design, values = self._data.gather(means)[:, self._rows], self._tame[self._rows]
         line = np.linalg.solve(
             design @ design.T + len(models) * np.eye(len(design)), design @ values
         )
-        return line[1:].reshape(-1, len(PARTS)), values - line @ design
+        return line[1:].reshape(len(models), -1), values - line @ design
 
-    def _usual(self, variances: list[np.ndarray]) -> np.ndarray:
-        return self._data.gather(variances) @ self._data.count / self._data.count.sum()
+    def _with_usual(self, parts: Parts) -> Parts:
+        if self._cloud_terms:
+            return parts
+        errors, count = self._data.gather(parts.pixel_errors(self._grid)), self._data.count
+        return replace(parts, usual=errors @ count / count.sum())
 
-    def lone(self, model: CovariateModel) -> Parts:
-        return Parts(model, self._usual([part.variance for part in model.pixel_parts(self._grid)]))
+    def lone(self, model: CovariateParts) -> Parts:
+        return self._with_usual(Parts(model, None))
 
     def joint(
-        self, models: Sequence[CovariateModel], covariances: np.ndarray, slopes: np.ndarray
-    ) -> JointParts:
-        parts = JointParts(models[0], np.zeros(3), tuple(models[1:]), covariances, slopes)
-        return replace(parts, usual=self._usual([parts.error(self._grid, k) for k in (2, 3, 4)]))
+        self, models: Sequence[CovariateParts], covariances: np.ndarray, slopes: np.ndarray
+    ) -> Parts:
+        return self._with_usual(JointParts(models[0], None, tuple(models[1:]), covariances, slopes))
 
     def build(self, parts: Parts, variances: np.ndarray = LONE_VARIANCES) -> Setup:
         """The line on the ``parts`` gives the priors their sizes."""
         spec, problem, grid = self._spec, self._problem, self._grid
-        (slopes, left), (offset, curve, _) = (
+        (slopes, left), (offset, curve, *_) = (
             self.line(parts.models),
             parts.covariate.pixel_parts(grid),
         )
@@ -186,7 +190,7 @@ def _worth(pilot: Propagated, parts: Parts, variances: np.ndarray, count: int) -
 
 
 def _with_shrunk_slopes(
-    builder: _Builder, problem: Problem, models: Sequence[CovariateModel]
+    builder: _Builder, problem: Problem, models: Sequence[CovariateParts]
 ) -> Setup:
     """Fit with every channel, learn how large each one's slopes are, and drop those of no use."""
     models = sorted(models, key=lambda model: builder.line([model])[1].var())
@@ -213,12 +217,14 @@ def _with_shrunk_slopes(
     return replace(setup, equation=equation, start=pilot.logs, worth=worth)
 
 
-def fit_channels(spec: NsdSettings, problem: Problem) -> list[CovariateModel]:
-    return CovariateModel.fit_all(problem, spec.correlation, spec._splines)
-
-
-def set_up(spec: NsdSettings, problem: Problem, channels: Sequence[CovariateModel]) -> Setup:
-    builder = _Builder(spec, problem)
+def set_up(
+    spec: NsdSettings,
+    problem: Problem,
+    channels: Sequence[CovariateParts],
+    cloud_terms: bool = False,
+) -> Setup:
+    """Without ``cloud_terms``, the pixels' errors are added to the predictions instead."""
+    builder = _Builder(spec, problem, cloud_terms)
     if spec.noise == "auto":
         builder.trim(channels)
     if problem.others:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from gpufusion.backend import get_backend
-from gpufusion.fusion.auto.covariate import PARTS
+from gpufusion.fusion.auto.covariate import PARTS, SLOPE_SHARES
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.terms import Coefficients, Equation
@@ -28,9 +28,14 @@ LONE_VARIANCES = np.array([[1.0, 0.15]])
 _SHRINKAGES = (1.0, 0.1, 0.01, 0.001)
 
 
-def slope_covariance(variances: np.ndarray) -> np.ndarray:
-    """Of all the slopes, from each channel's two variances (channels, 2)."""
-    return np.asarray(block_diag(*(common + apart * np.eye(_COUNT) for common, apart in variances)))
+def slope_covariance(variances: np.ndarray, shares: Sequence[float] = SLOPE_SHARES) -> np.ndarray:
+    """Of all the slopes, from each channel's two variances (channels, 2).
+
+    A part's slope is its share of the channel's common one, plus a difference of its own. That is
+    the larger where the share is small, and so in doubt.
+    """
+    together, apart = np.outer(shares, shares), np.diag(max(shares) / np.array(shares))
+    return np.asarray(block_diag(*(common * together + own * apart for common, own in variances)))
 
 
 @dataclass(frozen=True)
@@ -75,7 +80,7 @@ class Regression:
         return np.asarray(np.linalg.solve(np.eye(len(prior)) + prior @ self.information, prior))
 
     def slopes(self, prior: np.ndarray) -> np.ndarray:
-        """Their posterior mean, (channels, 5)."""
+        """Their posterior mean, (channels, parts)."""
         return (self.covariance(prior) @ self.score).reshape(-1, _COUNT)
 
     def error(self, prior: np.ndarray, rows: np.ndarray) -> float:
@@ -93,7 +98,7 @@ class Regression:
         They are weighed by their marginal likelihood, a channel at a time. The first is kept.
         """
         variances = start.copy()
-        priors = _VARIANCES[:, 0, None, None] + _VARIANCES[:, 1, None, None] * np.eye(_COUNT)
+        priors = np.array([slope_covariance(pair[None]) for pair in _VARIANCES])
         for _, k in product(range(_SWEEPS), range(len(start))):
             own, variances[k] = slice(k * _COUNT, (k + 1) * _COUNT), 0.0
             taken = self.information[own] @ self.covariance(slope_covariance(variances))

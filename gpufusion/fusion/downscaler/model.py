@@ -10,9 +10,10 @@ from gpufusion.backend import Backend
 from gpufusion.bases.knots import covering_knots
 from gpufusion.bases.space import SpatialBasis, range_factor
 from gpufusion.fusion.base import FusionModel
-from gpufusion.fusion.downscaler.predict import Line, period_covariate
+from gpufusion.fusion.downscaler.predict import Line
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
 from gpufusion.fusion.estimate import Estimate, kept_draws, monitored_points, sampled_estimate
+from gpufusion.fusion.gap_free import GapFree
 from gpufusion.fusion.spatial import SpatialSettings, coordinates
 from gpufusion.io.read import Data
 from gpufusion.mcmc.loop import Sampling, run
@@ -83,9 +84,10 @@ class Downscaler(SpatialSettings, FusionModel):
         covariate: Covariates,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
+        imaged: bool = True,
     ) -> Problem:
         """By default predict once a period: on the covariate's date if it has one only."""
-        problem = super()._align(response, covariate, at, wavelengths)
+        problem = super()._align(response, covariate, at, wavelengths, imaged)
         if at is not None:
             return problem
         starts = period_starts(self.aggregate, problem.start, problem.stop)
@@ -98,14 +100,18 @@ class Downscaler(SpatialSettings, FusionModel):
         self._check_knots(len(problem.site_xy))
         starts = period_starts(self.aggregate, problem.start, problem.stop)
         y, periods = period_means(problem.response, problem.response_days, starts)
-        x, x_variance = period_covariate(problem, starts).at(problem.site_pixel, periods)
+        covariate = GapFree.fit(problem, backend, starts)
+        x, gaps = (
+            covariate.at(problem.site_pixel, periods)[0],
+            covariate.gaps(problem.site_pixel, periods),
+        )
         line = _fitted_line(problem, y, x, starts) if self.preset == "auto" else Line()
         x = line.covariate.standardise(x)
         fixed = line.response.restore(line.slope * x)
         seen = np.isfinite(y)
         sampling.announce(
             f"Downscaler ({self.preset}) on {backend.name}: {seen.sum()} means in {len(periods)} "
-            f"periods, {(x_variance > 0)[seen].sum()} of them with an interpolated covariate."
+            f"periods, {gaps[seen].sum()} of them with an interpolated covariate."
         )
 
         in_km = self._in_km(by_default=self.preset == "auto")
@@ -138,6 +144,7 @@ class Downscaler(SpatialSettings, FusionModel):
         stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
         stored = stored.assign_coords(period_start=starts, sampled_period=periods)
         stored.attrs = {"line": line.to_json(), "in_km": int(in_km)}
+        stored = covariate.beside(stored)
         settings = {
             "knots": "all" if len(knots) == len(sites) else len(knots),
             **self._resolved_reach(decay, in_km),

@@ -9,8 +9,9 @@ import xarray as xr
 
 from gpufusion.backend import Backend
 from gpufusion.bases.space import SpatialBasis
+from gpufusion.fusion.gap_free import GapFree
 from gpufusion.fusion.spatial import coordinates
-from gpufusion.prepare.periods import FilledCovariate, period_means, period_of
+from gpufusion.prepare.periods import period_of
 from gpufusion.prepare.problem import Places, Problem
 from gpufusion.prepare.scaler import Scaler
 
@@ -41,10 +42,6 @@ class Line(NamedTuple):
         return cls(response, covariate, **parts)
 
 
-def period_covariate(problem: Problem, starts: np.ndarray) -> FilledCovariate:
-    return FilledCovariate.build(*period_means(problem.covariate, problem.covariate_days, starts))
-
-
 class DownscalerPredictor:
     """The fields enter linearly, so their draws reduce to a mean and covariance per period."""
 
@@ -53,7 +50,7 @@ class DownscalerPredictor:
     ) -> None:
         self.problem, self.backend, self.in_km = problem, backend, bool(stored.attrs["in_km"])
         self.line, starts = Line.from_json(stored.attrs["line"]), stored["period_start"].values
-        self.covariate = period_covariate(problem, starts)
+        self.covariate = GapFree.load(problem, stored, starts)
         self.periods, self.period_of_day = np.unique(period_of(starts, days), return_inverse=True)
         self.fields = [SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")]
         self.noise, *self.variances = (

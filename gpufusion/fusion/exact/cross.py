@@ -9,6 +9,7 @@ only the sites. A mean is a linear form in them and a variance a quadratic one. 
 found once a date, and then the cost of a map does not depend on the number of observations.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -45,8 +46,7 @@ class Piece(NamedTuple):
 
 
 def make_pieces(equation: Equation, data: Observations, days: np.ndarray) -> list[Piece]:
-    wanted = data.grid.take(slice(1))
-    wanted = Grid(wanted.points, wanted.site, wanted.covariates, days)
+    wanted = replace(data.grid.take(slice(1)), days=days)
     pieces: dict[tuple[Reach, tuple[Term, int] | None], Piece] = {}
     for term in equation.processes:
         for k, (new, old) in enumerate(

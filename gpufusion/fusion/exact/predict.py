@@ -100,8 +100,9 @@ class _Variance:
         if not used:
             return np.zeros((length, len(grid.site)))
         width, key = sum(len(spaces[k]) for k in used), (dates.start, *used)
-        # Squaring the form first pays if there are more places and observations than features.
-        squared = width < min(len(grid.site), len(cross.data))
+        # Squaring the form first pays if there are more observations than features, and more
+        # places too, now or in later tiles.
+        squared = width < len(cross.data) and (width < len(grid.site) or self._keeps)
         if not (squared and (form := self._kept.get(key)) is not None):
             values, root, *_ = self._spread
             parts = [cross.whitened(cross.pieces[k], values, root, dates) for k in used]

@@ -12,10 +12,10 @@ from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.frk.em import MixedModel, Products
+from gpufusion.fusion.gap_free import GapFree
 from gpufusion.mcmc.diagnostics import MONITORED, summarise
 from gpufusion.mcmc.loop import Run, Sampling
 from gpufusion.prepare import checks
-from gpufusion.prepare.periods import FilledCovariate
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 
@@ -102,11 +102,13 @@ class FRK(FusionModel):
         basis = self._basis(problem, resolutions)
         days = problem.response_days
         seen = problem.count > 0
-        x, gap = FilledCovariate.daily(problem).at(problem.site_pixel, days)
+        covariate = GapFree.fit(problem, backend)
+        x, gap = covariate.at(problem.site_pixel, days)
+        clouded = covariate.gaps(problem.site_pixel, days)[seen].sum()
         sampling.announce(
             f"FRK ({self.preset}) on {backend.name}: {len(basis.radii)} bisquares x "
-            f"{basis.time.size} B-splines; {(gap > 0)[seen].sum()} of {seen.sum()} responses have "
-            "an interpolated covariate."
+            f"{basis.time.size} B-splines; {clouded} of "
+            f"{seen.sum()} responses have an interpolated covariate."
         )
         space = basis.space(problem.geometry.to_km(problem.site_xy))
         time = basis.time.evaluate(days)
@@ -129,7 +131,7 @@ class FRK(FusionModel):
             MONITORED: design @ found.mean
             + np.random.default_rng(sampling.seed).standard_normal(shape) @ spread
         }
-        stored = basis.to_dataset().assign(
+        stored = covariate.beside(basis.to_dataset()).assign(
             weight_mean=("weight", found.mean),
             weight_covariance=(("weight", "other_weight"), root.T @ root),
             group_variance=("group", found.variances[:-1]),

@@ -5,7 +5,7 @@ import xarray as xr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.frk.basis import FrkBasis
-from gpufusion.prepare.periods import FilledCovariate
+from gpufusion.fusion.gap_free import GapFree
 from gpufusion.prepare.problem import Places, Problem
 
 
@@ -14,7 +14,7 @@ class FrkPredictor:
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
         self.problem, self.backend, self.days = problem, backend, days
-        self.basis, self.covariate = FrkBasis.from_dataset(stored), FilledCovariate.daily(problem)
+        self.basis, self.covariate = FrkBasis.from_dataset(stored), GapFree.load(problem, stored)
         self.noise = float(stored["noise_variance"])
         self.usual_gap = float(stored["usual_gap_variance"])
         mean, covariance = stored["weight_mean"].values, stored["weight_covariance"].values

@@ -11,7 +11,6 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gpufusion.backend import get_backend
-from gpufusion.fusion.auto.covariate import CovariateModel
 from gpufusion.fusion.auto.declare import in_basis_form, pilot_slopes
 from gpufusion.fusion.auto.setup import set_up
 from gpufusion.fusion.declared import Declared
@@ -19,6 +18,7 @@ from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.mode import JointPrior
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.propagation import Propagated
+from gpufusion.fusion.legacy.covariate import CovariateModel
 from gpufusion.fusion.legacy.fits import without_error_terms
 from gpufusion.fusion.legacy.parts import with_released_parts
 from gpufusion.fusion.sampler.roles import Roles
@@ -109,9 +109,7 @@ def declare_as_released(
 
 
 def _declare_auto(spec: NsdSettings, problem: Problem, state: dict[str, np.ndarray]) -> Declared:
-    (covariate,) = CovariateModel.fit_all(
-        problem, spec.correlation, spec._splines, _search, whole=np.inf
-    )
+    covariate = CovariateModel.fit(problem, spec.correlation, spec._splines, _search)
     setup = set_up(replace(spec, noise="normal"), problem, [covariate])
     terms = [
         replace(term, prior=Fixed(0.0)) if term.name == "slope" else term

@@ -9,10 +9,10 @@ import xarray as xr
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.basis_form import BasisForm
-from gpufusion.fusion.auto.covariate import PARTS, CovariateModel, Variation, krige_lake
 from gpufusion.fusion.auto.equation import Guesses, Scales, auto_terms
 from gpufusion.fusion.auto.regressors import Parts
 from gpufusion.fusion.auto.setup import covariate_regressors
+from gpufusion.fusion.legacy.covariate import CovariateModel, Variation
 from gpufusion.fusion.legacy.parts import with_released_parts
 from gpufusion.fusion.published import published_equation
 from gpufusion.fusion.spectra.split import Split
@@ -50,8 +50,7 @@ def _covariate(old: dict[str, Any], stored: xr.Dataset, scales: Scales) -> Covar
     )
     terms, span = auto_terms(_ANY_GUESSES, scales)[0], max(int(basis.stop - basis.start), 1)
     prior = Variation.of(terms, known, old["level_variance"], span)
-    lake = krige_lake(prior, days, means, counts, int(basis.start), whole=np.inf)
-    return CovariateModel.of(Scaler(old["centre"], old["scale"]), basis, days, prior, lake)
+    return CovariateModel.of(Scaler(old["centre"], old["scale"]), basis, prior, days, means, counts)
 
 
 def _auto(problem: Problem, stored: xr.Dataset, shape: Basis, in_km: bool) -> Equation:
@@ -61,7 +60,9 @@ def _auto(problem: Problem, stored: xr.Dataset, shape: Basis, in_km: bool) -> Eq
     scales = Scales.of(grid.days, max(problem.stop - problem.start, 1), grid.points, field.family)
     covariate = _covariate(old["covariate"], stored, scales)
     usual, swing = np.array(old["typical_variances"]), old["patterns"].get("amplitude")
-    regressors = covariate_regressors(Parts(covariate, usual[2:]), np.zeros(len(PARTS)), 1.0)
+    regressors = covariate_regressors(
+        Parts(covariate, usual[2:]), np.zeros(len(covariate.names)), 1.0
+    )
     terms, noise = auto_terms(_ANY_GUESSES, scales, regressors)
     scaler = Scaler(old["centre"], old["scale"])
     equation = BasisForm(

@@ -8,7 +8,7 @@ import xarray as xr
 from gpufusion.fusion.auto.channels import MOST_CHANNELS
 from gpufusion.fusion.auto.setup import RELIABLE
 from gpufusion.fusion.spectra.cokriging import cokrige
-from gpufusion.fusion.spectra.components import Components
+from gpufusion.prepare.components import Components
 from gpufusion.prepare.gaps import interpolate_rows, on_days
 from gpufusion.prepare.layer import Layer
 from gpufusion.prepare.problem import Problem
@@ -120,7 +120,10 @@ class Reduction:
         attrs, days = problem.covariate_attrs, problem.covariate_days
         first, *rest = (
             Layer.of(
-                problem.covariate[:, :, k], days, attrs | {"name": f"{attrs['name']}_{band:g}"}
+                problem.covariate[:, :, k],
+                days,
+                attrs | {"name": f"{attrs['name']}_{band:g}"},
+                problem.covariate_stated,
             )
             for k, band in enumerate(problem.bands("covariate"))
         )

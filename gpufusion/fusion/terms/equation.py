@@ -149,4 +149,4 @@ class Equation(Stored):
 
 def make_grid(problem: Problem, places: Places, days: np.ndarray, in_km: bool) -> Grid:
     points = coordinates(problem, places.xy, in_km)
-    return Grid(points, places.site, problem.covariates_at(places), days)
+    return Grid(points, places.site, problem.covariates_at(places), days, problem.pixels_at(places))

@@ -17,6 +17,7 @@ class Grid:
     site: np.ndarray  # (n,): which of the response's sites each place is, or -1
     covariates: tuple[np.ndarray, ...]  # (n, its dates) each: at the place's pixel, NaN in gaps
     days: np.ndarray  # (T,)
+    pixels: tuple[np.ndarray, ...] = ()  # (n,) each: that pixel, or -1 beyond the covariate's reach
     _known: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -31,8 +32,10 @@ class Grid:
     def take(
         self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
     ) -> "Grid":
-        covariates = tuple(values[places] for values in self.covariates)
-        return Grid(self.points[places], self.site[places], covariates, self.days[dates])
+        covariates, pixels = (
+            tuple(own[places] for own in each) for each in (self.covariates, self.pixels)
+        )
+        return Grid(self.points[places], self.site[places], covariates, self.days[dates], pixels)
 
     def once(self, key: Hashable, compute: Callable[["Grid"], Result]) -> Result:
         """``compute(self)``, remembered for the other terms that need it."""

@@ -14,6 +14,9 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.bases.time import TimeBasis
+from gpufusion.images.fit import ImageFit
+from gpufusion.images.model import ImageModel
+from gpufusion.images.prior import ImagePrior
 from gpufusion.prepare.scaler import Scaler
 
 _ATTRIBUTE = "equation"
@@ -24,7 +27,9 @@ def _kind(cls: type) -> str:
     return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
 
 
-_CLASSES: dict[str, type] = {_kind(cls): cls for cls in (Scaler, SpatialBasis, TimeBasis)}
+_CLASSES: dict[str, type] = {
+    _kind(cls): cls for cls in (Scaler, SpatialBasis, TimeBasis, ImagePrior, ImageModel, ImageFit)
+}
 
 
 class Stored:
@@ -34,7 +39,7 @@ class Stored:
         _CLASSES[_kind(cls)] = cls
 
 
-def to_dataset(root: Stored) -> xr.Dataset:
+def to_dataset(root: Stored | ImageFit) -> xr.Dataset:
     """A part that several others share is stored once."""
     parts: list[dict[str, Any]] = []
     arrays: dict[str, tuple[list[str], np.ndarray]] = {}

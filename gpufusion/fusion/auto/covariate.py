@@ -1,0 +1,172 @@
+"""The covariate, taken apart by the image model into six gap-free regressors.
+
+    x = lake curve + lake anomaly of the day
+      + pixel offset + pixel curve + pixel anomaly of the day + what is left, the pixel's noise
+
+The response gets a slope on each part, since a sensor that follows the seasons well may still be
+poor from day to day.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from gpufusion.backend import Backend
+from gpufusion.bases.time import TimeBasis
+from gpufusion.fusion.auto.channels import Channel, make_channels
+from gpufusion.fusion.terms import Grid
+from gpufusion.fusion.terms.storage import Stored
+from gpufusion.images.fit import ImageFit
+from gpufusion.prepare.gaps import on_days
+from gpufusion.prepare.problem import Problem
+from gpufusion.prepare.scaler import Scaler
+
+PARTS = (
+    "lake_curve", "lake_anomaly", "pixel_offset", "pixel_curve", "pixel_anomaly", "pixel_noise",
+)  # fmt: skip
+# Of a channel's common slope. Haze and noise are mostly in two of the parts, which halves theirs.
+SLOPE_SHARES = (2.0, 1.0, 2.0, 2.0, 2.0, 1.0)
+# On a grid, what a pixel does not share even with its neighbours is seldom the water's. Its column
+# is scaled by this, so that its slope stays near zero unless many samples say otherwise.
+_NOISE_ON_A_GRID = 0.1
+
+
+class Part(NamedTuple):
+    """Posterior moments, each (n, T) or broadcastable to it."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class Moving(NamedTuple):
+    """What another sensor could tell of a pixel: its lasting field plus that of the day."""
+
+    mean: np.ndarray  # (n, T)
+    clearness: np.ndarray  # (n, T): the share of its variance that the images settle
+    sd: np.ndarray  # (n, 1), before any image
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CovariateParts(Stored, ABC):
+    """One channel's parts, in standard units."""
+
+    names: ClassVar[tuple[str, ...]] = PARTS
+    slope_shares: ClassVar[tuple[float, ...]] = SLOPE_SHARES
+
+    scaler: Scaler
+    basis: TimeBasis  # spans the fitted range
+    days: np.ndarray  # (T,): of the images
+    lake: np.ndarray  # (4, days in the fitted range): from `krige_lake`
+    lake_correlation: np.ndarray  # of the lake curve, by lag
+    channel: Channel = field(default_factory=Channel)
+
+    @property
+    def column_scales(self) -> np.ndarray:
+        """What each part is multiplied by."""
+        return np.ones(len(self.names))
+
+    def lake_parts(self, days: np.ndarray) -> tuple[Part, Part]:
+        """The lake curve and the lake anomaly on ``days``, each (T,)."""
+        moments = self.lake[:, days - int(self.basis.start)]
+        return Part(*moments[:2]), Part(*moments[2:])
+
+    def pixel_parts(self, grid: Grid) -> tuple[Part, ...]:
+        """Those of each place's pixel, from the offset on."""
+        return grid.once((self, "parts"), self._pixel_parts)
+
+    def parts(self, grid: Grid) -> tuple[Part, ...]:
+        return *self.lake_parts(grid.days), *self.pixel_parts(grid)
+
+    def moving(self, grid: Grid) -> Moving | None:
+        """``None`` if a pixel's anomaly is either seen or wholly unknown."""
+        return None
+
+    @abstractmethod
+    def _pixel_parts(self, grid: Grid) -> tuple[Part, ...]: ...
+
+    @abstractmethod
+    def departure_onto(self, grid: Grid, functions: TimeBasis) -> np.ndarray:
+        """Each pixel's offset plus curve, as coefficients (m, n) of these ``functions``."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ImagedCovariate(CovariateParts):
+    """The broadest fields can pass for the lake's series, so their mean is counted with that."""
+
+    images: ImageFit
+    common: np.ndarray  # (2, days in the fitted range): that mean, as `ImageFit.common` gives it
+
+    @classmethod
+    def of(cls, images: ImageFit, channel: Channel, start: int, stop: int) -> "ImagedCovariate":
+        lags = np.arange(max(stop - start, 1) + 1)
+        curve = images.model.prior.lake_curve(lags)
+        lake, common = images.lake(start + lags), images.common(start + lags)
+        lake[::2] += common
+        return cls(
+            scaler=images.model.scaler,
+            basis=TimeBasis("bspline", 4, start, stop),
+            days=images.days,
+            lake=lake,
+            lake_correlation=curve / curve[0],
+            channel=channel,
+            images=images,
+            common=common,
+        )
+
+    @property
+    def gridded(self) -> bool:
+        return bool(self.images.model.gridded)
+
+    @property
+    def column_scales(self) -> np.ndarray:
+        return np.append(np.ones(len(PARTS) - 1), _NOISE_ON_A_GRID if self.gridded else 1.0)
+
+    def _pixel_parts(self, grid: Grid) -> tuple[Part, ...]:
+        """The three fields' errors are not independent, so the anomaly has that of their sum."""
+        model, pixels = self.images.model, self.channel.pixels(grid)
+        offset, curve, daily, variance = self.images.pixel_parts(pixels, grid.days)
+        common = self.common[:, grid.days - int(self.basis.start)]
+        curve, daily = curve - common[0], daily - common[1]
+        if (beyond := pixels < 0).any():
+            offset[beyond], curve[beyond], daily[beyond] = 0.0, 0.0, 0.0
+            variance[beyond] = model.prior.totals.sum()
+        noise = self.scaler.standardise(on_days(self.channel.on(grid), self.days, grid.days))
+        noise -= offset + curve + daily + sum(part.mean for part in self.lake_parts(grid.days))
+        gap, scale, none = np.isnan(noise), self.column_scales[-1], np.zeros((1, 1))
+        return (
+            Part(offset, none),
+            Part(curve, none),
+            Part(daily, variance),
+            Part(scale * np.nan_to_num(noise, copy=False), scale**2 * model.noise(pixels) * gap),
+        )
+
+    def moving(self, grid: Grid) -> Moving:
+        pixels, daily = self.channel.pixels(grid), self.pixel_parts(grid)[2]
+        lasting = self.images.lasting_on(pixels, grid.days) * (pixels >= 0)[:, None]
+        whole = self.images.model.moving_variance(pixels)
+        return Moving(lasting + daily.mean, np.maximum(1 - daily.variance / whole, 0), whole**0.5)
+
+    def departure_onto(self, grid: Grid, functions: TimeBasis) -> np.ndarray:
+        days, pixels = even_days(functions), self.channel.pixels(grid)
+        onto = functions.approximate(days)
+        common = onto @ self.common[0, days - int(self.basis.start)]
+        return (self.images.slow_onto(pixels, days, onto) - common[:, None]) * (pixels >= 0)
+
+
+def fit_channels(problem: Problem, backend: Backend) -> list[ImagedCovariate]:
+    """One for each of the problem's channels. Folds of one problem share them."""
+
+    def fit() -> list[ImagedCovariate]:
+        return [
+            ImagedCovariate.of(ImageFit.of(images, backend), channel, problem.start, problem.stop)
+            for channel, images in make_channels(problem)
+        ]
+
+    return problem.once("channels", fit)
+
+
+def even_days(basis: TimeBasis) -> np.ndarray:
+    """Enough whole days across the basis's range to pin down any of its curves."""
+    return np.unique(np.linspace(basis.start, basis.stop, 500).round().astype(np.int64))

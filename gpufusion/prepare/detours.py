@@ -1,0 +1,97 @@
+"""Distances through water, as further coordinates.
+
+A correlation function of the shortest path through water need not be a valid covariance. One of a
+straight distance always is. So each pixel gets a few coordinates z beside its own, such that
+
+    straight distance^2 + |z - z'|^2    is near    distance through water^2
+
+They come from classical scaling of the difference, on landmarks (de Silva and Tenenbaum, 2004). A
+lake with no land in the way gets none.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from gpufusion.prepare.geometry import Geometry
+from gpufusion.prepare.water import Water
+
+_MOST_NODES, _LANDMARKS, _MOST_DIMENSIONS = 8000, 96, 8
+# A path from cell to cell may be this much longer than a straight line in open water.
+_ZIGZAG = 1.1
+# A coordinate is kept if it spans this share of the lake, and of the widest one's span.
+_LEAST_OF_LAKE, _LEAST_OF_WIDEST = 0.1, 0.1
+
+
+def _squared_excess(graph: sparse.csr_array, km: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Landmarks (k,), each the farthest from those before it, and their excess (k, n)."""
+    # Double steps allow more directions, and never leave the water.
+    first, second = (graph @ graph).tocoo().coords
+    lengths = sparse.csr_array((np.linalg.norm(km[first] - km[second], axis=1), (first, second)))
+    landmarks, paths, nearest = [0], [], np.full(len(km), np.inf)
+    for _ in range(min(_LANDMARKS, len(km))):
+        paths.append(csgraph.dijkstra(lengths, indices=landmarks[-1]))
+        nearest = np.minimum(nearest, paths[-1])
+        landmarks.append(int(nearest.argmax()))
+    chosen = np.array(landmarks[:-1])
+    excess = (np.array(paths) / _ZIGZAG) ** 2 - cdist(km[chosen], km, "sqeuclidean")
+    return chosen, np.maximum(excess, 0.0)
+
+
+def _scaled(graph: sparse.csr_array, km: np.ndarray) -> np.ndarray:
+    landmarks, excess = _squared_excess(graph, km)
+    centred = excess - excess[:, landmarks].mean(axis=1, keepdims=True)
+    centred -= centred.mean(axis=0)
+    sizes, axes = np.linalg.eigh(-0.5 * centred[:, landmarks])
+    widest = np.flatnonzero(sizes > 1e-9 * km.var(axis=0).sum())[::-1][:_MOST_DIMENSIONS]
+    found = -0.5 * centred.T @ (axes[:, widest] / np.sqrt(sizes[widest]))
+    spans, lake = np.ptp(found, axis=0), np.linalg.norm(np.ptp(km, axis=0))
+    return found[:, spans > max(_LEAST_OF_LAKE * lake, _LEAST_OF_WIDEST * spans.max(initial=0))]
+
+
+def _detours(water: Water, km: np.ndarray) -> np.ndarray:
+    """The further coordinates (n, d) of pixels at ``km``, in kilometres. d may be zero."""
+    graph, finer, steps = water.graph, [], water.thinnings()
+    while len(km) > _MOST_NODES:
+        step = next(steps)
+        finer.append((graph, step.group))
+        graph, km = step.graph, km[step.kept]
+    found = _scaled(graph, km)
+    for graph, group in reversed(finer):
+        found = graph @ found[group] / np.diff(graph.indptr)[:, None]
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Detours:
+    """Any place takes the further coordinates of the cell of water that is nearest to it."""
+
+    cells: np.ndarray  # (k, dimensions), as `Geometry.to_km` gives them
+    values: np.ndarray  # (k, d), in km
+
+    @classmethod
+    def find(cls, geometry: Geometry, *candidates: np.ndarray | None) -> "Detours | None":
+        """From the first set of places (k, 2) that shows a shore, if land is ever in the way."""
+        for xy in (own for own in candidates if own is not None):
+            if (water := Water.of(xy, km := geometry.to_km(xy))).has_shore:
+                found = _detours(water, km)
+                return cls(km, found.astype(np.float32)) if found.size else None
+        return None
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.cells)
+
+    def at(self, km: np.ndarray) -> np.ndarray:
+        """(n, d)."""
+        return self.values[self._tree.query(km)[1]].astype(float)
+
+
+def with_detours(points: np.ndarray, km: np.ndarray, detours: Detours | None) -> np.ndarray:
+    """``points`` of the places at ``km``, and their further coordinates if there are any."""
+    return points if detours is None else np.column_stack([points, detours.at(km)])
