@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import gpufusion as gf
 
@@ -72,3 +73,19 @@ def untidy_network():
     response = response.assign(chla=values.astype(str).mask(values < 2.7, "<2.7"))
     band = first.drop(columns="index").assign(band=np.cos(3 * first["index"]))
     return response, [first, band, network(7, 11, step="27D")[1][:55]]
+
+
+def hairpin_lake():
+    """Samples and cloudy images of two short arms, of whose masked water one cell is never seen."""
+    rng, time = np.random.default_rng(0), pd.date_range("2021-05-01", periods=8, freq="9D")
+    coords = {"lat": 45 + 0.01 * np.arange(5), "lon": 10 + 0.01 * np.arange(9)}
+    mask = xr.DataArray(np.ones((5, 9), int), coords)
+    mask[2, 2:] = 0
+    arms = np.outer(np.sign(np.arange(5) - 2), np.arange(9) / 8)
+    truth = 4 + np.sin(np.arange(8))[:, None, None] * (0.5 + arms)
+    truth = xr.DataArray(truth, {"time": time, **coords}, name="chla")
+    images = (truth / 2 + rng.normal(0, 0.05, truth.shape)).where(rng.random(truth.shape) < 0.7)
+    images[:, 0, 4] = np.nan
+    cells = {"lat": [0, 1, 2, 3, 4], "lon": [8, 5, 0, 7, 3]}
+    samples = truth.isel({k: xr.DataArray(v, dims="location") for k, v in cells.items()})
+    return samples + rng.normal(0, 0.05, samples.shape), gf.read(images, lake_mask=mask)

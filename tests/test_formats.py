@@ -14,7 +14,7 @@ import xarray as xr
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
 from tests.cli.test_cli import run
-from tests.helpers import cloudy_network, network, quick_fit, untidy_network
+from tests.helpers import cloudy_network, hairpin_lake, network, quick_fit, untidy_network
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -38,6 +38,12 @@ FORMATS = Path(__file__).parent / "formats"
         "4-nsd-gibbs",
         "4-nsd-published",
         "4-spectra-exact",
+        "4-downscaler-auto",
+        "5-nsd-exact",
+        "5-nsd-gibbs",
+        "5-nsd-two-sensors",
+        "5-frk-auto",
+        "5-downscaler-auto",
     ],
 )
 def test_fits_predict_what_they_did(name, tmp_path):
@@ -48,7 +54,7 @@ def test_fits_predict_what_they_did(name, tmp_path):
     xr.testing.assert_allclose(again.predict(), xr.load_dataset(path), rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["2-ssfpca-auto", "2-mmfpca-published"])
+@pytest.mark.parametrize("name", ["2-ssfpca-auto", "2-mmfpca-published", "5-ssfpca-auto"])
 def test_filled_series_open_whole(name):
     fit, patterns = gf.load(path := FORMATS / f"{name}.nc"), xr.load_dataset(path, group="patterns")
     xr.testing.assert_allclose(fit.fill(), xr.load_dataset(path))
@@ -82,13 +88,23 @@ def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
-@pytest.mark.parametrize(("version", "sources"), [(3, cloudy_network), (4, untidy_network)])
+@pytest.mark.parametrize(
+    ("version", "sources"), [(3, cloudy_network), (4, untidy_network), (5, hairpin_lake)]
+)
 def test_a_checkpoint_that_holds_its_terms_gives_the_fit_beside_it(version, sources, tmp_path):
     copy = shutil.copy(FORMATS / f"{version}-checkpoint.nc", tmp_path)
     resumed = quick_fit(gf.NSD(engine="gibbs"), *sources(), checkpoint=copy, chains=1, at="40D")
     whole = gf.load(FORMATS / f"{version}-nsd-gibbs.nc")
     xr.testing.assert_allclose(resumed.predict(), whole.predict())
     assert len(resumed.suspects) == len(whole.suspects) == (version == 4)
+
+
+def test_a_checkpoint_from_before_the_image_model_goes_on_without_it(tmp_path):
+    copy = shutil.copy(FORMATS / "4-checkpoint-downscaler.nc", tmp_path)
+    whole = gf.load(FORMATS / "4-downscaler-auto.nc")
+    for _ in range(2):
+        resumed = quick_fit(gf.Downscaler(), *hairpin_lake(), checkpoint=copy, chains=1)
+        xr.testing.assert_allclose(resumed.predict(), whole.predict())
 
 
 def test_a_checkpoint_that_left_bounds_out_goes_on_without_them(tmp_path):
