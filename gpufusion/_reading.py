@@ -61,7 +61,7 @@ class SourceOptions:
     )
     quality_variable: str | None = _option("The variable of quality levels or flags.")
     uncertainty: str | None = _option(
-        "The variable of each value's uncertainty, if its name does not say so; or 'none'."
+        "The variable of each value's uncertainty, 'auto' to find it, or 'none'."
     )
     missing: Sequence[float] = _option(
         "A number that means no value. May be repeated.", float, int, repeated=True

@@ -12,7 +12,7 @@ import numpy as np
 
 import gpufusion as gf
 from gpufusion._choices import DATA_SETTINGS, OTHER, PAIR, SINGLE
-from gpufusion._errors import FitError, InputError
+from gpufusion._errors import FitError, InputError, warn
 from gpufusion._registry import MODELS
 from gpufusion.cli.options import TUNABLE
 from gpufusion.cli.sources import as_given, choose_roles, settle_covariates
@@ -108,7 +108,9 @@ def run_fill(output: Path, overwrite: bool, **given: Any) -> None:
     where = {name: given.pop(name) for name in _CLUSTER}
     Cluster(**where).backend(given["backend"])
     fit = _job(output, overwrite, given).fit(progress)
-    if replicates:
+    if replicates and not fit.has_patterns:
+        warn("So few images have no patterns, and so no bootstrap. The fill is saved without one.")
+    elif replicates:
         running = {name: given[name] for name in ("seed", "backend")}
         fit = gf.bootstrap(fit, replicates, progress=progress, **running, **where)
     _save(fit, output, overwrite, progress)

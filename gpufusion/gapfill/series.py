@@ -1,6 +1,5 @@
 """One source's images, as the gap-filling models take them."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,6 @@ from gpufusion._errors import InputError, warn
 from gpufusion.backend.memory import require_memory
 from gpufusion.io.crs import with_mapping
 from gpufusion.io.read import Data, input_files
-from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import Dates, describe_span, resolve_dates, to_days, to_times
 from gpufusion.prepare.detours import Detours
 from gpufusion.prepare.gaps import on_days
@@ -21,8 +19,6 @@ from gpufusion.prepare.source import any_band, make_source, own_geometry
 
 # Single-precision copies of the series that a fit holds at its peak.
 _COPIES = 9
-# With this many images, a cell that never has a value is land beyond much doubt.
-_SHOWS_LAND = 3
 
 
 @dataclass(frozen=True)
@@ -52,12 +48,8 @@ class ImageSeries:
             raise InputError(
                 f"{source.label}: has values at {pixels} place(s). Filling needs at least 4."
             )
-        empty = source.gridded and len(source.xy) < math.prod(space_sizes(source.layout).values())
-        if imaged and empty and source.outline is None and seen.any(axis=0).sum() < _SHOWS_LAND:
-            warn(
-                f"{source.label}: so few images cannot tell cloud from land, and cells that never "
-                "have a value stay empty. Give the water with --lake-mask to fill them."
-            )
+        if imaged:
+            source.warn_of_empty_places()
         return cls(
             source.values,
             source.days,

@@ -29,6 +29,7 @@ from gpufusion.io.names import find_name
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.quality import Screen, screens
 from gpufusion.io.scenes import Scene, check_size
+from gpufusion.io.uncertainty import UNCERTAINTY
 
 log = logging.getLogger(__name__)
 
@@ -97,6 +98,9 @@ class ImageReader:
     def read(self, dataset: xr.Dataset, label: str, path: Path | None = None) -> Scene:
         """One dataset's values, unpacked, with NaN for all that is no value."""
         options = self.options
+        if UNCERTAINTY in dataset.coords:
+            # As in an array from `read` that was saved.
+            dataset = dataset.reset_coords(UNCERTAINTY)
         dataset, rest = self._dater.date(with_coordinates(dataset), label, path)
         named = choose_bands(list(dataset), options, label)
         name = (

@@ -1,7 +1,7 @@
 """What a mask calls water, kept with the array that it cut.
 
 Values alone cannot tell land from water that was never seen. So the array gets the lake's cells as
-an attribute, which is text and so goes wherever the array does.
+an attribute, which is text and so can be saved with it.
 """
 
 import base64

@@ -83,7 +83,7 @@ class ReadOptions(SourceOptions):
 
     window: Window = field(default_factory=Window)
     uses_bounds: bool = False  # whether the caller will, so that they need no warning
-    weighs: bool = False  # whether the caller will use the values' own uncertainty
+    weighs: bool = False  # whether to look for the values' own uncertainty, if none is named
     several: bool = False  # whether the caller can read a list of variables that are not bands
 
     def __post_init__(self) -> None:

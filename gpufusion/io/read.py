@@ -216,48 +216,54 @@ def _variables(source: Data, options: ReadOptions, lake: Lake | None) -> Describ
         with open_grid(first, options) as dataset:
             return _variables(dataset, options, lake)
     if isinstance(source, xr.Dataset):
-        return {name: variable.attrs for name, variable in source.items()}
+        return {
+            k: own.attrs
+            for k, own in source.variables.items()
+            if k in source.data_vars or k == UNCERTAINTY
+        }
     return {name: {} for name in (source.columns if isinstance(source, pd.DataFrame) else ())}
 
 
-def _with_uncertainty(
-    array: xr.DataArray, source: Data, options: ReadOptions, lake: Lake | None, progress: bool
-) -> xr.DataArray:
-    """What was read from the ``source``, with any uncertainty that the source states."""
-    label, name, relative = array.attrs.get("source_file", "the data"), None, False
-    # The values' own limits and screens say nothing of their uncertainty, and were warned of.
-    plain = ReadOptions(**{key: getattr(options, key) for key in _OF_THE_FILE})
+def _stated(
+    source: Data, name: str | None, options: ReadOptions, label: str, lake: Lake | None,
+    progress: bool,
+) -> xr.DataArray | None:  # fmt: skip
+    """A variable of uncertainties, read as the values were."""
+    # The values' own limits and screens say nothing of it, and their warnings were given.
+    plain = ReadOptions(variable=name, **{key: getattr(options, key) for key in _OF_THE_FILE})
     try:
         with collected_warnings():
-            if isinstance(source, xr.DataArray) and UNCERTAINTY in source.coords:
-                source = source[UNCERTAINTY].drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore")
-            elif own := find_uncertainty(_variables(source, options, lake), array, options, label):
-                name, relative = own
-                log.info("%s: reading its uncertainty, %s%s.", label, name, ", in %" * relative)
-            else:
-                return array
-            stated = _read_values(source, replace(plain, variable=name), label, lake, progress)
+            return _read_values(source, plain, label, lake, progress)
     except InputError as error:
-        if options.uncertainty:
-            raise
-        warn(f"{label}: its uncertainty cannot be read, so its values count alike. {error}")
-        return array
-    return as_coordinate(array, stated, relative)
+        text = f"{label}: {name} cannot be read as an uncertainty for each place and date"
+        if options.uncertainty not in (None, "auto"):
+            raise InputError(f"{text}. Name another, or none. ({error})") from error
+        warn(f"{text}, so all values count alike.")
+        return None
 
 
 def read_source(
     source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
 ) -> xr.DataArray:
     """`read`, calling the source ``label`` in messages unless it came from a file."""
-    values = (
-        source.drop_vars(UNCERTAINTY, errors="ignore")
-        if isinstance(source, xr.DataArray)
-        else source
-    )
-    array = _read_values(values, options, label, lake, progress)
-    if not options.weighs or options.uncertainty == "none":
+    carried, name, relative = None, None, False
+    if isinstance(source, xr.DataArray) and UNCERTAINTY in source.coords:
+        carried = source[UNCERTAINTY].drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore")
+        source = source.drop_vars(UNCERTAINTY)
+    array = _read_values(source, options, label, lake, progress)
+    label, wanted = array.attrs.get("source_file", label), options.uncertainty or options.weighs
+    variables = _variables(source, options, lake) if wanted or "location" not in array.dims else {}
+    if lake is None and (cells := variables.get(array.name, {}).get(LAKE_CELLS)):
+        array.attrs[LAKE_CELLS] = cells
+    if options.uncertainty == "none":
         return array
-    return _with_uncertainty(array, source, options, lake, progress)
+    if carried is None or options.uncertainty not in (None, "auto"):
+        if not (wanted and (found := find_uncertainty(variables, array, options, label))):
+            return array
+        name, relative = found
+        log.info("%s: reading its uncertainty, %s%s.", label, name, ", in %" * relative)
+    stated = _stated(source if name else carried, name, options, label, lake, progress)
+    return array if stated is None else as_coordinate(array, stated, relative)
 
 
 def read_variables(
@@ -323,8 +329,8 @@ def read(
         Floats with NaN in the gaps, over ``(time, location)`` for a table and ``(time, lat,
         lon)`` or ``(time, y, x)`` for a grid. Spectra have ``wavelength`` after ``time``, and
         any other list of variables has ``variable`` before it. A table that qualifies its values
-        adds the coordinates ``qualifier`` and ``detection_limit``, and a product that states its
-        ``uncertainty`` adds that.
+        adds the coordinates ``qualifier`` and ``detection_limit``, and ``uncertainty="auto"`` adds
+        the product's own as ``uncertainty``.
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
@@ -334,7 +340,7 @@ def read(
     given = {name: value for name, value in options.items() if value is not None}
     region = Region(**{name: given.pop(name, None) for name in declared(Region)})
     window = Window.parse(region.period, region.bbox, region.wavelength_span)
-    own = ReadOptions(variable=variable, window=window, weighs=True, **given)
+    own = ReadOptions(variable=variable, window=window, **given)
     array = stack_variables(
         read_variables(source, own, "the data", read_lake(region, window), progress)
     )

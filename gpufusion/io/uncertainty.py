@@ -19,12 +19,14 @@ _IN_PERCENT = {"chla_mean": "chla_uncertainty", "turbidity_mean": "turbidity_unc
 
 
 def _of_bands(variables: Described, array: xr.DataArray) -> list[Hashable]:
-    """The middle band's. Cloud edges and glint spoil all the bands of a pixel alike."""
+    """That of the middle one of the fuller bands. Cloud edges and glint spoil all bands alike."""
     pattern = re.escape(normalise(array.name)) + r"_?(\d+)" + _SUFFIX
     found = {
         int(own[1]): name for name in variables if (own := re.fullmatch(pattern, normalise(name)))
     }
-    read = [found[k] for k in np.rint(array["wavelength"].values).astype(int) if k in found]
+    counts = array.count([dim for dim in array.dims if dim != "wavelength"]).values
+    bands = np.rint(array["wavelength"].values[counts > counts.max() / 2]).astype(int)
+    read = [found[band] for band in bands if band in found]
     return read[len(read) // 2 :]
 
 
@@ -45,8 +47,10 @@ def find_uncertainty(
     variables: Described, array: xr.DataArray, options: ReadOptions, label: str
 ) -> tuple[str, bool] | None:
     """The name of the variable that holds the ``array``'s, and whether it is in percent."""
-    if options.uncertainty:
-        names = [find_name(variables, options.uncertainty, "variable of uncertainties", label)]
+    if options.uncertainty not in (None, "auto"):
+        names = [find_name(variables, str(options.uncertainty), "variable of uncertainties", label)]
+    elif UNCERTAINTY in variables:
+        names = [UNCERTAINTY]
     elif "wavelength" in array.dims:
         names = _of_bands(variables, array)
     else:

@@ -272,6 +272,8 @@ def align(
     seen = response.seen.any(axis=1)
     xy, values, names = xy[seen], response.values[seen], response.names[seen]
     water = _water(covariate, others, geometry, xy if response.gridded else xy[:0])
+    if imaged and covariate.gridded and not response.gridded:
+        covariate.warn_of_empty_places()
     covariate = covariate.take(water)
     both = f"{response.label} and {covariate.label}"
     pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)

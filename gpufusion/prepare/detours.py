@@ -75,13 +75,12 @@ class Detours:
     values: np.ndarray  # (k, d), in km
 
     @classmethod
-    def find(cls, geometry: Geometry, *candidates: np.ndarray | None) -> "Detours | None":
-        """From the first set of places (k, 2) that shows a shore, if land is ever in the way."""
-        for xy in (own for own in candidates if own is not None):
-            if (water := Water.of(xy, km := geometry.to_km(xy))).has_shore:
-                found = _detours(water, km)
-                return cls(km, found.astype(np.float32)) if found.size else None
-        return None
+    def find(cls, geometry: Geometry, xy: np.ndarray) -> "Detours | None":
+        """If these places (k, 2) show a shore, and land is ever in the way."""
+        if not (water := Water.of(xy, km := geometry.to_km(xy))).has_shore:
+            return None
+        found = _detours(water, km)
+        return cls(km, found.astype(np.float32)) if found.size else None
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -41,6 +41,11 @@ class Recipe(Reduction):
             each = share_out(take(SourceOptions, given, prefix), len(listed))
             for k, (path, own) in enumerate(zip(listed, each, strict=True), 1):
                 name = role if k == 1 else f"{role} {k}"
+                if role == "response" and own.get("uncertainty", "none") != "none":
+                    raise InputError(
+                        "Only a covariate is weighted by its uncertainty. Leave out "
+                        "--response-uncertainty."
+                    )
                 paths[name] = path
                 options[name] = ReadOptions(
                     window=window, uses_bounds=role == "response", weighs=role != "response", **own

@@ -11,6 +11,8 @@ import xarray as xr
 from scipy.ndimage import binary_erosion
 
 from gpufusion._errors import InputError, warn
+from gpufusion.io.crs import positions
+from gpufusion.io.lake_cells import Outline
 from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, read_source, split_variables, stack_variables
@@ -39,7 +41,7 @@ def _by_variable(reduce: Reducer) -> Reducer:
 
 
 def _labelled(source: Data) -> tuple[xr.DataArray, str]:
-    array = read_source(source, ReadOptions(weighs=True), "the data")
+    array = read_source(source, ReadOptions(), "the data")
     return array, str(array.attrs.get("source_file", "the data"))
 
 
@@ -60,17 +62,20 @@ def _grid(source: Data, pixels: int, least: int, action: str) -> tuple[xr.DataAr
 def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
     """Blank every cell within ``pixels`` of land, diagonals included, where land light leaks in.
 
-    Land is what never has a value. The grid's own edge is not a shore.
+    Land is what never has a value, unless a mask called it water. The grid's edge is no shore.
     """
     array, label = _grid(source, pixels, 0, "trim")
     water = array.notnull().any(array.dims[:-2]).values
+    if (outline := Outline.of(array)) is not None:
+        water |= outline.contains(positions(array)).reshape(water.shape)
     kept = binary_erosion(water, np.ones((3, 3)), pixels, border_value=1) if pixels else water
     if not kept.any():
         raise InputError(f"{label}: trimming {pixels} shore pixel(s) leaves no water. Trim fewer.")
     log.info(
         "%s: trimmed %d of %d water pixels at the shore.", label, (water & ~kept).sum(), water.sum()
     )
-    return array.copy(data=np.where(kept, array, np.nan))
+    trimmed = array.copy(data=np.where(kept, array, np.nan))
+    return trimmed if outline is None else Outline.on_grid(trimmed, kept).attach(trimmed)
 
 
 @_by_variable

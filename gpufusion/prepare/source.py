@@ -1,6 +1,7 @@
 """One source as a checked, transformed (location, day) matrix."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions, option
 from gpufusion.io.read import Data, read_source
 from gpufusion.io.uncertainty import UNCERTAINTY
+from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.bounds import side_of_means, with_limits
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.detours import Detours
@@ -26,6 +28,12 @@ log = logging.getLogger(__name__)
 _MOST_DISTORTION = 1.1
 # Of a stated uncertainty to the usual one.
 _WIDEST_RATIO = 100.0
+# With this many images, a cell that never has a value is land beyond much doubt.
+_SHOWS_LAND = 3
+_MOST_MASK_CELLS = 2**20
+# A value is wild if it lies this many times the range of the middle 98% beyond that. Beyond the
+# second size, its square has no single precision.
+_WILD, _LARGEST = 100.0, 1e18
 
 
 @dataclass(frozen=True)
@@ -69,8 +77,25 @@ class Source:
         return self.outline.contains(self.xy)
 
     def detours(self, geometry: Geometry) -> Detours | None:
-        """From its own places, or else from a mask."""
-        return Detours.find(geometry, self.xy, None if self.outline is None else self.outline.cells)
+        """From its own places, or else from a mask that is finer."""
+        if self.outline is None:
+            return Detours.find(geometry, self.xy) if self.shows_land else None
+        cells = self.outline.cells
+        finer = len(cells) != len(self.xy) and len(cells) <= _MOST_MASK_CELLS
+        return Detours.find(geometry, self.xy) or (Detours.find(geometry, cells) if finer else None)
+
+    @property
+    def shows_land(self) -> bool:
+        """Whether a place that never has a value is known to be land, and not cloud."""
+        return self.outline is not None or self.seen.any(axis=0).sum() >= _SHOWS_LAND
+
+    def warn_of_empty_places(self) -> None:
+        empty = math.prod(space_sizes(self.layout).values()) - self.seen.any(axis=1).sum()
+        if empty and not self.shows_land:
+            warn(
+                f"{self.label}: so few images cannot tell cloud from land, and the {empty} "
+                "place(s) with no value stay empty. Give the water with --lake-mask to map them."
+            )
 
     def take(
         self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
@@ -241,6 +266,7 @@ def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray
         sd /= size.values if transform.logged else 1.0
     sd[~(known := size.notnull().values & np.isfinite(sd) & (sd > 0))] = np.nan
     if not known.any() or np.nanmin(sd) == np.nanmax(sd):
+        log.info("%s: its uncertainty is missing or constant, so its values count alike.", label)
         return None
     log.info(
         "%s: the product's uncertainty weights %d value(s), and %d without one count as usual.",
@@ -250,13 +276,34 @@ def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray
     return np.asarray(ratio.reshape(len(sd), -1) ** 2)
 
 
+def _check_wild(values: np.ndarray, label: str, flag: str) -> None:
+    """The image model takes every value at its word, so one wild value spoils its surroundings."""
+    sample = values.ravel()[:: values.size // 2**20 | 1]
+    if not len(sample := sample[np.isfinite(sample)]):
+        return
+    low, high = np.quantile(sample, [0.01, 0.99])
+    ends = np.array([np.nanmin(values), np.nanmax(values)], dtype=float)
+    beyond, remedy = (
+        np.abs(ends - (low, high)),
+        f"If it is a code, name it with {option('missing')}",
+    )
+    if np.abs(ends).max() > _LARGEST > high - low:
+        raise InputError(f"{label}: it holds the value {ends[beyond.argmax()]:g}. {remedy}.")
+    if beyond.max() > _WILD * (high - low) > 0:
+        warn(
+            f"{label}: it holds the value {ends[beyond.argmax()]:g}, though most lie from "
+            f"{low:.3g} to {high:.3g}, and the maps near it will follow it. {remedy}; if the "
+            f"values are skewed, use {flag} log."
+        )
+
+
 def make_source(
     data: Data,
     role: str,
     transform: str,
     lean: bool = False,
     bounds: bool = False,
-    imaged: bool = True,
+    imaged: bool = False,
 ) -> Source:
     """Read, check and transform.
 
@@ -285,6 +332,8 @@ def make_source(
         label,
         flag,
     )
+    if imaged:
+        _check_wild(values, label, flag)
     if "lon" in layout.coords:
         check_degrees(xy, label)
 
@@ -301,8 +350,9 @@ def make_source(
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
     if lean:
         water = np.isfinite(values).reshape(-1, len(xy)).any(axis=0)
-        if outline is not None and "location" not in layout.dims:
-            water |= outline.contains(xy)
+        if outline is not None:
+            # A table was cut to the lake as it was read.
+            water |= "location" in layout.dims or outline.contains(xy)
         cell = cell[water[cell]]
         if empty := len(xy) - len(cell):
             log.info("%s: %d place(s) never have a value, and stay empty as land.", label, empty)

@@ -11,9 +11,9 @@ from scipy.spatial import Delaunay
 
 from gpufusion.prepare.geometry import spacing
 
-# Places are the cells of a grid if there are this many, and this share has a neighbour along each
-# axis. Their outline is then the shore.
-_FEWEST_CELLS, _GRID_SHARE = 16, 0.5
+# Places are the cells of a grid if there are this many, with so many touching pairs for each: a
+# river one cell wide has one. Their outline is then the shore.
+_FEWEST_CELLS, _PAIRS_PER_CELL = 16, 0.9
 # Breaks the ties of a pixel that lies halfway between two coarser ones.
 _NUDGE = np.array([0.011, 0.003])
 
@@ -55,10 +55,8 @@ def _grid_pairs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         other = np.searchsorted(ranked, key + step).clip(max=len(key) - 1)
         found = ranked[other] == key + step
         pairs.append((np.flatnonzero(found), order[other[found]]))
-    if min(len(first) for first, _ in pairs[:2]) < _GRID_SHARE * len(key):
-        return None
     first, second = map(np.concatenate, zip(*pairs, strict=True))
-    return first, second
+    return (first, second) if len(first) >= _PAIRS_PER_CELL * len(key) else None
 
 
 def _triangle_pairs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,8 @@ def pixel_and_image_means(series: ImageSeries) -> np.ndarray:
     shown = np.isfinite(series.values).any(axis=0)
     images = date_means(series.values[:, shown], shrinkage=1e-9)
     images = np.interp(series.days, series.days[shown], images)
-    return np.nanmean(series.values - images, axis=1, keepdims=True) + images
+    left, count = np.nan_to_num(series.values - images), series.seen.sum(axis=1, keepdims=True)
+    return left.sum(axis=1, keepdims=True) / np.maximum(count, 1) + images
 
 
 def time_interpolation(series: ImageSeries) -> np.ndarray:
@@ -49,7 +50,7 @@ def cloud_folds(series: ImageSeries, count: int, seed: int) -> list[np.ndarray]:
         np.flatnonzero(np.isfinite(series.values).any(axis=0))
     )
     if len(dates) < 5:
-        raise InputError(f"The source has {len(dates)} images, and hiding clouds needs at least 5.")
+        raise InputError(f"The source has too few images to hide clouds in: {len(dates)}, not 5.")
     return [dates[k::count] for k in range(min(count, len(dates)))]
 
 

@@ -17,6 +17,7 @@ from gpufusion.cluster.connect import choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
+from gpufusion.io.lake_cells import LAKE_CELLS
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.covariates import Covariates
@@ -106,6 +107,19 @@ def _pass_on_warnings(method: Model, results: list[FoldResult]) -> None:
         warnings.warn(message, DataWarning, stacklevel=3)
 
 
+def _as_seen(source: Any) -> Any:
+    """Without the water that only a mask shows, so that all models are scored on the same data."""
+    if isinstance(source, list | tuple):
+        return [_as_seen(one) for one in source]
+    if LAKE_CELLS not in getattr(source, "attrs", {}):
+        return source
+    warn(
+        "The published preset maps only what was seen, so here auto does not use the mask's other "
+        "water either. Score auto alone to let it."
+    )
+    return source.assign_attrs({LAKE_CELLS: ""})
+
+
 def cross_validate(
     model: Model | Sequence[Model],
     response: Data,
@@ -165,6 +179,8 @@ def cross_validate(
     checks.one_of("scheme", scheme, (None, "clouds") if filling else (None, *SCHEMES))
     # Only `auto` reads all that the image model needs.
     reader = min(models, key=lambda one: one.preset != "auto")
+    if any(one.preset != reader.preset for one in models):
+        response, covariate = _as_seen(response) if filling else response, _as_seen(covariate)
     problem: Any
     if filling:
         problem = reader._read(response)

@@ -99,7 +99,10 @@ class Lake:
         usual = np.average(self.u[2:], axis=1, weights=self.count)
         excess = np.maximum(self.u[2:] - usual[:, None], 0.0)
         excess[0] *= self.problem.pixel_site[self.place] < 0
-        return squares[2:] @ excess
+        # The anomaly's error is that of the lasting field too.
+        lasting, daily = self.covariate.images.model.prior.totals[2:]
+        mixed = (lasting * squares[3] + daily * squares[4]) / (lasting + daily)
+        return np.array([*squares[2:4], mixed, squares[5]]) @ excess
 
     def found(self, fit):
         maps = fit.predict()

@@ -1,7 +1,6 @@
 """Correlation follows the water, and maps are as good as the images allow."""
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -132,35 +131,32 @@ def test_the_standard_single_image(real_data):
     assert 0.92 <= float((errors < 1.96 * filled["sd"]).sum() / errors.count()) <= 0.98
 
 
-def product(**more):
-    coords = {"time": pd.date_range("2020", periods=3), "lat": [45.0, 45.1], "lon": [8.0, 8.1, 8.2]}
-    values = xr.DataArray(np.arange(1.0, 19).reshape(3, 2, 3), coords)
-    return values, xr.Dataset({name: values.copy(data=v * values) for name, v in more.items()})
+def test_a_river_one_pixel_wide_has_a_shore():
+    water = np.ones((50, 3), dtype=bool)
+    water[1:, 1] = False
+    ends = np.array([[49.0, 0], [49, 2]])
+    points = with_detours(ends, ends, Detours.find(KM, np.argwhere(water).astype(float)))
+    assert cdist(points, points)[0, 1] == pytest.approx(98, rel=0.2)
 
 
-@pytest.mark.parametrize("as_table", [False, True])
-@pytest.mark.parametrize(
-    ("names", "variable", "options", "power"),
-    [
-        (("chla_mean", "chla_uncertainty"), "chla_mean", {}, 2),
-        (("lake_surface_water_temperature", "lswt_uncertainty"), None, {}, 1),
-        (("Rw560", "Rw560_uncertainty_relative"), "Rw560", {}, 2),
-        (("sst", "spread"), "sst", {"uncertainty": "spread"}, 1),
-        (("sst", "sst_uncertainty"), "sst", {"uncertainty": "none"}, None),
-        (("sst", "ice_uncertainty"), "sst", {}, None),
-    ],
-)
-def test_a_stated_uncertainty_is_read(tmp_path, as_table, names, variable, options, power):
-    """Percentages are of the value, so here they give its square."""
-    values, dataset = product(**dict(zip(names, (1.0, -2.0), strict=True)))
-    path = tmp_path / ("product.csv" if as_table else "product.nc")
-    dataset.to_dataframe().to_csv(path) if as_table else dataset.to_netcdf(path)
-    found = gf.read(path, variable, **options)
-    assert sorted(found.values.ravel()) == sorted(values.values.ravel())
-    if power is None:
-        assert "uncertainty" not in found.coords
-        return
-    expected = 2 * found.values**power / 100 ** (power - 1)
-    np.testing.assert_allclose(found["uncertainty"], expected, rtol=1e-6)
-    np.testing.assert_allclose(gf.read(found[::-1])["uncertainty"].sortby("time"), expected, 1e-6)
-    np.testing.assert_allclose(gf.time_means(found)["uncertainty"][0], expected.mean(0), 1e-6)
+def test_a_mask_still_parts_the_stations_when_the_grid_is_too_coarse_to():
+    case, _ = maps.reservoir(0)
+    mask = case.truth[0].notnull().astype(int).drop_vars("time")
+    coarse = gf.coarsen(gf.read(case.images, lake_mask=mask), 3)
+    assert gf.NSD()._align(case.samples, coarse).detours is not None
+
+
+@pytest.mark.filterwarnings("ignore:.*left out")
+def test_a_published_model_scores_the_same_beside_auto():
+    case, _ = maps.reservoir(1, branching=False)
+    water, images = case.truth[0].notnull().astype(int).drop_vars("time"), case.images[:8]
+    images = gf.read(images.where(images["lon"] < 9.08), lake_mask=water)
+    sources, published = (
+        (case.samples[case.samples["date"] < "2022-06-06"], images),
+        gf.FRK(preset="published"),
+    )
+    alone = gf.cross_validate(published, *sources, folds=2).set_index("method")
+    with pytest.warns(gf.DataWarning, match="maps only what was seen"):
+        both = gf.cross_validate([published, gf.FRK()], *sources, folds=2)
+    own = both[both["command"].str.contains("published", na=False)]
+    assert own["rmspe"].item() == alone["rmspe"].filter(like="frk").item()

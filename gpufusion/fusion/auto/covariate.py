@@ -19,6 +19,7 @@ from gpufusion.fusion.auto.channels import Channel, make_channels
 from gpufusion.fusion.terms import Grid
 from gpufusion.fusion.terms.storage import Stored
 from gpufusion.images.fit import ImageFit
+from gpufusion.images.prior import LASTING
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
@@ -79,6 +80,10 @@ class CovariateParts(Stored, ABC):
     def parts(self, grid: Grid) -> tuple[Part, ...]:
         return *self.lake_parts(grid.days), *self.pixel_parts(grid)
 
+    def error_weights(self, squares: np.ndarray) -> np.ndarray:
+        """What multiplies each pixel part's variance, from the mean squares of their slopes."""
+        return squares
+
     def moving(self, grid: Grid) -> Moving | None:
         """``None`` if a pixel's anomaly is either seen or wholly unknown."""
         return None
@@ -134,19 +139,31 @@ class ImagedCovariate(CovariateParts):
             variance[beyond] = model.prior.totals.sum()
         noise = self.scaler.standardise(on_days(self.channel.on(grid), self.days, grid.days))
         noise -= offset + curve + daily + sum(part.mean for part in self.lake_parts(grid.days))
+        spread = model.noise(pixels)
+        if not self.gridded:
+            # Such places are the stations, whose own samples say better how they differ.
+            variance *= model.prior.totals[LASTING:].sum() / model.moving_variance(pixels)
+            spread = model.noise().mean()
         gap, scale, none = np.isnan(noise), self.column_scales[-1], np.zeros((1, 1))
         return (
             Part(offset, none),
             Part(curve, none),
             Part(daily, variance),
-            Part(scale * np.nan_to_num(noise, copy=False), scale**2 * model.noise(pixels) * gap),
+            Part(scale * np.nan_to_num(noise, copy=False), scale**2 * spread * gap),
         )
+
+    def error_weights(self, squares: np.ndarray) -> np.ndarray:
+        """The anomaly's variance is the curve's too, in the ratio of their priors."""
+        offset, curve, anomaly, noise = squares
+        mixed = np.average([curve, anomaly], weights=self.images.model.prior.totals[LASTING:])
+        return np.array([offset, curve, mixed, noise])
 
     def moving(self, grid: Grid) -> Moving:
         pixels, daily = self.channel.pixels(grid), self.pixel_parts(grid)[2]
         lasting = self.images.lasting_on(pixels, grid.days) * (pixels >= 0)[:, None]
         whole = self.images.model.moving_variance(pixels)
-        return Moving(lasting + daily.mean, np.maximum(1 - daily.variance / whole, 0), whole**0.5)
+        scale = whole if self.gridded else self.images.model.prior.totals[LASTING:].sum()
+        return Moving(lasting + daily.mean, np.maximum(1 - daily.variance / scale, 0), whole**0.5)
 
     def departure_onto(self, grid: Grid, functions: TimeBasis) -> np.ndarray:
         days, pixels = even_days(functions), self.channel.pixels(grid)

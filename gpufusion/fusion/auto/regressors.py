@@ -39,7 +39,7 @@ class Parts(Regressor):
 
     def _weights(self, squares: np.ndarray) -> np.ndarray:
         """What multiplies the `pixel_errors`."""
-        return squares[2:]
+        return self.covariate.error_weights(squares[2:])
 
     def error_variance(self, grid: Grid, squares: np.ndarray) -> np.ndarray | float:
         """A pixel's part with slope b and error variance u adds ``b^2 u`` to the response's.
