@@ -16,7 +16,7 @@ from scipy import sparse
 
 from gpufusion.backend import get_backend
 from gpufusion.images.prior import DAILY, LASTING, OFFSET, ImagePrior, metrics, separations
-from gpufusion.prepare.water import Water
+from gpufusion.prepare.water import Thinning, Water
 
 PARENTS = 10
 _RUN = 2048
@@ -40,24 +40,9 @@ class Ladder:
         cls, prior: ImagePrior, water: Water, points: np.ndarray, roughness: np.ndarray
     ) -> "Ladder":
         present, levels = np.arange(len(points)), []
-        for kept, group, graph in water.thinnings():
-            new = np.delete(np.arange(len(present)), kept)
-            near, coarse = graph @ graph, present[kept]
-
-            def krige(
-                own: np.ndarray, near: sparse.csr_array = near, group: np.ndarray = group,
-                present: np.ndarray = present, coarse: np.ndarray = coarse,
-            ) -> tuple[np.ndarray, ...]:  # fmt: skip
-                parents = _nearest(prior, points, present[own], coarse, near[group[own]])
-                return (
-                    present[own],
-                    parents,
-                    *_kriging(prior, points, roughness, present[own], parents),
-                )
-
-            runs = get_backend("numpy").map(krige, np.array_split(new, -(-len(new) // _RUN)))
-            levels.append(list(map(np.concatenate, zip(*runs, strict=True))))
-            present = coarse
+        for step in water.thinnings():
+            levels.append(_level(prior, points, roughness, present, step))
+            present = present[step.kept]
         alone = np.full((1, PARENTS), -1)
         levels.append([present, alone, np.zeros(alone.shape), prior.own(roughness[present])])
         order, parents, weights, variances = map(np.concatenate, zip(*levels[::-1], strict=True))
@@ -75,6 +60,23 @@ class Ladder:
         return cls(
             order, list(map(slice, edges, edges[1:])), matrix, np.pad(variances, ((1, 0), (0, 0)))
         )
+
+
+def _level(
+    prior: ImagePrior, points: np.ndarray, roughness: np.ndarray, present: np.ndarray,
+    step: Thinning,
+) -> list[np.ndarray]:  # fmt: skip
+    """Those of the ``present`` pixels that a ``step`` drops, their parents, and `_kriging`."""
+    dropped = np.delete(np.arange(len(present)), step.kept)
+    two_rings, coarse = step.graph @ step.graph, present[step.kept]
+
+    def krige(own: np.ndarray) -> tuple[np.ndarray, ...]:
+        pixels = present[own]
+        parents = _nearest(prior, points, pixels, coarse, two_rings[step.group[own]])
+        return pixels, parents, *_kriging(prior, points, roughness, pixels, parents)
+
+    runs = get_backend("numpy").map(krige, np.array_split(dropped, -(-len(dropped) // _RUN)))
+    return list(map(np.concatenate, zip(*runs, strict=True)))
 
 
 def _nearest(

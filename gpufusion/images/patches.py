@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 # Up to this many values are taken whole. Otherwise a patch has `_SIZE` of them.
-_WHOLE, _SIZE = 640, 160
-_FEWEST, _MOST, _VALUES_PER_PATCH = 10, 64, 400
+_WHOLE, _SIZE, _MOST_PATCHES = 640, 160, 64
 # Pixels, and dates in a run of successive ones. Narrow patches see long lags, and wide ones space.
 _LAYOUTS = ((24, 4), (5, 16), (50, 2), (12, 6), (100, 1))
 # Each scale has this many times the last one's pixels to choose from.
@@ -35,7 +34,7 @@ def choose_patches(seen: np.ndarray, points: np.ndarray) -> list[Patch]:
     if (total := counts.sum()) <= _WHOLE:
         return [Patch(*np.nonzero(seen))]
     rng, shown = np.random.default_rng(0), np.flatnonzero(counts)
-    wanted = min(np.clip(total // _VALUES_PER_PATCH, _FEWEST, _MOST), -(-total // _SIZE))
+    wanted = min(-(-total // _SIZE), _MOST_PATCHES)
     anchors = rng.choice(len(counts), wanted, p=counts / total)
     layouts, patches = _LAYOUTS * wanted, []
     for k, (anchor, (width, run)) in enumerate(zip(anchors, layouts, strict=False)):

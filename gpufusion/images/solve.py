@@ -7,6 +7,7 @@ the search, and gives the approximate variance.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import sparse
 
 from gpufusion._errors import FitError
 from gpufusion.backend import Array, Backend
+from gpufusion.backend.memory import require_memory
 from gpufusion.images.ladder import Ladder
 from gpufusion.images.lake import WHOLE_SERIES
 from gpufusion.images.prior import DAILY, LASTING, ImagePrior
@@ -25,6 +27,9 @@ _TOLERANCE, _LARGE, _LOOSEST = 0.02, 2**21, 5.0
 _MOST_STEPS, _HOPELESS = 500, 1.0
 # The variance of a weighted mean of a node's parents, over one's, if their errors are independent.
 _INDEPENDENT = 0.4
+# Of the series, that the search holds.
+_COPIES = 8
+_REMEDY = "Use fewer dates or pixels, through --time-means, --period or --coarsen."
 
 Product = Callable[[Array], Array]
 
@@ -65,6 +70,14 @@ def _shares(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.hstack([lake.power(2), sparse.diags_array(scale) @ positive], format="csr")
 
 
+def _check_memory(one_copy: int, backend: Backend) -> None:
+    check = partial(require_memory, _COPIES * one_copy, "The image model", _REMEDY)
+    if (device := backend.device_memory()) is None:
+        check()
+    else:
+        check(device, "GPU memory")
+
+
 class Posterior:
     """The data's precision is ``precision`` (n, T), zero in the gaps, times ``factor`` (n,)."""
 
@@ -75,6 +88,7 @@ class Posterior:
         self._ladder, self._backend, self._factor = ladder, backend, factor
         self._shape = len(ladder.order) + 1, len(days)
         self._calendar = Calendar.of(prior, days, backend, backend.working_type(precision.size))
+        _check_memory(precision.size * np.dtype(self._calendar.dtype).itemsize, backend)
         # Each node's own data, and what its descendants pass up.
         self._evidence = self._zeros()
         transposed = ladder.weights.T.tocsr()
@@ -214,7 +228,7 @@ class Posterior:
             work[rows] = residual[rows]
 
         tolerance = tolerance or _TOLERANCE * np.clip((mean.size / _LARGE) ** 0.5, 1, _LOOSEST)
-        last, lake_pull = np.inf, 0.0
+        last, lake_pull = np.inf, self._zeros(1)[0]
         for _ in range(_MOST_STEPS):
             size = float(self._sweep_up(work, passed))
             if not size > tolerance**2 * len(residual):
@@ -224,12 +238,12 @@ class Posterior:
             curvature = sum(self._each(multiply, self._runs)) + (work[0] * direction[0]).sum()
             step, last = size / float(curvature), size
             self._each(move, [slice(0, 1), *(run.rows for run in self._runs)])
-            lake_pull = lake_pull + step * tension[0]
+            lake_pull += step * tension[0]
         if not size < _HOPELESS * len(residual):
             raise FitError(
                 "The image model's equations could not be solved. Check for wild values."
             )
-        return Solved(mean, backend.to_host(lake_pull + 0 * tension[0]).astype(float))
+        return Solved(mean, backend.to_host(lake_pull).astype(float))
 
     def variance(self) -> Array:
         """Roughly each node's (1 + n, T), if the lake's series were known.

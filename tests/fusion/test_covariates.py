@@ -60,7 +60,9 @@ def test_a_second_sensor_helps_whichever_comes_first_and_noise_does_no_harm():
     assert error(both, truth) < 0.9 * error(alone, truth)
     assert error(spoilt, truth) < 1.01 * error(alone, truth)
     assert abs(spoilt.settings["covariates"][1]["added"]) < 0.01
-    behind = gf.NSD().fit(response, [junk.reindex_like(first, method="nearest"), first], at=dates)
+    # With values on land it would also hide the shore.
+    junk = junk.reindex_like(first, method="nearest").where(first.notnull().any("time"))
+    behind = gf.NSD().fit(response, [junk, first], at=dates)
     assert error(behind, truth) < 1.01 * error(alone, truth)
     assert_allclose(gf.NSD().fit(response, [second, first]).predict()["lon"], second["lon"])
 

@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.linalg import expm
 from scipy.spatial.distance import cdist
 
+from gpufusion import InputError
 from gpufusion.backend import cpu, get_backend
 from gpufusion.images import learn
 from gpufusion.images.fit import ImageFit
@@ -199,3 +200,10 @@ def test_single_precision_and_runs_on_threads_change_nothing_that_matters(monkey
     assert kind == np.float32
     assert np.abs((other_mean - mean) / np.sqrt(variance)).max() < 0.01
     assert_allclose(other_variance, variance, rtol=1e-3)
+
+
+def test_a_series_too_large_for_the_memory_is_refused(monkeypatch):
+    model, images, _ = cloudy_lake(np.random.default_rng(0), grid(7, 6))
+    monkeypatch.setenv("GPUFUSION_MEMORY_GIB", "1e-5")
+    with pytest.raises(InputError, match=r"The image model.*--coarsen"):
+        ImageFit.given(model, model.ladder(), images, CPU)

@@ -109,6 +109,10 @@ class ImagedCovariate(CovariateParts):
         curve = images.model.prior.lake_curve(lags)
         lake, common = images.lake(start + lags), images.common(start + lags)
         lake[::2] += common
+        if images.model.gridded:
+            # A grid shows the lake's level so well that on its dates the curve's error is the
+            # anomaly's, reversed. Left in, it would teach the fit that errors in gaps are harmless.
+            lake[1] = np.maximum(lake[1] - np.median(lake[1, images.days - start]), 0.0)
         return cls(
             scaler=images.model.scaler,
             basis=TimeBasis("bspline", 4, start, stop),

@@ -8,6 +8,7 @@ import numpy as np
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.basis_form import basis_form, time_basis
 from gpufusion.fusion.auto.pilot import Slopes, estimate_slopes, known_values
+from gpufusion.fusion.auto.regressors import PixelError
 from gpufusion.fusion.auto.setup import Setup
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.settings import NsdSettings
@@ -47,7 +48,11 @@ def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes
 
     It has no basis, so ``n_basis`` is the size of one that could follow its curves.
     """
-    known = known_values(setup.equation, setup.equation.values(logs))
+    known = known_values(setup.equation, values := setup.equation.values(logs))
+    # A basis form has no cloud terms, and its terms of the day would hold their variance.
+    for term in setup.equation.terms:
+        if isinstance(term.regressor, PixelError):
+            known["daily"] += float(term.own_variance(values, setup.data.grid).mean())
     settings = {"n_basis": time_basis(spec, setup, known).size, "knots": "all"}
     settings |= _settings(spec, setup, known["decay"], slopes)
     return Declared(setup.equation, settings, setup.covariate.scaler.scale)
