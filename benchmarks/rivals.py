@@ -88,12 +88,14 @@ Prediction = Predictive | np.ndarray
 def ours(
     network: Network, train: pd.DataFrame, test: pd.DataFrame, by: str, covariates=None, **settings
 ) -> Prediction:
-    """The default, with the one covariate unless others are given."""
+    """The default, with the one covariate unless others are given. ``by`` "future" forecasts."""
     covariates = network.images[[*PLACE, "value"]] if covariates is None else covariates
-    fit = gf.NSD(**settings).fit(train, covariates, at=test["date"].unique(), backend="numpy")
+    dates = test["date"].unique()
+    at = None if by == "future" else dates
+    fit = gf.NSD(**settings).fit(train, covariates, at=at, backend="numpy")
     points = test.groupby("station")[["lon", "lat"]].median().reset_index()
     # The maps give one interval, and the scores need the whole distribution behind it.
-    maps = fit._maps(points=points)
+    maps = fit._maps(dates, points=points)
     found = maps.moments(np.arange(len(points)))
     place = pd.Index(points["station"]).get_indexer(test["station"])
     return found.take((place, np.searchsorted(maps.days, to_days(test["date"].to_numpy()))))

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gpufusion import explore, plot
     from gpufusion._load import load
     from gpufusion.cluster.batch import batch
+    from gpufusion.cluster.summaries import summarise
     from gpufusion.fusion.downscaler.model import Downscaler
     from gpufusion.fusion.frk.model import FRK
     from gpufusion.fusion.nsd import NSD
@@ -54,6 +55,7 @@ __all__ = [
     "plot",
     "read",
     "simulate",
+    "summarise",
     "time_means",
     "trim_shore",
     "write_exploration",
@@ -64,6 +66,7 @@ __all__ = [
 _HOMES = {
     "load": "_load",
     "batch": "cluster.batch",
+    "summarise": "cluster.summaries",
     "Downscaler": "fusion.downscaler.model",
     "FRK": "fusion.frk.model",
     "NSD": "fusion.nsd",

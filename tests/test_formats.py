@@ -44,6 +44,7 @@ FORMATS = Path(__file__).parent / "formats"
         "5-nsd-two-sensors",
         "5-frk-auto",
         "5-downscaler-auto",
+        "6-nsd-exact",
     ],
 )
 def test_fits_predict_what_they_did(name, tmp_path):
@@ -54,11 +55,21 @@ def test_fits_predict_what_they_did(name, tmp_path):
     xr.testing.assert_allclose(again.predict(), xr.load_dataset(path), rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["2-ssfpca-auto", "2-mmfpca-published", "5-ssfpca-auto"])
+@pytest.mark.parametrize(
+    "name",
+    ["2-ssfpca-auto", "2-mmfpca-published", "5-ssfpca-auto", "6-ssfpca-auto", "6-spectra-filled"],
+)
 def test_filled_series_open_whole(name):
     fit, patterns = gf.load(path := FORMATS / f"{name}.nc"), xr.load_dataset(path, group="patterns")
     xr.testing.assert_allclose(fit.fill(), xr.load_dataset(path))
     xr.testing.assert_allclose(fit.patterns, patterns.drop_vars("dynamic", errors="ignore"))
+
+
+@pytest.mark.parametrize("name", ["6-ssfpca-auto", "6-spectra-filled"])
+def test_a_fills_stored_model_gives_its_maps_again(name):
+    stored = xr.load_dataset(path := FORMATS / f"{name}.nc")
+    solved = gf.load(path).fill(threshold=1.0)
+    xr.testing.assert_allclose(solved.drop_vars("p_above"), stored, rtol=1e-4)
 
 
 def test_a_checkpoint_resumes(tmp_path, caplog):
@@ -150,3 +161,40 @@ def test_a_manifest_runs_and_a_summary_opens(tmp_path):
     manifest = shutil.copy(FORMATS / "1-lakes.toml", tmp_path)
     assert gf.batch(manifest, tmp_path / "out", workers=0)["status"].tolist() == ["done", "done"]
     assert read_summary(FORMATS / "1-summary.csv")["status"].tolist() == ["done", "failed"]
+
+
+@pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
+@pytest.mark.parametrize(
+    ("name", "refusal"),
+    [
+        ("1-nsd-published", None),
+        ("2-spectra-published", None),
+        ("2-mmfpca-published", None),
+        ("5-nsd-exact", None),
+        ("5-nsd-gibbs", None),
+        ("5-nsd-two-sensors", None),
+        ("6-ssfpca-auto", None),
+        ("6-spectra-filled", None),
+        ("1-nsd-auto", "older gpufusion.*Run fuse again"),
+        ("3-spectra-exact", "older gpufusion.*Run fuse again"),
+        ("4-nsd-exact", "older gpufusion.*Run fuse again"),
+        ("5-ssfpca-auto", "older gpufusion.*Run fill again"),
+    ],
+)
+def test_an_older_fit_is_summarised_or_says_what_it_lacks(name, refusal):
+    fit = gf.load(FORMATS / f"{name}.nc")
+    if refusal:
+        with pytest.raises(gf.InputError, match=refusal):
+            fit.summarise()
+        return
+    means = fit.summarise().query("statistic == 'mean'")
+    maps = xr.load_dataset(FORMATS / f"{name}.nc")["estimate"]
+    expected = maps.mean([dim for dim in maps.dims if dim not in ("time", "wavelength")])
+    assert means["lower"].lt(expected.values.ravel()).all()
+    assert means["upper"].gt(expected.values.ravel()).all()
+
+
+def test_forecasts_need_the_image_model_of_format_5():
+    assert gf.load(FORMATS / "5-nsd-gibbs.nc").predict(["2022-01-01"])["sd"].count()
+    with pytest.raises(gf.InputError, match=r"older gpufusion.*forecasts"):
+        gf.load(FORMATS / "4-nsd-gibbs.nc").predict(["2021-03-01"])

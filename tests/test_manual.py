@@ -29,7 +29,7 @@ def short_chains(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("page", "last"), [("README.md", "fused.html"), ("docs/tutorial.md", "filled.nc")]
+    ("page", "last"), [("README.md", "fused.html"), ("docs/tutorial.md", "summers.csv")]
 )
 def test_the_commands_and_code_run(page, last, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -12,7 +12,7 @@ from gpufusion._registry import MODELS
 LAYERS = (
     ("backend",),
     ("io", "prepare", "bases", "mcmc", "output"),
-    ("images",),
+    ("images", "summaries"),
     ("fusion", "gapfill", "explore", "simulate"),
     ("validation", "cluster", "jobs"),
     ("cli", "report"),

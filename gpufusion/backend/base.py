@@ -19,6 +19,9 @@ from threadpoolctl import threadpool_limits
 # A NumPy or CuPy array. CuPy is optional and untyped, so the two cannot form a checked union.
 Array = Any
 
+# Gives standard normal values of a shape, on the device.
+Normals = Callable[[tuple[int, ...]], Array]
+
 # Keeps 0 / 0 out of coefficients that no observation touches.
 TINY = 1e-150
 
@@ -132,6 +135,10 @@ class Backend(ABC):
     @abstractmethod
     def random(self, seed: np.random.SeedSequence) -> Random:
         """Start a random stream."""
+
+    def normals(self, seed: np.random.SeedSequence) -> Normals:
+        """A stream of standard normal arrays, for work that may need no kernel."""
+        return self.random(seed).normal
 
     @abstractmethod
     def tensor_gram(self, factors: Array, weights: Array) -> Array:

@@ -1,6 +1,7 @@
 """The NumPy back end: compiled kernels and LAPACK, spread over the cores."""
 
 import importlib
+import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from gpufusion.backend import cpu_lapack
 from gpufusion.backend.base import (
@@ -18,6 +20,7 @@ from gpufusion.backend.base import (
     Curves,
     CurveSystem,
     FieldSystem,
+    Normals,
     Random,
     Tridiagonal,
     by_chain,
@@ -45,6 +48,17 @@ if hasattr(os, "register_at_fork"):
 def _compiled() -> Any:
     # Loading numba takes about as long as the exact engine's whole fit, which needs no kernel.
     return importlib.import_module("gpufusion.backend.cpu_kernels")
+
+
+@cache
+def _quantiles() -> np.ndarray:
+    """65,536 equally likely normal values, with a variance of exactly one.
+
+    Picking one is several times quicker than NumPy's generator, and each value of a joint draw is
+    a sum of many. They end at 4.3 sds.
+    """
+    values = ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return np.asarray(values / values.std())
 
 
 def _launch(kernels: Any, name: str, work: float, *arguments: Any) -> None:
@@ -101,6 +115,15 @@ class CpuBackend(Backend):
 
     def random(self, seed: np.random.SeedSequence) -> Random:
         return _compiled().CpuStream(seed)
+
+    def normals(self, seed: np.random.SeedSequence) -> Normals:
+        bits, quantiles = np.random.SFC64(seed), _quantiles()
+
+        def draw(shape: tuple[int, ...]) -> np.ndarray:
+            size = math.prod(shape)
+            return quantiles.take(bits.random_raw(size // 4 + 1).view("<u2")[:size]).reshape(shape)
+
+        return draw
 
     def tensor_gram(self, factors: Array, weights: Array) -> Array:
         (bands, m, terms, n), (chains, _, q, _) = factors.shape, weights.shape

@@ -63,3 +63,18 @@ def compact_groups(points: np.ndarray, count: int) -> np.ndarray:
     group[near] = compact_groups(points[near], first)
     group[far] = first + compact_groups(points[far], count - first)
     return group
+
+
+def along_a_curve(points: np.ndarray) -> np.ndarray:
+    """An order of the ``points`` (n, dimensions) in which any run of them is compact."""
+    return np.asarray(KDTree(points, leafsize=1).indices)
+
+
+def golden_offsets(count: int) -> np.ndarray:
+    """Numbers from 0 to 1, of which any run is spread evenly, and which beat with no pattern."""
+    return np.arange(count) * 0.6180339887 % 1
+
+
+def evenly_spread(points: np.ndarray) -> np.ndarray:
+    """An order of the ``points`` in which any run of them is spread over all."""
+    return along_a_curve(points)[np.argsort(golden_offsets(len(points)))]

@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.spatial.distance import cdist
 
+from gpufusion.io.storage import Stored
+
 _RANGE_FACTORS = {
     "exponential": 2.995732273553991,
     "matern32": 2.7388714566923626,
@@ -30,7 +32,7 @@ def range_factor(family: str) -> float:
 
 
 @dataclass(frozen=True)
-class SpatialBasis:
+class SpatialBasis(Stored):
     """Functions A such that ``w @ A``, with w standard normal, is a predictive process."""
 
     family: str

@@ -4,7 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gpufusion.io.storage import Stored
+
 YEAR = 365.25
+# Cubic B-splines with independent unit coefficients have this variance.
+SPLINE_VARIANCE = 0.479
+# Subnormal numbers slow every later product, so no correlation falls below exp(-this).
+FAINTEST = 40.0
+
+
+def spline_correlation(steps: np.ndarray) -> np.ndarray:
+    """Close to that of cubic B-splines, at a lag of so many ``steps`` between knots."""
+    return np.exp(-np.minimum(0.75 * steps**2, FAINTEST))
 
 
 def _cubic_splines(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
@@ -28,11 +39,13 @@ def _cubic_splines(x: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class TimeBasis:
+class TimeBasis(Stored):
     """``size`` functions on the days from ``start`` to ``stop``.
 
     ``bspline`` is cubic, with equally spaced knots and repeated boundary knots. ``fourier`` is a
     constant, then sine and cosine pairs of ``period`` days, each of unit mean square.
+
+    After ``stop``, B-splines fade from their last values. `fresh` is what takes their place.
     """
 
     kind: str
@@ -57,12 +70,26 @@ class TimeBasis:
         if self.kind == "bspline":
             span = max(self.stop - self.start, 1.0)
             knots = np.pad(np.linspace(0.0, span, self.size - 2), 3, mode="edge")
-            return _cubic_splines(elapsed, knots)
+            fading = self._alike(np.maximum(elapsed - span, 0.0))[:, None]
+            return fading * _cubic_splines(np.minimum(elapsed, span), knots)
         phase = 2 * np.pi / self.period * np.outer(elapsed, np.arange(1, self.size // 2 + 1))
         design = np.ones((len(elapsed), self.size))
         design[:, 1::2] = np.sqrt(2) * np.sin(phase)
         design[:, 2::2] = np.sqrt(2) * np.cos(phase)
         return design
+
+    def _alike(self, lag: np.ndarray) -> np.ndarray:
+        """Nearly the correlation of a curve of B-splines."""
+        return spline_correlation(lag * (self.size - 3) / max(self.stop - self.start, 1.0))
+
+    def fresh(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The covariance of a curve between these days, given its value at ``stop``.
+
+        They broadcast. It is zero up to ``stop``, and for the Fourier basis, which repeats itself.
+        """
+        ahead, other = (np.maximum(days - self.stop, 0.0) for days in (first, second))
+        left = self._alike(ahead - other) - self._alike(ahead) * self._alike(other)
+        return SPLINE_VARIANCE * left * (self.kind == "bspline")
 
     def approximate(self, days: np.ndarray) -> np.ndarray:
         """The (size, T) map from a curve's values on ``days`` to its nearest coefficients."""

@@ -20,7 +20,7 @@ from gpufusion.cluster.connect import Cluster
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_source, write_table
 from gpufusion.io.formats import by_suffix
-from gpufusion.io.read import find_files, is_grid
+from gpufusion.io.read import find_files, input_files, is_grid
 from gpufusion.jobs.job import Job, refuse_strays
 from gpufusion.mcmc.checkpoint import discard
 from gpufusion.output.files import holds_fit
@@ -76,9 +76,29 @@ def run_fuse(output: Path, overwrite: bool, **given: Any) -> None:
 
 def run_predict(fit: str, output: Path, overwrite: bool, at: str | None, **given: Any) -> None:
     check_output(output, overwrite, [fit, given["points"]])
-    if not isinstance(loaded := gf.load(fit), gf.Fit):
-        raise InputError(f"{fit}: this is a filled series. For other dates, run fill with --at.")
-    loaded.save_predictions(output, at, overwrite=overwrite, **given)
+    if isinstance(loaded := gf.load(fit), gf.Fit):
+        given["time"] = at
+    elif (at, given.pop("points"), given.pop("wavelengths")) != (None,) * 3:
+        raise InputError(
+            f"{fit}: this is a filled series, which has only its own places, bands and dates. For "
+            "other dates, run fill with --at."
+        )
+    loaded.save_predictions(output, overwrite=overwrite, **given)
+    log.info("Wrote %s.", output)
+
+
+def run_summarise(result: str, output: Path, overwrite: bool, **given: Any) -> None:
+    from gpufusion.cluster.batch import SUMMARY
+
+    if output.suffix.lower() != ".csv" and by_suffix(output):
+        raise InputError(f"{output}: a summary is a table. End its name in .csv.")
+    source = Path(result).expanduser()
+    inputs = input_files(given["regions"]) + [source] * source.is_file()
+    if source.is_dir() or source.name == SUMMARY:
+        inputs.append(source / SUMMARY)
+        _local_by_default(given)
+    check_output(output, overwrite, inputs)
+    write_table(gf.summarise(result, **given), output, overwrite)
     log.info("Wrote %s.", output)
 
 

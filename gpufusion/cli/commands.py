@@ -58,11 +58,49 @@ def fuse_command(**given: Any) -> None:
     help="lon and lat (or x and y), and optionally station.  [default: every pixel]",
 )
 @options.wavelengths("the fit's")
+@options.threshold("Add p_above: the probability that the noise-free value exceeds X.")
+@click.option(
+    "--realisations", type=click.IntRange(1), metavar="N",
+    help="Add N joint draws of the noise-free maps.",
+)  # fmt: skip
+@options.draw_seed
 @options.backend
 @options.progress
 def predict_command(**given: Any) -> None:
-    """Predict at other dates, places or wavelengths."""
+    """Predict at other dates, places or wavelengths.
+
+    Under the default model, dates may run up to a year past the last of the data.
+    """
     _actions().run_predict(**given)
+
+
+@commands.command("summarise")
+@click.argument("result", metavar="FIT.nc|DIR")
+@options.output("OUT.csv", "A row for each region, period and statistic.")
+@click.option(
+    "--per", metavar="STEP",
+    help="date, day, week, month, quarter or year; a step such as 10D; or a season such as jun-sep "
+    "or 06-15:09-15.  [default: date, each of the fit's]",
+)  # fmt: skip
+@click.option(
+    "--regions", metavar="FILE",
+    help="Named outlines: GeoJSON, shapefile or GeoPackage.  [default: the whole lake]",
+)  # fmt: skip
+@click.option("--region-field", metavar="NAME", help="The field that names the regions.")
+@click.option("--region-layer", metavar="NAME", help="Their layer, in a file with several.")
+@options.threshold("Add share_above: the share of the area that exceeds X.")
+@options.draw_seed
+@options.backend
+@options.progress
+@options.cluster
+def summarise_command(**given: Any) -> None:
+    """Lake means, bloom area and the trend, with 95% intervals.
+
+    FIT.nc is from fuse or fill. DIR is from batch, and gives one table of all its lakes. Means are
+    of the noise-free values, by area and over every day of the period. The trend is in the input's
+    units per year.
+    """
+    _actions().run_summarise(**given)
 
 
 @commands.command("cv")
@@ -154,6 +192,12 @@ def explore_command(**given: Any) -> None:
 @click.argument("result", metavar="RESULT.nc|DIR")
 @options.output("PAGE.html", "The page: maps, series and checks.")
 @options.wavelength
+@options.threshold("Also map the probability of exceeding X, and show the area above it.")
+@click.option(
+    "--held-out/--no-held-out",
+    default=True,
+    help="Score the model at held-out stations. A sampled fit is fitted again for that.",
+)
 @click.option(
     "--lake-pages/--no-lake-pages",
     default=True,

@@ -232,3 +232,14 @@ def sampling_options(warmup: str, draws: str) -> Decorator:
         backend,
         progress,
     )
+
+
+def threshold(text: str) -> Decorator:
+    return click.option(
+        "--threshold", type=float, metavar="X", help=f"{text} In the input's units."
+    )
+
+
+draw_seed = click.option(
+    "--seed", type=click.IntRange(0), help="Fixes the joint draws.  [default: the fit's]"
+)

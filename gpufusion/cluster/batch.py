@@ -116,7 +116,7 @@ def _first_rows(lakes: list[Lake], folder: Path, overwrite: bool) -> list[dict[s
     return rows
 
 
-def _cause(error: Exception) -> str:
+def cause(error: Exception) -> str:
     return (
         str(error)
         if isinstance(error, InputError | FitError)
@@ -197,7 +197,7 @@ def batch(
             if error is None:
                 row |= {"status": "done", "file": tasks[task][1].name, **value}
             else:
-                row |= {"status": "failed", "message": _cause(error)}
+                row |= {"status": "failed", "message": cause(error)}
                 log.info("Lake %s failed: %s", row["lake"], row["message"])
             summarise()
     _tidy(folder, rows)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from gpufusion.fusion.terms import Equation, storage
+from gpufusion.fusion.terms import Equation
+from gpufusion.io import storage
 
 
 class Declared(NamedTuple):

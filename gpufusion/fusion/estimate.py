@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpufusion.bases.knots import golden_offsets
 from gpufusion.mcmc import diagnostics
 from gpufusion.mcmc.loop import Run
 from gpufusion.prepare.dates import to_times
@@ -30,7 +31,7 @@ def monitored_points(problem: Problem) -> tuple[np.ndarray, ...]:
     count = min(_MONITORED_POINTS, len(seen))
     # One from each equal stretch, at golden-ratio offsets so as not to beat with the dates.
     edges = np.arange(count + 1) * len(seen) // count
-    chosen = edges[:-1] + (np.arange(count) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
+    chosen = edges[:-1] + (golden_offsets(count) * np.diff(edges)).astype(int)
     return np.unravel_index(seen[chosen], problem.count.shape)
 
 

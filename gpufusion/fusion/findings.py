@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpufusion.fusion.samples import SUSPECT
 from gpufusion.fusion.spectra.split import Split
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import any_band
 from gpufusion.prepare.transform import Transform
 
-# A sample is suspect if it is more likely than this to be a gross error.
-_SUSPECT = 0.5
 _MOST_NAMED = 20
 # Slips are seldom commoner than this, but a skewed variable's peaks are.
 _MANY = 0.03
@@ -29,7 +28,7 @@ def find_suspects(problem: Problem, stored: xr.Dataset, transform: Transform) ->
     if samples and split.reduction is not None:
         curves = split.reduction.at(problem.bands("response"))[0]
         expected = curves[0] + np.transpose([own.expected for own in samples]) @ curves[1:]
-    rows = np.flatnonzero(chance > _SUSPECT)
+    rows = np.flatnonzero(chance > SUSPECT)
     rows = rows[np.argsort(date[rows], kind="stable")]
     site, date, chance, expected = site[rows], date[rows], chance[rows], expected[rows]
     values, bands = problem.response[site, date], {}

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from gpufusion.backend import Backend
-from gpufusion.fusion.terms import storage
 from gpufusion.images.fit import ImageFit
+from gpufusion.io import storage
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.periods import FilledCovariate, period_means
 from gpufusion.prepare.problem import Problem

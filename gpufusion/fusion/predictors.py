@@ -6,12 +6,12 @@ import xarray as xr
 from gpufusion.backend import Backend
 from gpufusion.fusion.exact.predict import ExactPredictor
 from gpufusion.fusion.legacy import covariate, parts  # noqa: F401  (older fits name these)
-from gpufusion.fusion.sampler.moments import PublishedPredictor
 from gpufusion.fusion.sampler.predict import SampledPredictor
+from gpufusion.fusion.sampler.published import PublishedPredictor
 from gpufusion.fusion.spectra.predict import ComponentPredictor
 from gpufusion.fusion.spectra.published import TensorPredictor
 from gpufusion.fusion.spectra.split import Split
-from gpufusion.prepare.problem import NoisyPredictor, Predictor, Problem
+from gpufusion.prepare.problem import JointPredictor, Predictor, Problem
 
 
 def nsd_predictor(
@@ -26,10 +26,10 @@ def nsd_predictor(
             return PublishedPredictor(problem, stored, days, backend)
         return TensorPredictor(problem, stored, days, backend, wavelengths)
     split = Split.from_dataset(problem, stored)
-    each: list[NoisyPredictor] = [
+    each: list[JointPredictor] = [
         (ExactPredictor if "node_logs" in part else SampledPredictor)(own, part, days, backend)
         for own, part in zip(split.problems, split.parts(stored), strict=True)
     ]
     if split.reduction is None or wavelengths is None:
         return each[0]
-    return ComponentPredictor(each, split, split.samples(stored), wavelengths)
+    return ComponentPredictor(each, split, split.samples(stored), days, wavelengths)

@@ -2,7 +2,9 @@
 
 import copy
 import json
+import logging
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,14 +22,20 @@ from gpufusion.io.atomic import check_output
 from gpufusion.io.read import input_files
 from gpufusion.io.store import result_attrs
 from gpufusion.mcmc import diagnostics as checks
-from gpufusion.output.files import write_maps
+from gpufusion.output.files import write_maps, write_predictions
 from gpufusion.output.maps import Maps
 from gpufusion.output.predictive import Predictive
-from gpufusion.prepare.dates import Dates, describe_span, resolve_dates
+from gpufusion.output.realisations import NAME
+from gpufusion.prepare.dates import FORECAST_DAYS, Dates, describe_span, resolve_dates, to_times
 from gpufusion.prepare.points import Points, locate_points
-from gpufusion.prepare.problem import NoisyPredictor, Places, Predictor, Problem
+from gpufusion.prepare.problem import JointPredictor, Places, Predictor, Problem
+from gpufusion.prepare.source import any_band
 from gpufusion.prepare.transform import Transform
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
+from gpufusion.summaries.answers import Answers
+from gpufusion.summaries.notes import Sampled
+
+log = logging.getLogger(__name__)
 
 _NOT_FOUND = (
     "The search for the model's variances and ranges did not settle, so the intervals may be off. "
@@ -46,8 +54,6 @@ def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predi
             found += backend.map(predictor.moments, parts)
     order = np.argsort(np.concatenate(groups))
     mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
-    if not isinstance(predictor, NoisyPredictor):
-        return Predictive(mean, variance)
     noises, tails = zip(
         *(predictor.sample_noise(places.take(group)) for group in groups), strict=True
     )
@@ -56,7 +62,7 @@ def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predi
     return Predictive(mean, variance, np.concatenate(noises)[order], kind, tails)
 
 
-class Fit:
+class Fit(Answers):
     """A fitted fusion model. Get one from a model's ``fit``, or from `load`."""
 
     def __init__(
@@ -151,14 +157,32 @@ class Fit:
     def _days(self, time: Dates | None) -> np.ndarray:
         problem = self._problem
         days = problem.days if time is None else resolve_dates(time, problem.start, problem.stop)
-        outside = days[(days < problem.start) | (days > problem.stop)]
+        forecasts = self._settings["model"] == "nsd" and self._settings["preset"] == "auto"
+        outside = days[(days < problem.start) | (days > problem.stop + FORECAST_DAYS * forecasts)]
         if len(outside):
             raise InputError(
                 f"{len(outside)} date(s), first {np.datetime64(int(outside[0]), 'D')}, lie outside "
-                f"the fitted range, {describe_span(problem.start, problem.stop)}. Choose dates "
-                "within it, or fit again with these dates in --at (at= in Python)."
+                f"the fitted range, {describe_span(problem.start, problem.stop)}"
+                f"{', and the year after it' * forecasts}. Choose dates within it, or fit again "
+                "with these dates in --at (at= in Python)."
             )
+        if ahead := int((days > problem.stop).sum()):
+            last = np.datetime64(problem.stop, "D")
+            log.info("Dates after %s are forecasts: %d of %d.", last, ahead, len(days))
         return days
+
+    @property
+    def _calendar(self) -> tuple[np.ndarray, int, int]:
+        return self._problem.days, self._problem.start, self._problem.stop
+
+    @property
+    def _sampled(self) -> Sampled:
+        problem = self._problem
+        seen = any_band(problem.count > 0)
+        return Sampled(problem.site_xy, problem.response_days, seen, problem.response_gridded)
+
+    def _truth(self, days: np.ndarray, backend: str | None, progress: bool) -> Maps:
+        return self._maps(to_times(days), backend=backend, progress=progress)
 
     def _maps(
         self,
@@ -167,6 +191,7 @@ class Fit:
         wavelengths: Wavelengths | None = None,
         backend: str | None = None,
         progress: bool = False,
+        threshold: float | None = None,
     ) -> Maps:
         problem, days, bands = self._problem, self._days(time), self._problem.wavelengths
         if wavelengths is not None:
@@ -178,8 +203,19 @@ class Fit:
         device = get_backend(backend or self._backend)
         predictor = self._predictor(days, bands, device)
         title = f"Fused {problem.response_attrs['name']}"
+
+        def draws(rows: np.ndarray, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
+            if not isinstance(predictor, JointPredictor):
+                raise InputError(
+                    f"--model {self._settings['model']} has no joint draws, which summaries and "
+                    "realisations need. Fit with --model nsd."
+                )
+            return predictor.draws(places.take(rows), seed)
+
         return Maps(
             moments=lambda rows: _predictive(predictor, places.take(rows), device),
+            draws=draws,
+            threshold=threshold,
             days=days,
             wavelengths=bands,
             layout=layout,
@@ -197,6 +233,9 @@ class Fit:
         *,
         points: Points | None = None,
         wavelengths: Wavelengths | None = None,
+        threshold: float | None = None,
+        realisations: int | None = None,
+        seed: int | None = None,
         backend: str | None = None,
         progress: bool = False,
     ) -> xr.Dataset:
@@ -204,11 +243,15 @@ class Fit:
 
         Args:
             time: Dates within the fitted range, or a step such as ``"1MS"``. If unset, the
-                ``at`` of the fit.
+                ``at`` of the fit. NSD's ``auto`` preset also takes dates up to a year later.
             points: A table or CSV file of ``lon`` and ``lat`` (or ``x`` and ``y``), with optional
                 ``station`` names. Every location of the covariate if unset.
             wavelengths: For spectra, a list or ``"412:680:1"``, in nm and within the two sources'
                 bands. If unset, those of the fit.
+            threshold: In the response's units. It adds ``p_above``, the probability that the
+                noise-free value exceeds it.
+            realisations: Adds ``realisation``: so many joint draws of the noise-free maps.
+            seed: With the back end, fixes those. The fit's own if unset.
             backend: As for ``fit``. If unset, the fit's own, or ``"auto"`` after `load`.
             progress: Show a progress bar on standard error.
 
@@ -217,9 +260,10 @@ class Fit:
             Under ``transform="log"``, ``estimate`` is a median and ``log_sd`` replaces ``sd``;
             the others are in the response's units.
         """
-        return self._maps(time, points, wavelengths, backend, progress).load(
-            "Ask for fewer dates or places, or stream them to a file with save_predictions."
-        )
+        maps = self._maps(time, points, wavelengths, backend, progress, threshold)
+        draws = self._realisations(maps, realisations, seed)
+        remedy = "Ask for fewer dates or places, or stream them to a file with save_predictions."
+        return maps.load(remedy).assign({} if draws is None else {NAME: draws.load(remedy)})
 
     def save_predictions(
         self,
@@ -228,6 +272,9 @@ class Fit:
         *,
         points: Points | None = None,
         wavelengths: Wavelengths | None = None,
+        threshold: float | None = None,
+        realisations: int | None = None,
+        seed: int | None = None,
         backend: str | None = None,
         overwrite: bool = False,
         progress: bool = False,
@@ -237,8 +284,9 @@ class Fit:
         The file is NetCDF, unless its name ends in ``.tif`` or ``.csv``.
         """
         check_output(path, overwrite, inputs := self._inputs + input_files(self._file, points))
-        maps = self._maps(time, points, wavelengths, backend, progress)
-        write_maps(path, maps, overwrite=overwrite, inputs=inputs)
+        maps = self._maps(time, points, wavelengths, backend, progress, threshold)
+        draws = self._realisations(maps, realisations, seed)
+        write_predictions(path, maps, draws, overwrite=overwrite, inputs=inputs)
 
     def save(
         self, path: str | os.PathLike[str], *, overwrite: bool = False, progress: bool = False

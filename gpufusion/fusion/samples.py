@@ -8,6 +8,8 @@ from scipy.special import log_ndtr
 
 from gpufusion.prepare.scaler import Scaler
 
+# A sample is suspect if it is more likely than this to be a gross error.
+SUSPECT = 0.5
 # The fences stand this many times the range of the middle 80% of the values beyond it. That is 12
 # standard deviations from the mean of normal data.
 _FENCE = 4.0

@@ -1,32 +1,70 @@
-"""The default fill: the image model, with intervals that are tried on hidden clouds."""
+"""The default fill: the image model, with intervals that are tried on hidden clouds.
 
-from dataclasses import replace
+Spectra are turned into uncorrelated components, and each that is more than noise is filled. So a
+band that is missing beside others is taken from those.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gpufusion.backend import Backend
-from gpufusion.gapfill.calibrate import calibrate
+from gpufusion.gapfill.calibrate import Calibration, Features, calibrate
+from gpufusion.images.errors import PixelErrors, lake_errors
 from gpufusion.images.fit import ImageFit
 from gpufusion.images.model import ImageModel
+from gpufusion.io.storage import Stored
+from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.components import Components
 from gpufusion.prepare.images import Images
 
 Moments = tuple[np.ndarray, np.ndarray]
 
 
-def fill_images(
-    images: Images, days: np.ndarray, remembers: bool, seed: int, backend: Backend
-) -> Moments:
-    """The mean and variance (n, L) of a new observation on these ``days``, in single precision."""
-    model = ImageModel.learn(images := images.without_blanks(), remembers)
-    calibration = calibrate(model, ladder := model.ladder(), images, seed, backend)
-    fit = ImageFit.given(model, ladder, images, backend)
-    mean, variance = (np.empty((len(images.values), len(days)), np.float32) for _ in range(2))
-    lake = fit.lake(days)
-    for rows in fit.runs(len(days)):
-        mean[rows], variance[rows] = fit.predictive(rows, days, lake)
-    calibration.widen(images, days, variance)
-    return mean, variance
+@dataclass(frozen=True, eq=False)
+class Learned(Stored):
+    """All that a fill learns. With its images, that gives the fill on any day."""
+
+    models: tuple[ImageModel, ...]  # of the one variable, or of each component
+    calibrations: tuple[Calibration, ...]
+    components: tuple | None = None  # the fields of the spectra's `Components`
+
+    @property
+    def spectra(self) -> Components | None:
+        return Components(*self.components) if self.components else None
+
+
+class _Variable:
+    """One variable or component, filled."""
+
+    def __init__(self, fit: ImageFit, calibration: Calibration, images: Images) -> None:
+        self.fit, self._calibration, self._features = fit, calibration, Features(images)
+
+    def predictive(self, pixels: np.ndarray, days: np.ndarray, lake: np.ndarray) -> Predictive:
+        """(n, L), given the fit's ``lake`` on these days."""
+        model, (mean, variance) = self.fit.model, self.fit.predictive(pixels, days, lake)
+        factors = self._calibration.factors(self._features, pixels, days, variance)
+        noise = model.scaler.scale**2 * model.noise(pixels)
+        return Predictive(mean, factors * variance, factors * noise)
+
+    def draws(
+        self, pixels: np.ndarray, days: np.ndarray, seed: np.random.SeedSequence, backend: Backend
+    ) -> Iterator[np.ndarray]:
+        fit, lake, size = self.fit, self.fit.lake(days), (len(pixels), len(days))
+        arrays: np.ndarray = np.empty((3, *size), backend.working_type(size[0] * size[1]))
+        mean, variance, shared = arrays
+        for rows in fit.runs(len(days), len(pixels)):
+            found = self.predictive(own := pixels[rows], days, lake)
+            pixel = fit.pixel_parts(own, days).variance
+            share = pixel / (pixel + fit.lake_variance(own, days, lake, pixel))
+            mean[rows], variance[rows] = found.mean, share * found.noise_free_variance
+            shared[rows] = np.sqrt((1 - share) * found.noise_free_variance)
+        errors = PixelErrors(fit, pixels, days, variance, backend)
+        common, normals = lake_errors(fit, days, backend), backend.normals(seed)
+        sd = backend.to_device(shared)
+        while True:
+            yield mean + backend.to_host(errors.draw(normals) + sd * common(normals))
 
 
 def leading_component(images: Images) -> np.ndarray:
@@ -34,27 +72,96 @@ def leading_component(images: Images) -> np.ndarray:
     return Components.fit(images.values, images.km).expected_scores(images.values, 1)[0][0]
 
 
-def fill_spectra(
-    images: Images, days: np.ndarray, remembers: bool, seed: int, backend: Backend
-) -> Moments:
-    """The same for spectra, (n, L, B).
-
-    They are turned into uncorrelated components, and each that is more than noise is filled. So a
-    band that is missing beside others is taken from those.
-    """
-    components = Components.fit(images.values, images.km)
-    count, loadings = components.signals, components.loadings
-    shape = len(images.values), len(days), len(components.mean)
-    mean = np.full(shape, components.mean, np.float32)
-    variance = np.full(shape, components.variances[count:] @ loadings[count:] ** 2, np.float32)
-    for k, (scores, weights) in enumerate(
-        zip(*components.observed_scores(images.values, count), strict=True)
+def _variables(images: Images, components: Components | None) -> Iterator[Images]:
+    if components is None:
+        yield images.without_blanks()
+        return
+    for scores, weights in zip(
+        *components.observed_scores(images.values, components.signals), strict=True
     ):
         # A spectrum that lacks some bands gives a less certain score.
         stated = 1 / np.where(weights > 0, weights, 1.0)
         stated = stated if images.stated is None else stated * images.stated
         own = replace(images, values=scores, stated=stated if np.ptp(stated) > 1e-3 else None)
-        score, spread = fill_images(own, days, remembers, seed, backend)
-        mean += score[:, :, None] * loadings[k]
-        variance += spread[:, :, None] * loadings[k] ** 2
-    return mean, variance
+        yield own.without_blanks()
+
+
+class ImageFill:
+    """The posterior of some images. Its values are (n, L), or for spectra (n, L, B)."""
+
+    def __init__(self, learned: Learned, variables: list[_Variable]) -> None:
+        self.learned, self._variables = learned, variables
+        self._components = learned.spectra
+
+    @classmethod
+    def learn(cls, images: Images, remembers: bool, seed: int, backend: Backend) -> "ImageFill":
+        components = Components.fit(images.values, images.km) if images.values.ndim == 3 else None
+        variables, calibrations = [], []
+        for own in _variables(images, components):
+            model = ImageModel.learn(own, remembers)
+            calibrations.append(calibrate(model, ladder := model.ladder(), own, seed, backend))
+            fit = ImageFit.given(model, ladder, own, backend)
+            variables.append(_Variable(fit, calibrations[-1], own))
+        models = tuple(own.fit.model for own in variables)
+        return cls(Learned(models, tuple(calibrations), components), variables)
+
+    @classmethod
+    def given(cls, learned: Learned, images: Images, backend: Backend) -> "ImageFill":
+        each = _variables(images, learned.spectra)
+        variables = [
+            _Variable(ImageFit.given(model, model.ladder(), own, backend), calibration, own)
+            for model, calibration, own in zip(
+                learned.models, learned.calibrations, each, strict=True
+            )
+        ]
+        return cls(learned, variables)
+
+    def _values(self, scores: list[np.ndarray]) -> np.ndarray:
+        if not (components := self._components):
+            return scores[0]
+        return np.asarray(
+            components.mean + np.stack(scores, axis=2) @ components.loadings[: len(scores)]
+        )
+
+    def _variances(self, scores: list[np.ndarray]) -> np.ndarray:
+        """The components that were not filled are all noise."""
+        if not (components := self._components):
+            return scores[0]
+        count, squares = len(scores), components.loadings**2
+        rest = components.variances[count:] @ squares[count:]
+        return np.asarray(np.stack(scores, axis=2) @ squares[:count] + rest)
+
+    def predictor(self, days: np.ndarray) -> Callable[[np.ndarray], Predictive]:
+        """What gives the distribution of new values at some pixels on these days."""
+        lakes = [own.fit.lake(days) for own in self._variables]
+
+        def at(pixels: np.ndarray) -> Predictive:
+            each = zip(self._variables, lakes, strict=True)
+            found = [own.predictive(pixels, days, lake)[:3] for own, lake in each]
+            mean, variance, noise = map(list, zip(*found, strict=True))
+            return Predictive(self._values(mean), self._variances(variance), self._variances(noise))
+
+        return at
+
+    def moments(self, days: np.ndarray) -> Moments:
+        """The mean and variance of a new value at every pixel, in single precision."""
+        fit, at = self._variables[0].fit, self.predictor(days)
+        pixels, bands = (
+            np.arange(len(fit.daily)),
+            self._components.mean.shape if self._components else (),
+        )
+        mean, variance = (np.empty((len(pixels), len(days), *bands), np.float32) for _ in range(2))
+        for rows in fit.runs(mean[0].size):
+            mean[rows], variance[rows] = at(pixels[rows])[:2]
+        return mean, variance
+
+    def draws(
+        self, pixels: np.ndarray, days: np.ndarray, seed: np.random.SeedSequence, backend: Backend
+    ) -> Iterator[np.ndarray]:
+        """Joint draws of the values without the sensor's noise, without end."""
+        seeds = seed.spawn(len(self._variables))
+        each = [
+            own.draws(pixels, days, k, backend)
+            for own, k in zip(self._variables, seeds, strict=True)
+        ]
+        return (self._values(list(scores)) for scores in zip(*each, strict=True))

@@ -4,8 +4,7 @@ Real images have heavier tails than the model, as at seldom-seen pixels and in c
 So the errors' size is regressed on those, and on the model's own standard deviation.
 """
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -16,6 +15,7 @@ from gpufusion.gapfill.filler import departures
 from gpufusion.images.fit import ImageFit
 from gpufusion.images.ladder import Ladder
 from gpufusion.images.model import ImageModel
+from gpufusion.io.storage import Stored
 from gpufusion.output.maps import Z95
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.images import Images
@@ -31,10 +31,9 @@ _FEWEST_ERRORS, _MOST_ERRORS = 100, 200_000
 _SPREAD_DATES = 3
 # The slopes are shrunk to zero as if by this many more errors.
 _RIDGE = 30.0
-_RUN = 2**19
 
 
-class _Features:
+class Features:
     """What may tell the size of an error in filling ``values`` (n, T)."""
 
     def __init__(self, images: Images) -> None:
@@ -42,11 +41,11 @@ class _Features:
         usual = squares.sum() / max((count - 1).clip(0).sum(), 1) + 1e-12
         spread = (squares + _SPREAD_DATES * usual) / ((count - 1).clip(0) + _SPREAD_DATES)
         share = (count + 1) / (len(images.days) + 1)
-        self._pixels, self._images = np.log(np.column_stack([np.sqrt(spread), share])), images
+        self._pixels, self.images = np.log(np.column_stack([np.sqrt(spread), share])), images
 
     def at(self, rows: np.ndarray, days: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """(N, 4): the pixel's log sd and log share seen, the log model sd, and nearby cloud."""
-        values, imaged = self._images.values, self._images.days
+        values, imaged = self.images.values, self.images.days
         beside = np.stack(
             [np.searchsorted(imaged, days) - 1, np.searchsorted(imaged, days, "right")]
         )
@@ -55,20 +54,21 @@ class _Features:
         return np.column_stack([self._pixels[rows], 0.5 * np.log(variance), cloud])
 
 
-class Calibration(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Calibration(Stored):
     slopes: np.ndarray  # (4,): of the log sd on the features
     limits: np.ndarray  # (2, 4): the features' range in the trials
     constant: float
 
-    def widen(self, images: Images, days: np.ndarray, variances: np.ndarray) -> None:
-        """Scale the ``variances`` (n, L) on these days, wherever the ``images`` have no value."""
-        features, step = _Features(images), max(_RUN // len(days), 1)
-        for first in range(0, len(variances), step):
-            seen = on_days(images.values[first : first + step], images.days, days)
-            rows, dates = np.nonzero(np.isnan(seen))
-            rows += first
-            own = features.at(rows, days[dates], variances[rows, dates]).clip(*self.limits)
-            variances[rows, dates] *= np.exp(2 * (self.constant + own @ self.slopes))
+    def factors(
+        self, features: Features, pixels: np.ndarray, days: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """What multiplies the pixels' ``variance`` (n, L): one, where the images have a value."""
+        images, found = features.images, np.ones(variance.shape)
+        rows, dates = np.nonzero(np.isnan(on_days(images.values[pixels], images.days, days)))
+        own = features.at(pixels[rows], days[dates], variance[rows, dates]).clip(*self.limits)
+        found[rows, dates] = np.exp(2 * (self.constant + own @ self.slopes))
+        return found
 
 
 def _regress(errors: np.ndarray, features: np.ndarray, groups: np.ndarray) -> Calibration:
@@ -112,7 +112,7 @@ def _trial(
     errors = np.abs(mean - images.values[rows, dates]) / np.sqrt(variance)
     strips = max(_GROUPS // count, 1)
     groups = dates * strips + rows * strips // n
-    return errors, _Features(rest).at(rows, images.days[dates], variance), groups
+    return errors, Features(rest).at(rows, images.days[dates], variance), groups
 
 
 def calibrate(

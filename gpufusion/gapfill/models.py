@@ -14,7 +14,7 @@ from gpufusion.backend.base import single_threaded_blas
 from gpufusion.backend.memory import require_memory
 from gpufusion.bases.image import ImageBasis, grid_shape
 from gpufusion.gapfill import select
-from gpufusion.gapfill.by_images import Moments, fill_images, fill_spectra, leading_component
+from gpufusion.gapfill.by_images import ImageFill, Moments, leading_component
 from gpufusion.gapfill.em import Structure
 from gpufusion.gapfill.filler import SHORT, Filler
 from gpufusion.gapfill.patterns import Fitted
@@ -92,7 +92,7 @@ class FillModel(checks.Description):
         count, filtered = series.seen.sum(axis=0), self._transition(0) is not None
         usual = _PUBLISHED_COVERAGE if self.preset == "published" and filtered else 0.0
         least = usual if self.min_coverage is None else self.min_coverage
-        if not (sparse := (count < least * len(series.xy)) & (count > 0)).any():
+        if not (sparse := series.sparse_images(least)).any():
             return series, least
         if (count > 0).sum() - sparse.sum() < (fewest := min((count > 0).sum(), _FEWEST_IMAGES)):
             raise InputError(
@@ -102,9 +102,7 @@ class FillModel(checks.Description):
             "%d image(s), with %d value(s), show under %.0f%% of the lake and count as blank.",
             sparse.sum(), count[sparse].sum(), 100 * least,
         )  # fmt: skip
-        values = series.values.copy()
-        values[:, sparse] = np.nan
-        return replace(series, values=values), least
+        return series.without(sparse), least
 
     def _check_series(self, series: ImageSeries) -> None:
         if self.preset == "auto":
@@ -177,17 +175,17 @@ class FillModel(checks.Description):
         self._check_series(series)
         (used, least), wanted = self._without_sparse_images(series), series.wanted_days(at)
         settings = {"model": self.name, **asdict(self), "min_coverage": least}
-        days, fitted, moments = np.union1d(series.days, wanted), None, None
+        days, fitted, moments, learned = np.union1d(series.days, wanted), None, None, None
         if used.shown >= _FEWEST_IMAGES:
             fitted, resolved, moments = self._patterns(used, days, backend, progress)
             settings |= resolved
         if moments is None:
-            fill = fill_images if series.wavelengths is None else fill_spectra
-            moments = fill(used.images(), wanted, self._transition(0) is not None, seed, backend)
+            fill = ImageFill.learn(used.images(), self._transition(0) is not None, seed, backend)
+            moments, learned = fill.moments(wanted), fill.learned
         elif len(wanted) < len(days):
             moments = moments[0][:, np.isin(days, wanted)], moments[1][:, np.isin(days, wanted)]
         settings |= {"seed": seed, "backend": backend.name}
-        return FillFit(series, wanted, moments, fitted, settings)
+        return FillFit(series, wanted, moments, fitted, settings, learned)
 
     def fit(
         self,

@@ -3,7 +3,7 @@
 import copy
 import json
 import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +11,38 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
+from gpufusion.backend import Backend, get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.gapfill.by_images import ImageFill, Learned
+from gpufusion.gapfill.by_patterns import PatternFill
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.series import ImageSeries
+from gpufusion.io import storage
 from gpufusion.io.atomic import check_output
 from gpufusion.io.netcdf import open_result
 from gpufusion.io.store import result_attrs
-from gpufusion.output.files import write_maps
-from gpufusion.output.maps import Maps, lay_out
+from gpufusion.output.files import write_maps, write_predictions
+from gpufusion.output.maps import Maps, OneMap, lay_out
 from gpufusion.output.predictive import Predictive
+from gpufusion.output.realisations import NAME
 from gpufusion.prepare.dates import describe_span, to_days, to_times
 from gpufusion.prepare.transform import Transform
+from gpufusion.summaries.answers import Answers
+from gpufusion.summaries.notes import Note, Sampled
+from gpufusion.summaries.periods import Periods
 
 
-@dataclass(frozen=True, kw_only=True)
-class _Dynamic(Maps):
-    """The one variable whose values are the means of ``moments``."""
-
-    @property
-    def variables(self) -> dict[str, dict[str, str]]:
-        attrs = list(super().variables.values())[1]
-        return {"dynamic": attrs | {"long_name": "dynamic component"}}
-
-    def _values(self, predictive: Predictive) -> list[np.ndarray]:
-        return [predictive.mean]
-
-
-class FillFit:
+class FillFit(Answers):
     """A fitted `SSFPCA` or `MMFPCA`. Get one from their ``fit``, or from `load`."""
 
     def __init__(
         self, series: ImageSeries, days: np.ndarray, moments: tuple[np.ndarray, np.ndarray],
-        fitted: Fitted | None, settings: dict[str, Any],
+        fitted: Fitted | None, settings: dict[str, Any], learned: Learned | None = None,
     ) -> None:  # fmt: skip
         self._series, self._days, self._moments = series, days, moments
-        self._found, self._settings = fitted, settings
+        self._found, self._settings, self._learned = fitted, settings, learned
+        self._backend, self._file = settings["backend"], list[Path]()
+        self._solved: ImageFill | PatternFill | None = None
 
     def __repr__(self) -> str:
         return (
@@ -76,10 +74,58 @@ class FillFit:
         """Whether the likelihood had stopped rising."""
         return not self.has_patterns or bool(self._fitted.details["converged"])
 
+    @property
+    def _calendar(self) -> tuple[np.ndarray, int, int]:
+        ends = *self._days[[0, -1]], *self._series.days[[0, -1]]
+        return self._days, int(min(ends)), int(max(ends))
+
+    @property
+    def _sampled(self) -> Sampled:
+        return Sampled(self._series.xy, self._series.days, self._series.seen, gridded=True)
+
+    def _caveats(self, periods: Periods) -> list[Note]:
+        fitted = np.isin(periods.days, np.union1d(self._days, self._series.days))
+        blind = int((np.bincount(periods.period, fitted) == 0).sum())
+        if not blind or self._settings["preset"] != "published":
+            return []
+        text = (
+            f"{blind} of the {len(periods.firsts)} periods hold no filled date. The published "
+            "models give them the nearest image, with intervals that ignore the gap and are too "
+            "narrow. Fill with --preset auto, or with their dates in --at."
+        )
+        return [Note(text, grave=True)]
+
+    def _posterior(self, backend: Backend) -> ImageFill | PatternFill:
+        """Only its moments on the filled dates are kept from the fit, so it is solved for again."""
+        if self._solved is None:
+            series = self._series
+            used = series.without(series.sparse_images(self._settings["min_coverage"]))
+            with single_threaded_blas():
+                if self._settings["preset"] == "published":
+                    self._solved = PatternFill(self._fitted, used, backend)
+                elif self._learned is not None:
+                    self._solved = ImageFill.given(self._learned, used.images(), backend)
+                else:
+                    raise InputError(
+                        "This fill was saved by an older gpufusion, without the model that "
+                        "summaries, thresholds and realisations need. Run fill again."
+                    )
+        return self._solved
+
+    def _truth(self, days: np.ndarray, backend: str | None, progress: bool) -> Maps:
+        posterior = self._posterior(device := get_backend(backend or self._backend))
+        return replace(
+            self._maps(progress),
+            days=days,
+            moments=posterior.predictor(days),
+            draws=lambda rows, seed: posterior.draws(rows, days, seed, device),
+        )
+
     def _maps(self, progress: bool = False) -> Maps:
         series, (mean, variance) = self._series, self._moments
         return Maps(
             moments=lambda rows: Predictive(mean[rows], variance[rows]),
+            draws=lambda rows, seed: self._truth(self._days, None, False).draws(rows, seed),
             days=self._days,
             wavelengths=series.wavelengths,
             layout=series.layout,
@@ -92,14 +138,53 @@ class FillFit:
             progress=progress,
         )
 
-    def fill(self) -> xr.Dataset:
-        """Gap-free images, in single precision.
+    def _asked(
+        self, threshold: float | None, realisations: int | None, backend: str | None, progress: bool
+    ) -> Maps:
+        if threshold is None and realisations is None:
+            return self._maps(progress)
+        Transform(self._settings["transform"]).threshold(threshold)
+        return replace(self._truth(self._days, backend, progress), threshold=threshold)
+
+    def fill(
+        self,
+        *,
+        threshold: float | None = None,
+        realisations: int | None = None,
+        seed: int | None = None,
+        backend: str | None = None,
+        progress: bool = False,
+    ) -> xr.Dataset:
+        """Gap-free images, in single precision. The arguments are as for `Fit.predict`.
 
         Returns:
             ``estimate``, ``sd``, ``lower`` and ``upper`` of a new observation, as `Fit.predict`
-            gives them. Where the source has a value they are its smoothed version.
+            gives them. Where the source has a value they are its smoothed version. Any ``p_above``
+            and ``realisation`` are of the values without the sensor's noise.
         """
-        return self._maps().load("Write them to a file with save instead.")
+        maps = self._asked(threshold, realisations, backend, progress)
+        draws = self._realisations(maps, realisations, seed)
+        remedy = "Write them to a file with save_predictions instead."
+        return maps.load(remedy).assign({} if draws is None else {NAME: draws.load(remedy)})
+
+    predict = fill
+
+    def save_predictions(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        threshold: float | None = None,
+        realisations: int | None = None,
+        seed: int | None = None,
+        backend: str | None = None,
+        overwrite: bool = False,
+        progress: bool = False,
+    ) -> None:
+        """Write what `fill` would return, as `Fit.save_predictions` does."""
+        check_output(path, overwrite, inputs := [*self._series.files, *self._file])
+        maps = self._asked(threshold, realisations, backend, progress)
+        draws = self._realisations(maps, realisations, seed)
+        write_predictions(path, maps, draws, overwrite=overwrite, inputs=inputs)
 
     @property
     def patterns(self) -> xr.Dataset:
@@ -129,14 +214,14 @@ class FillFit:
         fitted, points = self._fitted, self._series.points
         own = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
         basis, own = fitted.basis, fitted.details["units"][1] * own
-        maps = replace(
+        return OneMap.like(
             self._maps(),
+            lambda rows: basis.evaluate(points[rows], own),
             wavelengths=None,
-            moments=lambda rows: Predictive(
-                basis.evaluate(points[rows], own), np.zeros((len(rows), 1))
-            ),
+            name="dynamic",
+            title="dynamic component",
+            in_units=self._settings["transform"] != "log",
         )
-        return _Dynamic(**vars(maps))
 
     def dynamic(self) -> xr.DataArray:
         """The smooth image that evolves about the mean, on the transformed scale. SS-FPCA's."""
@@ -156,10 +241,12 @@ class FillFit:
     ) -> None:
         check_output(path, overwrite, inputs := self._series.files)
         maps = self._maps(progress)
-        groups, more = {"model": xr.Dataset(), **self._series.to_groups()}, {}
+        groups, more = {"model": xr.Dataset(), **self._series.to_groups()}, []
         if self.has_patterns:
             groups = {"patterns": self.patterns} | groups | {"model": self._fitted.data}
-            more = {"patterns": self._dynamic()} if "transition" in self._fitted.data else {}
+            more = [("patterns", self._dynamic())] if "transition" in self._fitted.data else []
+        if self._learned is not None:
+            groups["image_model"] = storage.to_dataset(self._learned)
         maps = replace(maps, attrs=maps.attrs | attrs)
         write_maps(path, maps, groups, more, overwrite=overwrite, inputs=inputs)
 
@@ -177,4 +264,8 @@ class FillFit:
                 for name in ("estimate", transform.sd_name)
             )
         fitted = Fitted(groups["model"]) if groups["model"] else None
-        return cls(series, days, (transform.forward(mean), sd**2), fitted, settings)
+        learned = storage.from_dataset(groups["image_model"]) if "image_model" in groups else None
+        fit = cls(series, days, (transform.forward(mean), sd**2), fitted, settings, learned)
+        # A fit made on a GPU must open on a laptop.
+        fit._backend, fit._file = "auto", [Path(path).expanduser().absolute()]
+        return fit

@@ -1,6 +1,6 @@
 """One source's images, as the gap-filling models take them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +32,7 @@ class ImageSeries:
     attrs: dict[str, str]  # name and units
     files: tuple[Path, ...] = ()  # that it was read from
     wavelengths: np.ndarray | None = None  # for spectra, whose values are (n, T, bands)
-    # These three serve the fit alone, and are not stored.
+    # These two serve the fit alone, and are not stored.
     label: str = "the source"
     detours: Detours | None = None
     stated: np.ndarray | None = None  # as `Source` has it
@@ -75,6 +75,19 @@ class ImageSeries:
         """How many images have a value."""
         return int(self.seen.any(axis=0).sum())
 
+    def sparse_images(self, least: float) -> np.ndarray:
+        """Which (T,) show some of the lake, but less than this share."""
+        count = self.seen.sum(axis=0)
+        return np.asarray((count < least * len(self.xy)) & (count > 0))
+
+    def without(self, dates: np.ndarray) -> "ImageSeries":
+        """With the images that a mask (T,) picks made blank."""
+        if not dates.any():
+            return self
+        values = self.values.copy()
+        values[:, dates] = np.nan
+        return replace(self, values=values)
+
     def images(self) -> Images:
         km = self.geometry.to_km(self.xy)
         return Images(self.values, self.days, self.xy, km, self.detours, self.stated)
@@ -110,6 +123,8 @@ class ImageSeries:
             "pixel_xy": (("pixel", "axis"), self.xy, {"units": self.geometry.units}),
             "pixel_cell": ("pixel", self.cell),
         }
+        if self.stated is not None:
+            arrays["stated"] = (("pixel", "source_time"), self.stated)
         return {
             "inputs": xr.Dataset(arrays, {"source_time": to_times(self.days), **bands}),
             "layout": self.layout,
@@ -128,4 +143,5 @@ class ImageSeries:
             geometry,
             dict(values.attrs),
             wavelengths=values["source_wavelength"].values if values.ndim == 3 else None,
+            stated=groups["inputs"]["stated"].values if "stated" in groups["inputs"] else None,
         )

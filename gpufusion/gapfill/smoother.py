@@ -109,8 +109,19 @@ def _smooth(
     )
 
 
-def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray) -> Posterior:
-    """``images`` are on the device."""
+class Scores(NamedTuple):
+    """Each image's, given beta: ``alpha = back (own - half beta + standard normal values)``."""
+
+    back: Array  # (T, P, P)
+    half: Array  # (T, P, K)
+    own: Array  # (T, P, 1)
+    log_determinant: Array
+    # What is then left of the image's likelihood for beta.
+    information: Array  # (T, K, K)
+    linear: Array  # (T, K)
+
+
+def integrate_scores(backend: Backend, images: Images, p: Parameters) -> Scores:
     xp, loadings = backend.xp, backend.to_device(p.patterns * np.sqrt(p.variances))
     gram, score = images.gram / p.noise, images.score / p.noise
     # In units of each score's sd, so that a variance near zero does no harm.
@@ -119,12 +130,18 @@ def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray
     half, own = root @ coupling, root @ (score @ loadings)[:, :, None]
     information = gram - _transposed(half) @ half
     linear = score - (_transposed(half) @ own)[:, :, 0]
+    back = backend.to_device(np.sqrt(p.variances))[:, None] * _transposed(root)
+    return Scores(back, half, own, _log_determinant(backend, root), information, linear)
+
+
+def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray) -> Posterior:
+    """``images`` are on the device."""
+    back, half, own, log_determinant, information, linear = integrate_scores(backend, images, p)
     if p.dynamics is None:
         states = _constant(backend, information, linear)
     else:
         states = _smooth(backend, information, linear, p.dynamics, steps)
 
-    back = backend.to_device(np.sqrt(p.variances))[:, None] * _transposed(root)
     gain = back @ half
     cross = -(gain @ states.covariance)
     scores = (back @ own - gain @ states.mean[:, :, None])[:, :, 0]
@@ -132,7 +149,7 @@ def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray
     deviance = (
         float(np.log(2 * np.pi * p.noise)) * images.count.sum() + images.squares.sum() / p.noise
     )
-    deviance += _log_determinant(backend, root) - (own * own).sum()
+    deviance += log_determinant - (own * own).sum()
     return Posterior(states, scores, covariance, cross, states.log_likelihood - 0.5 * deviance)
 
 

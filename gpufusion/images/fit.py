@@ -1,6 +1,5 @@
-"""A series without gaps: its mean, its variance and joint draws, on any days."""
+"""A series without gaps: its mean and its variance, on any days."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ from gpufusion.bases.time import usual_gap
 from gpufusion.images.ladder import Ladder
 from gpufusion.images.lake import krige_lake
 from gpufusion.images.model import ImageModel, by_pixel
-from gpufusion.images.prior import DAILY, LASTING, OFFSET, ImagePrior, fade
-from gpufusion.images.solve import lake_stretches
+from gpufusion.images.prior import DAILY, LASTING, OFFSET, fade
+from gpufusion.io.storage import Stored
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.images import Images
 
@@ -37,7 +36,7 @@ class _Bridge(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ImageFit:
+class ImageFit(Stored):
     """The posterior of an `ImageModel`. All is in the standard units of its ``scaler``."""
 
     model: ImageModel
@@ -74,10 +73,10 @@ class ImageFit:
             daily[rows] -= lake + coefficients[rows] @ design.T + lasting[rows]
         return fit
 
-    def runs(self, dates: int = 0) -> list[slice]:
-        """Of the pixels, each small enough to work on at once."""
+    def runs(self, dates: int = 0, pixels: int | None = None) -> list[slice]:
+        """Of so many ``pixels``, or of all, each small enough to work on at once."""
         step = max(_RUN // max(dates, len(self.days)), 1)
-        return [slice(first, first + step) for first in range(0, len(self.daily), step)]
+        return [slice(first, first + step) for first in range(0, pixels or len(self.daily), step)]
 
     def lake(self, days: np.ndarray) -> np.ndarray:
         """The lake curve's mean and variance, then its anomaly's, on ascending days: (4, L)."""
@@ -155,12 +154,19 @@ class ImageFit:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance (n, L) without the noise, given `lake` of these ``days``."""
         offset, curve, daily, variance = self.pixel_parts(pixels, days)
+        shared = self.lake_variance(pixels, days, lake, variance)
+        return offset + curve + daily + lake[0] + lake[2], variance + shared
+
+    def lake_variance(
+        self, pixels: np.ndarray | slice, days: np.ndarray, lake: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """What the lake-wide error adds (n, L) to the ``variance`` of the `pixel_parts`."""
         imaged, prior = np.isin(days, self.days), self.model.prior
         # On an image's day the two lake-wide errors cancel, and a pixel near data overrides both.
         known = 1 / (1 / (lake[1] + prior.lake_variances[3]) + imaged / self._lake_noise(days))
         moving = self.model.moving_variance(pixels)
         exposed = np.where(imaged, np.minimum(variance / moving, 1.0) ** 2, 1.0)
-        return offset + curve + daily + lake[0] + lake[2], variance + exposed * known
+        return np.asarray(exposed * known)
 
     def predictive(
         self, pixels: np.ndarray | slice, days: np.ndarray, lake: np.ndarray
@@ -171,49 +177,3 @@ class ImageFit:
 
     def _lake_noise(self, days: np.ndarray) -> np.ndarray:
         return self.lake_evidence[1, np.searchsorted(self.days, days).clip(max=len(self.days) - 1)]
-
-    def errors(
-        self, days: np.ndarray, rng: np.random.Generator, backend: Backend
-    ) -> Iterator[np.ndarray]:
-        """Joint draws (n, L) of the truth less its mean, without end. Each costs as much as a fit.
-
-        A series is drawn from the prior, and filled from noisy values in the images' own places.
-        What that fill misses is a draw of what the real one does (Matheron's rule).
-        """
-        model, ladder, every = self.model, self.model.ladder(), np.union1d(self.days, days)
-        weights = np.zeros((len(self.weights), len(every)), self.weights.dtype)
-        weights[:, np.searchsorted(every, self.days)] = self.weights
-        posterior = model.posterior(ladder, every, weights, backend)
-        while True:
-            truth = _prior_draw(model.prior, ladder, every, rng)
-            sd = np.sqrt(model.noise() / np.where(weights > 0, weights, 1.0))
-            data = truth + sd * rng.standard_normal(truth.shape)
-            truth -= by_pixel(ladder, posterior.mean(data.__getitem__).mean, backend)
-            yield truth[:, np.searchsorted(every, days)]
-
-    def draws(
-        self, days: np.ndarray, rng: np.random.Generator, backend: Backend
-    ) -> Iterator[np.ndarray]:
-        """Joint draws (n, L) of the series without its noise, without end."""
-        mean = self.moments(slice(None), days, self.lake(days))[0]
-        return (mean + error for error in self.errors(days, rng, backend))
-
-
-def _prior_draw(
-    prior: ImagePrior, ladder: Ladder, days: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """(n, T), in the pixels' order."""
-    sd, (design, fields) = np.sqrt(ladder.variances), prior.fixed_design(days)
-    lasting = rng.standard_normal((len(days), len(sd)))
-    for date, keep in enumerate(fade(np.diff(days) / prior.memory), 1):
-        lasting[date] = keep * lasting[date - 1] + np.sqrt(1 - keep**2) * lasting[date]
-    series = sd[:, [LASTING]] * lasting.T
-    series += sd[:, [DAILY]] * rng.standard_normal(series.shape)
-    series += (sd[:, fields] * rng.standard_normal((len(sd), len(fields)))) @ design.T
-    for dates in lake_stretches(len(days)):
-        root = np.linalg.cholesky(prior.lake_covariance(days[dates]))
-        series[0, dates] = root @ rng.standard_normal(len(root))
-    series = np.ascontiguousarray(series)
-    for level in ladder.levels:
-        series[level] += ladder.weights[level] @ series
-    return series[1 + np.argsort(ladder.order)]

@@ -11,6 +11,7 @@ from gpufusion.images.learn import learn_prior
 from gpufusion.images.prior import LASTING, ImagePrior
 from gpufusion.images.roughness import roughness
 from gpufusion.images.solve import Posterior
+from gpufusion.io.storage import Stored
 from gpufusion.prepare.detours import with_detours
 from gpufusion.prepare.images import Images
 from gpufusion.prepare.scaler import Scaler
@@ -20,7 +21,7 @@ _SAMPLE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
-class ImageModel:
+class ImageModel(Stored):
     """The `ImagePrior` of one set of pixels."""
 
     prior: ImagePrior

@@ -27,6 +27,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpufusion.bases.time import YEAR
+from gpufusion.io.storage import Stored
 
 FIELDS = ("offset", "season", "lasting", "daily")
 OFFSET, SEASON, LASTING, DAILY = range(4)
@@ -69,7 +70,7 @@ def harmonics(days: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class ImagePrior:
+class ImagePrior(Stored):
     """A field that the dates cannot show, such as the season of one week, has no variance."""
 
     ranges: np.ndarray  # (J,), in km

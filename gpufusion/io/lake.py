@@ -57,16 +57,18 @@ class Lake:
 
 
 def _from_outline(features: Features, region: Region, window: Window, label: str) -> Lake:
+    numbers = choose_features(features, region.lake_id, region.lake_field, window, label)
+    shapes = features.shapes(numbers) if len(numbers) else np.array([], object)
+    return outline_of(shapes, features.crs, label, "" if window.box is None else " within --bbox")
+
+
+def outline_of(shapes: np.ndarray, crs: str | None, label: str, where: str = "") -> Lake:
+    """The union of the polygons among some shapely ``shapes``."""
     import shapely
 
-    numbers = choose_features(features, region.lake_id, region.lake_field, window, label)
-    shapes, crs = features.shapes(numbers) if len(numbers) else np.array([], object), features.crs
     shapes = shapes[shapely.area(shapes) > 0]
     if not len(shapes):
-        raise InputError(
-            f"{label}: holds no polygon{'' if window.box is None else ' within --bbox'}. Give the "
-            "lake's outline as a polygon."
-        )
+        raise InputError(f"{label}: holds no polygon{where}. Give the outline as a polygon.")
     west, south, east, north = shapely.total_bounds(shapes)
     degrees = max(-west, east) <= 360 and max(-south, north) <= 90
     if crs is None and degrees:

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,8 +16,8 @@ from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 from gpufusion.io.netcdf import NETCDF_LOCK
 
-# Formats 2 and 4 only added to those before. `fusion/legacy` brings NSD fits of 1 and 2 up to date.
-FORMAT_VERSION = 5
+# Since format 3, each has only added to the last. `fusion/legacy` brings older NSD fits up to date.
+FORMAT_VERSION = 6
 
 STAMP = {
     "Conventions": "CF-1.8",
@@ -85,8 +85,9 @@ def _add_variables(file: netCDF4.Dataset, maps: Tiled) -> None:
     for size in list(maps.sizes.values())[-len(chunks) - 1 :: -1]:
         chunks.insert(0, min(max(_CHUNK // math.prod(chunks), 1), size))
     # xarray lists the coordinates here while no variable claims them.
-    linked = {"coordinates": file.coordinates} if "coordinates" in file.ncattrs() else {}
-    if linked:
+    holders = [own for own in (file, file.variables.get("estimate")) if own is not None]
+    linked = {k: own.getncattr(k) for own in holders for k in own.ncattrs() if k == "coordinates"}
+    if "coordinates" in file.ncattrs():
         file.delncattr("coordinates")
     for name, attrs in maps.variables.items():
         # Only land compresses; digits that are all significant just cost time.
@@ -124,14 +125,16 @@ def write_result(
     path: str | os.PathLike[str],
     maps: Tiled,
     groups: Mapping[str, xr.Dataset] | None = None,
-    more_maps: Mapping[str, Tiled] | None = None,
+    more_maps: Sequence[tuple[str, Tiled]] = (),
     *,
     overwrite: bool,
 ) -> None:
-    """Write a stamped file atomically: ``maps`` at its root, and ``more_maps`` in groups."""
+    """Write a stamped file atomically: ``maps`` at its root, and ``more_maps`` in named groups."""
+    # Further maps at the root have the same frame, but for a dimension of their own.
+    frame = next((own for group, own in more_maps if group == "/"), maps).frame
     with atomic_output(path, overwrite) as temporary:
-        write_groups(temporary, {"/": maps.frame.assign_attrs(STAMP), **(groups or {})})
-        for group, tiled in {"/": maps, **(more_maps or {})}.items():
+        write_groups(temporary, {"/": frame.assign_attrs(STAMP), **(groups or {})})
+        for group, tiled in (("/", maps), *more_maps):
             _write_tiles(temporary, group, tiled)
 
 

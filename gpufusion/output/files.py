@@ -1,14 +1,18 @@
 """Maps to a file, in the format that its suffix names."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 
 import xarray as xr
 
+from gpufusion._errors import warn
 from gpufusion.io.atomic import check_output
 from gpufusion.io.formats import by_suffix
 from gpufusion.io.store import Tiled, write_result
+from gpufusion.output.realisations import NAME, Realisations
 
 
 def holds_fit(path: str | os.PathLike[str]) -> bool:
@@ -20,7 +24,7 @@ def write_maps(
     path: str | os.PathLike[str],
     maps: Tiled,
     groups: Mapping[str, xr.Dataset] | None = None,
-    more_maps: Mapping[str, Tiled] | None = None,
+    more_maps: Sequence[tuple[str, Tiled]] = (),
     *,
     overwrite: bool,
     inputs: Sequence[Path],
@@ -31,3 +35,30 @@ def write_maps(
         own.write(file, maps, overwrite, inputs)
     else:
         write_result(file, maps, groups, more_maps, overwrite=overwrite)
+
+
+def write_predictions(
+    path: str | os.PathLike[str],
+    maps: Tiled,
+    draws: Realisations | None,
+    *,
+    overwrite: bool,
+    inputs: Sequence[Path],
+) -> None:
+    """NetCDF holds the ``draws`` too. In another format each is a file beside the maps."""
+    if holds_fit(path):
+        more = [] if draws is None else [("/", draws)]
+        write_maps(path, maps, None, more, overwrite=overwrite, inputs=inputs)
+        return
+    file, count = check_output(path, overwrite, inputs), draws.count if draws else 0
+    stems = (f"{file.stem}_{NAME}_{k:0{len(str(count - 1))}}" for k in range(count))
+    beside = [check_output(file.with_stem(stem), overwrite, inputs) for stem in stems]
+    for own, values in zip([file, *beside], chain([maps], draws or ()), strict=True):
+        write_maps(own, values, overwrite=overwrite, inputs=inputs)
+    unasked = f"{NAME}_[0-9]+" + "|p_above" * ("p_above" not in maps.variables)
+    companion = re.compile(f"{re.escape(file.stem)}_({unasked}){re.escape(file.suffix)}")
+    if stale := {own for own in file.parent.iterdir() if companion.fullmatch(own.name)} - {*beside}:
+        warn(
+            f"Files from an earlier run lie beside {file}, and are no part of this result: "
+            f"{len(stale)}, first {min(stale).name}. Delete or move them."
+        )

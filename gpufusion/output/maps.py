@@ -50,9 +50,11 @@ class Maps:
 
     ``moments`` takes indices (n,) of places, and gives their distribution on the transformed
     scale: (n, T), or (n, T, L) with ``wavelengths``. Place i lies at flat position ``cell[i]``.
+    ``draws`` takes such indices and a seed, and gives joint noise-free values without end.
     """
 
     moments: Callable[[np.ndarray], Predictive]
+    draws: Callable[[np.ndarray, np.random.SeedSequence], Iterator[np.ndarray]]
     days: np.ndarray
     wavelengths: np.ndarray | None = None
     layout: xr.Dataset
@@ -63,6 +65,10 @@ class Maps:
     attrs: dict[str, Any] = field(default_factory=dict)
     dtype: type = np.float64
     progress: bool = False
+    threshold: float | None = None  # in the source's units, for ``p_above``
+
+    def __post_init__(self) -> None:
+        self.transform.threshold(self.threshold)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -115,17 +121,30 @@ class Maps:
             "lower": f"lower end of the 95% predictive interval of {name}",
             "upper": f"upper end of the 95% predictive interval of {name}",
         }
-        common = {"units": self.source["units"]} if self.source["units"] else {}
-        common |= {"grid_mapping": "crs"} if "crs" in self.layout.coords else {}
+        if self.threshold is not None:
+            titles["p_above"] = f"probability that noise-free {name} exceeds {self.threshold:g}"
         return {
-            key: {"long_name": title} | common | ({"units": "1"} if key == "log_sd" else {})
+            key: self.described(title, key not in ("log_sd", "p_above"))
             for key, title in titles.items()
         }
+
+    def described(self, title: str, in_units: bool = True) -> dict[str, str]:
+        """The attributes of a variable that is in the source's units, or else has none."""
+        units = self.source["units"] if in_units else "1"
+        mapping = {"grid_mapping": "crs"} if "crs" in self.layout.coords else {}
+        return {"long_name": title} | ({"units": units} if units else {}) | mapping
 
     def _values(self, predictive: Predictive) -> list[np.ndarray]:
         back, mean, half = self.transform.back, predictive.mean, predictive.half_width()
         with np.errstate(over="ignore"):
-            values = back(mean), np.sqrt(predictive.variance), back(mean - half), back(mean + half)
+            values = [
+                back(mean),
+                np.sqrt(predictive.variance),
+                back(mean - half),
+                back(mean + half),
+            ]
+            if (threshold := self.transform.threshold(self.threshold)) is not None:
+                values.append(predictive.above(threshold))
             return [part.astype(self.dtype, copy=False) for part in values]
 
     def tiles(self) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]:
@@ -167,3 +186,27 @@ class Maps:
             arrays[name][index] = values
         dims = tuple(self.sizes)
         return self.frame.assign({k: (dims, arrays[k], v) for k, v in self.variables.items()})
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneMap(Maps):
+    """The one variable ``name``, whose values are the means of ``moments`` as they stand."""
+
+    name: str
+    title: str
+    in_units: bool = True
+
+    @classmethod
+    def like(
+        cls, maps: Maps, values: Callable[[np.ndarray], np.ndarray], **changes: Any
+    ) -> "OneMap":
+        """On the places and dates of other ``maps``. ``values`` takes the places' indices."""
+        moments: dict[str, Any] = {"moments": lambda rows: Predictive(values(rows), np.zeros(1))}
+        return cls(**vars(maps) | moments | changes)
+
+    @property
+    def variables(self) -> dict[str, dict[str, str]]:
+        return {self.name: self.described(self.title, self.in_units)}
+
+    def _values(self, predictive: Predictive) -> list[np.ndarray]:
+        return [predictive.mean]

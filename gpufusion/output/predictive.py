@@ -60,7 +60,7 @@ class Predictive(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray
-    noise: np.ndarray | float = 0.0  # the part of that which has the tails; the rest is normal
+    noise: np.ndarray | float = 0.0  # the observation's own part of that, which has the tails
     kind: np.ndarray | int = 0  # which of the tails each value has
     tails: tuple[Tails, ...] = (NORMAL,)
 
@@ -70,6 +70,14 @@ class Predictive(NamedTuple):
             np.broadcast_to(part, self.mean.shape)[chosen] for part in self[:4]
         )
         return Predictive(mean, variance, noise, kind, self.tails)
+
+    @property
+    def noise_free_variance(self) -> np.ndarray:
+        return np.asarray(np.maximum(self.variance - self.noise, 1e-12 * self.variance))
+
+    def above(self, threshold: float) -> np.ndarray:
+        """The probability that the noise-free value exceeds it."""
+        return np.asarray(ndtr((self.mean - threshold) / np.sqrt(self.noise_free_variance)))
 
     def _noise_share(self) -> np.ndarray:
         return np.clip(self.noise / np.maximum(self.variance, 1e-300), 0.0, 1.0)

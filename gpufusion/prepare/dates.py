@@ -13,6 +13,9 @@ from gpufusion.io.dates import parse_dates
 Date = str | datetime.date | np.datetime64
 Dates = Date | Iterable[Date]
 
+# How far past its fitted range the default model predicts.
+FORECAST_DAYS = 366
+
 
 def to_days(times: np.ndarray) -> np.ndarray:
     return np.asarray(times).astype("datetime64[D]").astype(np.int64)

@@ -6,7 +6,7 @@ response was seen. A site keeps its own coordinates and takes each covariate fro
 
 import hashlib
 import json
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, NamedTuple, Protocol, TypeVar, runtime_checkable
 
@@ -70,13 +70,14 @@ class Predictor(Protocol):
         The response was seen at all of ``places`` or at none.
         """
 
-
-@runtime_checkable
-class NoisyPredictor(Predictor, Protocol):
-    """One whose noise may differ between places, and need not be normal."""
-
     def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
         """The part (n, 1, ...) of the variance that is a sample's own error, and its tails."""
+
+
+@runtime_checkable
+class JointPredictor(Predictor, Protocol):
+    def draws(self, places: Places, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
+        """Joint draws (n, T, ...) of the noise-free values, without end, at any mix of places."""
 
 
 def _digest(arrays: list[Any], seed: str = "") -> str:

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gpufusion.io.storage import Stored
+
 
 @dataclass(frozen=True)
-class Scaler:
+class Scaler(Stored):
     """``standard = (value - centre) / scale``. The default changes nothing."""
 
     centre: float = 0.0

@@ -1,9 +1,13 @@
 """The scale that a source is fitted on, and the way back to its own units."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
+
+from gpufusion._errors import InputError
 
 
 @dataclass(frozen=True)
@@ -21,6 +25,19 @@ class Transform:
 
     def back(self, values: Any) -> Any:
         return np.exp(values) if self.logged else values
+
+    def threshold(self, value: object) -> float | None:
+        """A user's threshold on the fitted scale. ``None`` passes."""
+        if value is None:
+            return None
+        if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+            raise InputError(f"threshold cannot be {value!r}. Use a number, in the input's units.")
+        if self.logged and float(value) <= 0:
+            raise InputError(
+                f"threshold cannot be {value!r}: every value of a fit under log is above it. Give "
+                "it in the input's own units, and not as a logarithm."
+            )
+        return float(self.forward(float(value)))
 
     @property
     def sd_name(self) -> str:

@@ -21,7 +21,7 @@ def _show(
     # Matplotlib is slow to import, and only pages need it.
     from gpufusion.report.maps import Layer, layers, scale
     from gpufusion.report.page import DPI, Panel, Section, write_page
-    from gpufusion.report.result import result_sections
+    from gpufusion.report.result import Wanted, result_page
     from gpufusion.report.style import VALUES, day
 
     fused = fit.predict()["estimate"]
@@ -49,7 +49,9 @@ def _show(
         f"lake, and {fused_error:.2f} for the fused maps everywhere."
     )
     first = Section("A simulated lake", [text], [Panel("One day", "Circles are stations.", figure)])
-    write_page(report, "gpufusion demo", [first, *result_sections(result)[1]], overwrite)
+    write_page(
+        report, "gpufusion demo", [first, *result_page(result, Wanted()).sections], overwrite
+    )
 
 
 def demo(

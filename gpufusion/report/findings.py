@@ -5,7 +5,6 @@ import numpy as np
 from gpufusion.backend import get_backend
 from gpufusion.fusion.findings import place_names
 from gpufusion.fusion.result import Fit
-from gpufusion.prepare.problem import NoisyPredictor
 from gpufusion.prepare.source import any_band
 from gpufusion.report.page import Section, Table
 
@@ -44,7 +43,6 @@ def _stations(fit: Fit) -> list[Table]:
     if problem.spectral or problem.response_gridded:
         return []
     predictor = fit._predictor(problem.days[:1], None, get_backend("numpy"))
-    assert isinstance(predictor, NoisyPredictor)
     sd, counts = (
         np.sqrt(predictor.sample_noise(problem.sites)[0][:, 0]),
         any_band(problem.count > 0),

@@ -9,14 +9,16 @@ import pandas as pd
 from tqdm import tqdm
 
 from gpufusion._errors import InputError
+from gpufusion._load import load_if_fitted
 from gpufusion.cluster.batch import SUMMARY, read_summary
 from gpufusion.io.atomic import check_output
 from gpufusion.io.netcdf import open_result
-from gpufusion.report.fits import nearest_band
+from gpufusion.report.answers import Answer, try_answer
+from gpufusion.report.fits import nearest_band, quiet
 from gpufusion.report.maps import scale
 from gpufusion.report.page import Cell, Section, Table, write_page
 from gpufusion.report.raster import Raster
-from gpufusion.report.result import result_sections
+from gpufusion.report.result import Wanted, result_page
 from gpufusion.report.style import VALUES
 
 log = logging.getLogger(__name__)
@@ -37,10 +39,18 @@ def _thumbnail(path: Path, wavelength: float | None) -> str:
         )
 
 
+def _answer_cells(answer: Answer | InputError | None) -> list[Cell | str]:
+    """A lake's mean and its trend."""
+    if not isinstance(answer, Answer):
+        return ["", "" if answer is None else f"None. {answer}"]
+    few = any(note.few_samples for note in answer.notes)
+    return [Cell(answer.mean + ", from few samples" * few, alert=few), answer.trend]
+
+
 def write_index(
     summary: Path,
     page: Path,
-    wavelength: float | None,
+    wanted: Wanted,
     lake_pages: bool,
     overwrite: bool,
     progress: bool,
@@ -60,15 +70,17 @@ def write_index(
         tqdm(table.to_dict("records"), "Pages", unit="lake", disable=not progress)
     ):
         entry, image, message = Cell(lake["lake"]), Cell(""), lake["message"]
+        answer, result = None, summary.parent / results[k]
         try:
             if results[k] and lake_pages:
-                title, sections = result_sections(summary.parent / results[k], wavelength)
+                title, sections, answer = result_page(result, wanted)
                 write_page(pages[k], f"{lake['lake']}: {title}", sections, overwrite)
                 entry = entry._replace(link=quote(f"{folder.name}/{pages[k].name}"))
+            elif results[k] and (fit := load_if_fitted(result)):
+                with quiet():
+                    answer = try_answer(fit, wanted.wavelength, None)
             if results[k] and k < _MOST_THUMBNAILS:
-                image = Cell(
-                    "The middle date", picture=_thumbnail(summary.parent / results[k], wavelength)
-                )
+                image = Cell("The middle date", picture=_thumbnail(result, wanted.wavelength))
         except InputError as error:
             log.info("Lake %s has no page: %s", lake["lake"], error)
             message, unreadable = str(error), unreadable + 1
@@ -76,7 +88,15 @@ def write_index(
         seconds = "" if pd.isna(lake["seconds"]) else f"{lake['seconds']:.1f}"
         status = Cell(lake["status"], alert=lake["status"] in ("failed", "pending"))
         rows.append(
-            [entry, image, status, Cell(converged, alert=converged == "no"), seconds, message]
+            [
+                entry,
+                image,
+                *_answer_cells(answer),
+                status,
+                Cell(converged, alert=converged == "no"),
+                seconds,
+                message,
+            ]
         )
     counts = ", ".join(
         f"{count} {status}" for status, count in table["status"].value_counts().items()
@@ -89,7 +109,11 @@ def write_index(
     section = Section(
         "Lakes",
         [f"{len(table)} lake(s): {counts}. Their fits took {table['seconds'].sum():.0f} s in all."],
-        tables=[Table(["Lake", "Map", "Status", "Converged", "Seconds", "Message"], rows)],
+        tables=[
+            Table(
+                ["Lake", "Map", "Mean", "Trend", "Status", "Converged", "Seconds", "Message"], rows
+            )
+        ],
         alerts=[f"{count} lake(s) {trouble}." for trouble, count in troubles.items() if count],
     )
     write_page(page, f"Batch {summary.resolve().parent.name}", [section], overwrite)

@@ -2,10 +2,12 @@
 
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from gpufusion._errors import InputError
 from gpufusion._load import load_if_fitted
 from gpufusion._registry import MODELS
 from gpufusion.fusion.result import Fit
@@ -22,6 +24,7 @@ from gpufusion.mcmc.diagnostics import (
 from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.report import checks, findings, patterns
+from gpufusion.report.answers import Answer, answer_sections, try_answer
 from gpufusion.report.fits import covariate_of, nearest_band, quiet, response_of
 from gpufusion.report.maps import Layer, layers
 from gpufusion.report.page import Panel, Section, Table
@@ -37,9 +40,9 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
         f"{len(days)} date(s), {describe_span(days[0], days[-1])}, at {places} place(s)."
     )
     section = Section("Summary", [text])
-    if not root.attrs["converged"]:
-        section.alerts.append("This fit has not converged. Do not rely on it.")
     if fit is None:
+        if not root.attrs["converged"]:
+            section.alerts.append("This fit has not converged. Do not rely on it.")
         section.paragraphs.append(
             "This file holds predictions alone. The fit's own file has the checks."
         )
@@ -166,9 +169,27 @@ def _residuals(fit: Fit | FillFit, wavelength: float | None) -> Section:
     return Section("Residuals", [text], [Panel("Checks", "", checks.residuals(fit, wavelength))])
 
 
-def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, list[Section]]:
-    """A page's title and parts."""
-    fit = load_if_fitted(path)
+class Wanted(NamedTuple):
+    """What a user may choose of a page. See `write_report`."""
+
+    wavelength: float | None = None
+    threshold: float | None = None
+    held_out: bool = True
+
+
+class ResultPage(NamedTuple):
+    title: str
+    sections: list[Section]
+    answer: Answer | InputError | None  # or why the fit gives none; ``None`` if there is no fit
+
+
+def result_page(path: Path, wanted: Wanted) -> ResultPage:
+    fit, wavelength, answer = load_if_fitted(path), wanted.wavelength, None
+    if fit is None and wanted.threshold is not None:
+        raise InputError(
+            f"{path}: holds predictions but no fit, which --threshold needs. Give the file that "
+            "`gpufusion fuse` or `fill` wrote."
+        )
     with quiet():
         with open_result(path) as root:
             if "wavelength" in root.dims:
@@ -180,10 +201,12 @@ def result_sections(path: Path, wavelength: float | None = None) -> tuple[str, l
             if not isinstance(fit, Fit):
                 sections += stored_series(root, fit, wavelength)
         if fit is not None:
+            answer = try_answer(fit, wavelength, wanted.threshold)
+            sections[:0] = answer_sections(fit, answer, wavelength, wanted.held_out)
             sections += (
                 predicted_series(fit, wavelength) if isinstance(fit, Fit) else _patterns(fit)
             )
             if isinstance(fit, Fit):
                 sections += findings.covariates(fit) + findings.samples(fit)
             sections += [_convergence(fit), _residuals(fit, wavelength)]
-    return title, sections
+    return ResultPage(title, sections, answer)

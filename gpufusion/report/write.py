@@ -4,12 +4,14 @@ import os
 import tempfile
 from pathlib import Path
 
+from gpufusion._errors import InputError
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.atomic import check_output
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import Data, input_files, read_source
 from gpufusion.prepare import checks
+from gpufusion.prepare.transform import Transform
 from gpufusion.report.advice import Given
 
 
@@ -18,36 +20,44 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     wavelength: float | None = None,
+    threshold: float | None = None,
+    held_out: bool = True,
     lake_pages: bool = True,
     overwrite: bool = False,
     progress: bool = False,
 ) -> None:
-    """Write one HTML file of maps, series and checks, which works offline.
+    """Write one HTML file of answers, maps, series and checks, which works offline.
 
     Args:
         result: A fit, a file from ``fuse``, ``fill`` or ``predict``, or the folder of a batch.
         path: The page.
         wavelength: For spectra, the maps and series are at the band nearest to this, in nm. The
             middle band if unset.
+        threshold: In the input's units. It adds the area above it, and maps of the probability.
+        held_out: Score the model at held-out stations. A sampled fit is fitted again for that.
         lake_pages: A batch gets an index. Also write each lake's page, in a folder beside it.
         overwrite: Replace existing pages.
         progress: Show a progress bar on standard error.
     """
     from gpufusion.report.index import write_index
     from gpufusion.report.page import write_page
-    from gpufusion.report.result import result_sections
+    from gpufusion.report.result import Wanted, result_page
 
     page, wavelength = check_output(path, overwrite), checks.positive("wavelength", wavelength)
+    Transform("none").threshold(threshold)
+    if threshold is not None and not lake_pages:
+        raise InputError("--threshold is for the lakes' own pages. Leave out --no-lake-pages.")
+    wanted = Wanted(wavelength, threshold, held_out)
     if isinstance(result, Fit | FillFit):
         with tempfile.TemporaryDirectory() as folder:
             result.save(saved := Path(folder, "result.nc"), progress=progress)
-            write_page(page, *result_sections(saved, wavelength), overwrite)
+            write_page(page, *result_page(saved, wanted)[:2], overwrite)
         return
     check_output(page, overwrite, inputs=[source := Path(result).expanduser()])
     if source.is_dir() or source.suffix == ".csv":
-        write_index(source, page, wavelength, lake_pages, overwrite, progress)
+        write_index(source, page, wanted, lake_pages, overwrite, progress)
     else:
-        write_page(page, *result_sections(source, wavelength), overwrite)
+        write_page(page, *result_page(source, wanted)[:2], overwrite)
 
 
 def write_given(

@@ -111,4 +111,4 @@ def bootstrap(
         spread = np.std([p.dynamics.transition for p in found], axis=0, ddof=1)
         data["transition_error"] = (data["transition"].dims, spread)
     settings = fit.settings | {"bootstrap": replicates}
-    return FillFit(fit._series, fit._days, fit._moments, Fitted(data), settings)
+    return FillFit(fit._series, fit._days, fit._moments, Fitted(data), settings, fit._learned)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from gpufusion._errors import collected_warnings
 from gpufusion.backend import Array, Backend, get_backend
+from gpufusion.backend.base import Normals
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.downscaler.model import Downscaler
 from gpufusion.fusion.frk.model import FRK
@@ -17,6 +19,7 @@ from gpufusion.gapfill.models import MMFPCA, SSFPCA, FillModel
 from gpufusion.gapfill.series import ImageSeries
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.bounds import as_coordinates
+from gpufusion.prepare.problem import JointPredictor
 from gpufusion.simulate import simulate
 from gpufusion.simulate.fields import months
 
@@ -99,6 +102,11 @@ class _UploadedStream:
         return self._put(self._host.gamma(concentration, shape))
 
 
+def _uploaded_normals(backend: Backend, seed: np.random.SeedSequence) -> Normals:
+    host = get_backend("numpy").normals(seed)
+    return lambda shape: backend.to_device(host(shape))
+
+
 def _stream_error(backend: Backend) -> float:
     """The largest error in the device's random streams' means and variances, in standard errors."""
     rng, count = backend.random(np.random.SeedSequence(1)), 200_000
@@ -116,20 +124,35 @@ def _stream_error(backend: Backend) -> float:
     return float(np.max(errors))
 
 
-def _moments(
+def _results(
     model: FusionModel | FillModel, sources: Sources, sides: tuple[Backend, Backend]
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """On each side the mean, the variance, and a joint draw or else the mean again."""
+    seed = partial(np.random.SeedSequence, 0)
     if isinstance(model, FillModel):
         series = ImageSeries.read(sources[1], "log")
-        yield from (model._fit(series, None, 0, side)._moments for side in sides)
+        for side in sides:
+            filled = model._fit(series, None, 0, side)
+            draws = filled._posterior(side).draws(
+                np.arange(len(series.xy)), series.days, seed(), side
+            )
+            yield *filled._moments, next(draws)
         return
     # Chains agree draw by draw only from the very same set-up, since rounding decides the signs of
     # its eigenvectors. So both sides share one problem, and with it the fit of its images.
     shared = model._align(*sources) if getattr(model, "engine", None) == "gibbs" else None
+    first = None
     for side in sides:
         problem = shared or model._align(*sources)
         fit, _ = model._fit(problem, Sampling(chains=2, warmup=6, draws=8, rough=True), side)
-        yield fit._predictive(problem.pixels, problem.days[::5], problem.wavelengths, side)[:2]
+        when = problem.days[::5], problem.wavelengths
+        mean, variance = fit._predictive(problem.pixels, *when, side)[:2]
+        # For the same reason, both sides draw from one fit.
+        predictor = (first := first or fit)._predictor(*when, side)
+        if isinstance(predictor, JointPredictor):
+            yield mean, variance, next(predictor.draws(problem.pixels, seed()))
+        else:
+            yield mean, variance, mean
 
 
 def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
@@ -137,13 +160,15 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     yield "random streams", _stream_error(backend), 5.0
     twin = copy.copy(backend)
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
+    twin.normals = partial(_uploaded_normals, backend)  # type: ignore[method-assign]
     for name, (model, sources) in CASES.items():
         with collected_warnings():
-            (mean, variance), (other_mean, other_variance) = _moments(
+            (mean, variance, draw), (other_mean, other_variance, other_draw) = _results(
                 model, sources(), (get_backend("numpy"), twin)
             )
         errors = [
             np.abs(other_mean - mean) / np.sqrt(variance),
+            np.abs(other_draw - draw) / np.sqrt(variance),
             np.abs(other_variance / variance - 1),
         ]
         yield name, float(np.max(errors)), TOLERANCE

@@ -57,7 +57,7 @@ def test_simulate_fuse_and_predict(command, tmp_path):
     )
     points = xr.load_dataset("at.nc")
     assert points["estimate"].shape == (2, 10)
-    assert points.attrs["format_version"] == 5
+    assert points.attrs["format_version"] == 6
     assert not list(tmp_path.rglob("*.part"))
 
 
@@ -141,7 +141,7 @@ def test_fill_and_its_cross_validation(command):
     status, messages = command(f"cv {common} --n-components 1,2 --folds 2 -o scores.csv")
     assert (status, len(pd.read_csv("scores.csv"))) == (0, 4)
     assert "Best settings for fill: --model ssfpca" in messages
-    assert "run fill with --at" in command("predict filled.nc -o again.nc")[1]
+    assert "run fill with --at" in command("predict filled.nc --at 1D -o again.nc")[1]
 
 
 @pytest.mark.parametrize(

@@ -214,3 +214,24 @@ def test_gpus_starts_dask_cudas_cluster_and_its_tasks_ask_for_the_device(
         json.loads(xr.load_dataset(tmp_path / "out" / "a.nc").attrs["settings"])["backend"]
         == "cupy"
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*period from:gpufusion.DataWarning")
+def test_a_batch_is_summarised_in_one_table_that_names_the_lakes_left_out(
+    manifest, client, tmp_path
+):
+    lakes, folder = (
+        manifest(b="", a="", odd="model = 'frk'\nwarmup = 1", bad="n_basis = 500"),
+        tmp_path / "out",
+    )
+    gf.batch(lakes, folder, client=client)
+    with pytest.warns(gf.DataWarning, match="Lake (odd|bad) is left out"):
+        table = gf.summarise(folder, "month", threshold=3.5, client=client)
+    assert list(table)[:3] == ["lake", "region", "time"]
+    assert table["lake"].unique().tolist() == ["b", "a"]
+    assert "no joint draws" in table.attrs["left_out"]["odd"]
+    assert "no result" in table.attrs["left_out"]["bad"]
+    alone = gf.load(folder / "a.nc").summarise("month", threshold=3.5)
+    pd.testing.assert_frame_equal(
+        table[table["lake"] == "a"].iloc[:, 1:].reset_index(drop=True), alone
+    )

@@ -6,7 +6,7 @@ import xarray as xr
 
 import gpufusion as gf
 from gpufusion.fusion.sampler.roles import Roles
-from gpufusion.fusion.terms import storage
+from gpufusion.io import storage
 from tests.helpers import quick_fit
 
 SHORT = {"chains": 2, "warmup": 60, "draws": 150}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import gpufusion as gf
 from benchmarks.untidy import two_sensors
-from gpufusion.fusion.sampler.moments import PublishedPredictor
+from gpufusion.fusion.sampler.published import PublishedPredictor
 from tests.cli.test_cli import run
 from tests.helpers import PUBLISHED, cloudy_network, network, quick_fit, spectral_network
 

@@ -30,8 +30,8 @@ from gpufusion.fusion.terms import (
     Site,
     Stationary,
     Term,
-    storage,
 )
+from gpufusion.io import storage
 from gpufusion.prepare.scaler import Scaler
 from tests.cli.test_cli import run
 from tests.helpers import cloudy_network, network, quick_fit, spectral_network

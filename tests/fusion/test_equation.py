@@ -23,7 +23,8 @@ from gpufusion.fusion.auto.setup import set_up
 from gpufusion.fusion.exact.engine import Effort
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.sampler import chain
-from gpufusion.fusion.terms import GammaPrecision, Noise, Parameter, storage
+from gpufusion.fusion.terms import GammaPrecision, Noise, Parameter
+from gpufusion.io import storage
 from tests.helpers import cloudy_network, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")

@@ -26,8 +26,8 @@ from gpufusion.fusion.terms import (
     RobustNoise,
     Site,
     Term,
-    storage,
 )
+from gpufusion.io import storage
 from gpufusion.prepare.scaler import Scaler
 from tests.cli.test_cli import run
 from tests.helpers import PUBLISHED, network, quick_fit

@@ -13,6 +13,8 @@ from scipy.spatial.distance import cdist
 
 from gpufusion import InputError
 from gpufusion.backend import cpu, get_backend
+from gpufusion.gapfill.by_images import _Variable
+from gpufusion.gapfill.calibrate import Calibration
 from gpufusion.images import learn
 from gpufusion.images.fit import ImageFit
 from gpufusion.images.model import ImageModel, by_pixel
@@ -131,15 +133,25 @@ def test_moments_are_near_those_of_the_equation_on_and_between_the_images(gridde
     assert 0.75 < np.quantile(ratios, 0.05) < np.quantile(ratios, 0.95) < 1.25
 
 
-def test_draws_have_the_dense_posterior_covariance():
-    rng, days, count = np.random.default_rng(2), np.array([0, 4, 9, 20]), 1000
-    model, images, noise = cloudy_lake(rng, grid(4, 4), days=DAYS[:3])
+@pytest.mark.parametrize("gridded", [True, False])
+def test_errors_drawn_scale_by_scale_average_as_the_dense_posteriors_do(gridded):
+    """Over the lake and its parts, on single days and over all of them."""
+    rng, days = np.random.default_rng(2), np.union1d(DAYS[:4], np.arange(1, 40, 4))
+    xy = grid(13, 11) if gridded else rng.uniform(0, 14, (120, 2))
+    model, images, noise = cloudy_lake(rng, xy, gridded, DAYS[:4])
     fit = ImageFit.given(model, model.ladder(), images, CPU)
-    draws = np.reshape(list(islice(fit.draws(days, rng, CPU), count)), (count, -1))
-    mean, covariance = conditioned(laddered(model, days), images, noise, days)
-    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T)
-    assert np.abs(white.mean(axis=1)).max() < 4.5 / np.sqrt(count)
-    assert np.abs(np.cov(white) - np.eye(len(white))).max() < 4.5 * np.sqrt(2 / count)
+    variable = _Variable(fit, Calibration(np.zeros(4), np.zeros((2, 4)), 0.0), images)
+    each = variable.draws(np.arange(len(xy)), days, np.random.SeedSequence(0), CPU)
+    draws = np.array(list(islice(each, 1000)))
+    assert_allclose(draws.var(axis=0), fit.moments(slice(None), days, fit.lake(days))[1], rtol=0.25)
+
+    _, covariance = conditioned(equation(PRIOR, xy, model.roughness, days), images, noise, days)
+    regions = [xy[:, 0] >= 0, xy[:, 0] < 6, xy[:, 1] < 4, xy.max(axis=1) < 4, xy.min(axis=1) > 7]
+    weights = np.kron(regions, np.vstack([np.eye(len(days)), np.ones(len(days))]))
+    true = np.sqrt(np.einsum("ra,ab,rb->r", weights, covariance, weights, optimize=True))
+    ratios = (draws.reshape(len(draws), -1) @ weights.T).std(axis=0) / true
+    assert 0.9 < np.median(ratios) < 1.15
+    assert 0.7 < ratios.min() < ratios.max() < 1.45
 
 
 def test_the_likelihood_and_its_gradient_are_the_equations():

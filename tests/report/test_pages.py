@@ -36,7 +36,9 @@ def test_the_date_selector_shows_each_dates_own_map(lake, tmp_path, browse):
     gf.write_report(fit, tmp_path / "page.html")
     estimate = fit.predict()["estimate"].sortby("lat", ascending=False)
     with browse(tmp_path / "page.html") as page:
-        assert headings(page) == ["Summary", "Maps", "Series", "Convergence", "Residuals"]
+        opening = ["Answers", "Error at held-out stations"]
+        assert headings(page) == [*opening, "Summary", "Maps", "Series", "Convergence", "Residuals"]
+        assert "fitted again without them" in page.inner_text("#part-2")
         assert "has not converged" in page.locator(".alert").first.inner_text()
 
         def shows(index):
@@ -111,8 +113,39 @@ def test_the_index_of_a_batch(tmp_path, browse):
             "1 lake(s) cannot be read.",
         ]
         assert "<b>nothing" in page.inner_text("table")
+        assert "frk has no joint draws" in page.inner_text("table")
         page.click("text=good")
         assert page.inner_text("h1") == "good: Fused chla"
+
+
+@pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
+def test_a_page_opens_with_the_answers_and_an_index_repeats_them(tmp_path, browse):
+    response, covariate = network(4, 36, step="30D")
+    response["chla"] += 0.8 * (response["date"] - response["date"][0]).dt.days / 365.25
+    response.to_csv(tmp_path / "y.csv", index=False)
+    covariate.to_csv(tmp_path / "x.csv", index=False)
+    (tmp_path / "lakes.toml").write_text('[lakes.mere]\nresponse = "y.csv"\ncovariate = "x.csv"\n')
+    gf.batch(tmp_path / "lakes.toml", tmp_path / "out", workers=0, backend="numpy")
+    for flags in (["--threshold", "nan"], ["--threshold", 5, "--no-lake-pages"]):
+        assert run("report", tmp_path / "out", *flags, "-o", tmp_path / "index.html") == 2
+    assert (
+        run("summarise", tmp_path / "out/summary.csv", "--workers", 0, "-o", tmp_path / "a.csv")
+        == 0
+    )
+    assert run("report", tmp_path / "out", "--threshold", 5, "-o", tmp_path / "index.html") == 0
+    with browse(tmp_path / "index.html") as page:
+        mean, trend = page.locator("td").all_inner_texts()[2:4]
+        assert float(mean.split(",")[0]) == pytest.approx(response["chla"].mean(), abs=0.1)
+        assert float(trend.removeprefix("Rising: ").split()[0]) == pytest.approx(0.8, abs=0.15)
+        page.click("text=mere")
+        assert trend in page.inner_text("#part-1")
+        assert "rests on few samples: 144 at 4 stations" in page.inner_text("#part-1 .alert")
+        shown = page.locator("#part-1 figcaption b").all_inner_texts()
+        assert shown == ["The lake's mean.", "The area above 5.", "Exceedance."]
+        errors = dict(row.split("\t")[:2] for row in page.locator("#part-2 tr").all_inner_texts())
+    scores = gf.cross_validate(gf.NSD(), response, covariate).set_index("method")["rmspe"]
+    assert float(errors["inverse distance"]) == pytest.approx(scores["inverse distance"], rel=0.01)
+    assert float(errors["this model"]) == pytest.approx(scores["nsd"], rel=0.25)
 
 
 def shore_lake(damage):

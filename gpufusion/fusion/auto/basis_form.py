@@ -19,9 +19,9 @@ import numpy as np
 
 from gpufusion.bases.knots import covering_knots
 from gpufusion.bases.space import SpatialBasis
-from gpufusion.bases.time import TimeBasis
+from gpufusion.bases.time import SPLINE_VARIANCE, TimeBasis
 from gpufusion.fusion.auto.covariate import even_days
-from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS, SPLINE_VARIANCE
+from gpufusion.fusion.auto.equation import MOST_BASIS_FUNCTIONS
 from gpufusion.fusion.auto.pilot import NEGLIGIBLE, Slopes, basis_size, known_values
 from gpufusion.fusion.auto.regressors import Departure, DepartureCoefficients, Offset, Parts, Swing
 from gpufusion.fusion.auto.setup import Setup

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpufusion.fusion.terms import Grid
-from gpufusion.fusion.terms.storage import Stored
+from gpufusion.io.storage import Stored
 from gpufusion.prepare.components import Components
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.images import Images

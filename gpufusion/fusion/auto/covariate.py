@@ -9,6 +9,7 @@ poor from day to day.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.channels import Channel, make_channels
 from gpufusion.fusion.terms import Grid
-from gpufusion.fusion.terms.storage import Stored
 from gpufusion.images.fit import ImageFit
 from gpufusion.images.prior import LASTING
+from gpufusion.io.storage import Stored
+from gpufusion.prepare.dates import FORECAST_DAYS
 from gpufusion.prepare.gaps import on_days
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
@@ -27,6 +29,8 @@ from gpufusion.prepare.scaler import Scaler
 PARTS = (
     "lake_curve", "lake_anomaly", "pixel_offset", "pixel_curve", "pixel_anomaly", "pixel_noise",
 )  # fmt: skip
+# What a problem remembers its fitted channels by.
+CHANNELS = "channels"
 # Of a channel's common slope. Haze and noise are mostly in two of the parts, which halves theirs.
 SLOPE_SHARES = (2.0, 1.0, 2.0, 2.0, 2.0, 1.0)
 # On a grid, what a pixel does not share even with its neighbours is seldom the water's. Its column
@@ -70,8 +74,11 @@ class CovariateParts(Stored, ABC):
 
     def lake_parts(self, days: np.ndarray) -> tuple[Part, Part]:
         """The lake curve and the lake anomaly on ``days``, each (T,)."""
-        moments = self.lake[:, days - int(self.basis.start)]
+        moments = self._lake_on(days)
         return Part(*moments[:2]), Part(*moments[2:])
+
+    def _lake_on(self, days: np.ndarray) -> np.ndarray:
+        return self.lake[:, days - int(self.basis.start)]
 
     def pixel_parts(self, grid: Grid) -> tuple[Part, ...]:
         """Those of each place's pixel, from the offset on."""
@@ -96,6 +103,17 @@ class CovariateParts(Stored, ABC):
         """Each pixel's offset plus curve, as coefficients (m, n) of these ``functions``."""
 
 
+def _lake_and_common(images: ImageFit, days: np.ndarray) -> np.ndarray:
+    """The two tables of an `ImagedCovariate` (6, L), on ``days`` that hold the images' own."""
+    lake, common = images.lake(days), images.common(days)
+    lake[::2] += common
+    if images.model.gridded:
+        # A grid shows the lake's level so well that on its dates the curve's error is the
+        # anomaly's, reversed. Left in, it would teach the fit that errors in gaps are harmless.
+        lake[1] = np.maximum(lake[1] - np.median(lake[1, np.isin(days, images.days)]), 0.0)
+    return np.vstack([lake, common])
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ImagedCovariate(CovariateParts):
     """The broadest fields can pass for the lake's series, so their mean is counted with that."""
@@ -107,12 +125,7 @@ class ImagedCovariate(CovariateParts):
     def of(cls, images: ImageFit, channel: Channel, start: int, stop: int) -> "ImagedCovariate":
         lags = np.arange(max(stop - start, 1) + 1)
         curve = images.model.prior.lake_curve(lags)
-        lake, common = images.lake(start + lags), images.common(start + lags)
-        lake[::2] += common
-        if images.model.gridded:
-            # A grid shows the lake's level so well that on its dates the curve's error is the
-            # anomaly's, reversed. Left in, it would teach the fit that errors in gaps are harmless.
-            lake[1] = np.maximum(lake[1] - np.median(lake[1, images.days - start]), 0.0)
+        lake, common = np.split(_lake_and_common(images, start + lags), [4])
         return cls(
             scaler=images.model.scaler,
             basis=TimeBasis("bspline", 4, start, stop),
@@ -123,6 +136,23 @@ class ImagedCovariate(CovariateParts):
             images=images,
             common=common,
         )
+
+    @cached_property
+    def _to_a_year_ahead(self) -> np.ndarray:
+        """``lake`` and ``common``, (6, days)."""
+        ahead = int(self.basis.start) + self.lake.shape[1] + np.arange(FORECAST_DAYS)
+        beyond = _lake_and_common(self.images, np.append(self.days, ahead))[:, len(self.days) :]
+        return np.hstack([np.vstack([self.lake, self.common]), beyond])
+
+    def _lake_on(self, days: np.ndarray) -> np.ndarray:
+        if (index := days - int(self.basis.start)).max() < self.lake.shape[1]:
+            return self.lake[:, index]
+        return self._to_a_year_ahead[:4, index]
+
+    def _common_on(self, days: np.ndarray) -> np.ndarray:
+        if (index := days - int(self.basis.start)).max() < self.common.shape[1]:
+            return self.common[:, index]
+        return self._to_a_year_ahead[4:, index]
 
     @property
     def gridded(self) -> bool:
@@ -136,7 +166,7 @@ class ImagedCovariate(CovariateParts):
         """The three fields' errors are not independent, so the anomaly has that of their sum."""
         model, pixels = self.images.model, self.channel.pixels(grid)
         offset, curve, daily, variance = self.images.pixel_parts(pixels, grid.days)
-        common = self.common[:, grid.days - int(self.basis.start)]
+        common = self._common_on(grid.days)
         curve, daily = curve - common[0], daily - common[1]
         if (beyond := pixels < 0).any():
             offset[beyond], curve[beyond], daily[beyond] = 0.0, 0.0, 0.0
@@ -172,7 +202,7 @@ class ImagedCovariate(CovariateParts):
     def departure_onto(self, grid: Grid, functions: TimeBasis) -> np.ndarray:
         days, pixels = even_days(functions), self.channel.pixels(grid)
         onto = functions.approximate(days)
-        common = onto @ self.common[0, days - int(self.basis.start)]
+        common = onto @ self._common_on(days)[0]
         return (self.images.slow_onto(pixels, days, onto) - common[:, None]) * (pixels >= 0)
 
 
@@ -185,7 +215,7 @@ def fit_channels(problem: Problem, backend: Backend) -> list[ImagedCovariate]:
             for channel, images in make_channels(problem)
         ]
 
-    return problem.once("channels", fit)
+    return problem.once(CHANNELS, fit)
 
 
 def even_days(basis: TimeBasis) -> np.ndarray:

@@ -28,8 +28,6 @@ from gpufusion.fusion.terms import (
 from gpufusion.prepare.geometry import diameter, spacing
 
 MOST_BASIS_FUNCTIONS = 100
-# Cubic B-splines with independent unit coefficients have this variance.
-SPLINE_VARIANCE = 0.479
 
 # How long the annual cycle keeps its shape, in days.
 _SEASON_MEMORY = 10 * YEAR

@@ -16,7 +16,7 @@ from gpufusion.fusion.auto.rough import imputed
 from gpufusion.fusion.auto.shrinkage import LONE_VARIANCES, Regression, slope_covariance
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.propagation import Propagated
-from gpufusion.fusion.samples import beyond_fences
+from gpufusion.fusion.samples import SUSPECT, beyond_fences
 from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.terms import Equation, RobustNoise, Tabulated
 from gpufusion.fusion.terms.equation import make_grid
@@ -184,7 +184,7 @@ def _worth(pilot: Propagated, parts: Parts, variances: np.ndarray, count: int) -
     )
     sound = np.concatenate([block.side for block in pilot.blocks]) == 0
     if pilot.samples is not None:
-        sound &= pilot.samples.gross < 0.5
+        sound &= pilot.samples.gross < SUSPECT
     loadings = [model.channel.loadings(count) / model.scaler.scale for model in parts.models]
     return regression.worth(variances, np.transpose(loadings), sound)
 

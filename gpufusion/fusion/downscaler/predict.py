@@ -11,6 +11,7 @@ from gpufusion.backend import Backend
 from gpufusion.bases.space import SpatialBasis
 from gpufusion.fusion.gap_free import GapFree
 from gpufusion.fusion.spatial import coordinates
+from gpufusion.output.predictive import NORMAL, Tails
 from gpufusion.prepare.periods import period_of
 from gpufusion.prepare.problem import Places, Problem
 from gpufusion.prepare.scaler import Scaler
@@ -66,6 +67,10 @@ class DownscalerPredictor:
             moments = (0 * prior[0], prior) if own is None else (own.mean(axis=0), np.cov(own.T))
             self.weights.append(tuple(map(backend.to_device, moments)))
         self.chunk = max(2**17 // len(prior), 64)
+
+    def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
+        variance = self.line.response.scale**2 * (self.noise + self.line.within_variance)
+        return np.full((len(places.site), 1), variance), NORMAL
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         backend, line = self.backend, self.line

@@ -1,5 +1,6 @@
 """Predictive moments of the exact engine's mixture."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
@@ -7,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from gpufusion.backend import Array, Backend
+from gpufusion.fusion.auto.stored import continued, stored_equation
 from gpufusion.fusion.exact.cross import Cross
+from gpufusion.fusion.exact.draws import exact_draws
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.posterior import Posterior, Spread
 from gpufusion.fusion.samples import Samples
-from gpufusion.fusion.terms import Equation, Grid, Values, storage
+from gpufusion.fusion.terms import Equation, Grid, Values
 from gpufusion.output.predictive import Tails
 from gpufusion.prepare.problem import Places, Problem
 
@@ -140,7 +143,7 @@ class ExactPredictor:
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
         self.problem, self.days, self.backend = problem, days, backend
-        equation = self.equation = storage.from_dataset(stored)
+        equation = self.equation = stored_equation(stored, days.max() > problem.stop)
         posterior = self.posterior = Posterior.from_dataset(stored)
         self._noise_variance = equation.scaler.scale**2 * posterior.noise_variance(equation)
         data = Observations.of(equation, problem)
@@ -150,7 +153,7 @@ class ExactPredictor:
             Cross(equation, data, days, backend),
             Likelihood(equation, [data], backend),
         )
-        values = equation.values(posterior.logs)
+        values, self._data = equation.values(posterior.logs), data
         self._means = _Means(equation, cross, values, posterior.weights, posterior.slopes)
         may_keep = KEPT_VALUES // len(posterior.group_shares)
         self._variances = [
@@ -193,3 +196,42 @@ class ExactPredictor:
         mean, between = np.concatenate(parts, axis=2).transpose(0, 2, 1)
         mean, variance = equation.scaler.restore_moments(mean, np.maximum(variance + between, 0.0))
         return mean, variance + self.sample_noise(places)[0]
+
+    def draws(self, places: Places, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
+        equation, backend, sites = (
+            continued(self.equation, "joint draws"),
+            self.backend,
+            self.problem.sites,
+        )
+        others = places.take(places.site < 0)
+        every = Places(*map(np.concatenate, zip(sites, others, strict=True)))
+        rows = np.where(
+            places.site < 0, len(sites.site) + np.cumsum(places.site < 0) - 1, places.site
+        )
+        likelihood = Likelihood(equation, [self._data], backend)
+        grid = equation.grid(self.problem, every, self.days)
+        return (
+            equation.scaler.restore(backend.to_host(values)[rows])
+            for values in exact_draws(likelihood, self.posterior, grid, seed)
+        )
+
+    def left_out(self, groups: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The noise-free mean and variance (N,) at each observation, without its group of sites.
+
+        The parameters stay as they were fitted. For a group's rows B, and Q as in
+        `Likelihood.slope`, the values' error has the mean ``Q_BB^-1 (Q r)_B`` and the covariance
+        ``Q_BB^-1``. Each of ``groups`` is a mask of the sites.
+        """
+        equation, data, posterior = self.equation, self._data, self.posterior
+        likelihood = Likelihood(equation, [data], self.backend)
+        spread = Spread.at(likelihood, posterior.group_shares @ posterior.typical(equation))
+        (block,), root = likelihood.blocks, self.backend.to_host(spread.root)
+        left = block.sides[:, 0]
+        pull = (root @ left) @ root - spread.pulls @ (left @ spread.pulls)
+        mean, variance = data.values.copy(), -block.covariance.noise(spread.values)[0]
+        for rows in (group[data.site] for group in groups):
+            columns, pulls = root[:, rows], spread.pulls[rows]
+            covariance = np.linalg.inv(columns.T @ columns - pulls @ pulls.T)
+            mean[rows] -= covariance @ pull[rows]
+            variance[rows] += covariance.diagonal()
+        return equation.scaler.restore_moments(mean, np.maximum(variance, 0.0))

@@ -6,6 +6,7 @@ import xarray as xr
 from gpufusion.backend import Backend
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.gap_free import GapFree
+from gpufusion.output.predictive import NORMAL, Tails
 from gpufusion.prepare.problem import Places, Problem
 
 
@@ -29,6 +30,10 @@ class FrkPredictor:
             moments = reduce @ mean[index], reduce @ covariance[np.ix_(index, index)] @ reduce.T
             self.days_weights.append(tuple(map(backend.to_device, moments)))
         self.chunk = max(2**17 // k, 64)
+
+    def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
+        variance = self.basis.response.scale**2 * self.noise
+        return np.full((len(places.site), 1), variance), NORMAL
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         backend, basis, results = self.backend, self.basis, []

@@ -9,10 +9,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from gpufusion.bases.banded import BandedFactors
-from gpufusion.bases.time import TimeBasis, curve_statistics, variance_weights
+from gpufusion.bases.time import SPLINE_VARIANCE, TimeBasis, curve_statistics, variance_weights
 from gpufusion.fusion.auto.blocks import choose_samples
 from gpufusion.fusion.auto.covariate import PARTS, CovariateParts, Part, even_days
-from gpufusion.fusion.auto.equation import SPLINE_VARIANCE, Guesses, Scales, auto_terms
+from gpufusion.fusion.auto.equation import Guesses, Scales, auto_terms
 from gpufusion.fusion.auto.pilot import Search, basis_size, known_values
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.terms import Day, Equation, Field, Grid, Lake, Stationary, Term, Values

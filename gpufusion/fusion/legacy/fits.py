@@ -24,9 +24,9 @@ from gpufusion.fusion.terms import (
     KnotField,
     Surface,
     Term,
-    storage,
 )
 from gpufusion.fusion.terms.equation import make_grid
+from gpufusion.io import storage
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 

@@ -129,7 +129,7 @@ class Roles:
         """What the slope field multiplies on each basis function, (m, n)."""
         return np.stack([np.asarray(column.place)[:, 0] for column in self.slope.columns(grid)])
 
-    def _lake_curves(self, term: Term, grid: Grid) -> np.ndarray:
+    def lake_curves(self, term: Term, grid: Grid) -> np.ndarray:
         """The columns (k, T) of a lake-wide term, times a root of their slopes' covariance."""
         columns = term.columns(grid)
         mixing = term.prior.root if isinstance(term.prior, Coefficients) else np.eye(len(columns))
@@ -141,7 +141,7 @@ class Roles:
                 raise _refuse(term)
         return mixing.T @ curves
 
-    def _lake_wide(self) -> list[tuple[Term, float]]:
+    def lake_wide(self) -> list[tuple[Term, float]]:
         """The terms that make up the lake-wide series, and their variances."""
         placed = [pattern.slope for pattern in self.patterns]
         known = [(term, term.variance.of({}).item()) for term in self.lake]
@@ -152,11 +152,11 @@ class Roles:
         lag = np.abs(first.days[:, None] - second.days)
         total, by_lag = np.zeros(lag.shape), np.zeros(lag.max() + 1)
         lags = np.arange(len(by_lag), dtype=float)[None, None]
-        for term, variance in self._lake_wide():
+        for term, variance in self.lake_wide():
             if term.regressor is None and isinstance(term.shape, Stationary):
                 by_lag += variance * term.shape.at({}, lags)[0, 0]
                 continue
-            part = (variance * self._lake_curves(term, first).T) @ self._lake_curves(term, second)
+            part = (variance * self.lake_curves(term, first).T) @ self.lake_curves(term, second)
             if not isinstance(term.shape, Constant):
                 part *= term.shape.between({}, first.days, second.days)[0]
             total += part
@@ -165,7 +165,7 @@ class Roles:
     def lake_variance(self, grid: Grid) -> np.ndarray:
         """The diagonal of `lake_covariance`."""
         total = np.zeros(len(grid.days))
-        for term, variance in self._lake_wide():
-            squares = (self._lake_curves(term, grid) ** 2).sum(axis=0)
+        for term, variance in self.lake_wide():
+            squares = (self.lake_curves(term, grid) ** 2).sum(axis=0)
             total += variance * term.shape.own({}, grid.days)[0, 0] * squares
         return total

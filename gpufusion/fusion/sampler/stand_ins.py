@@ -11,7 +11,7 @@ from scipy.special import log_ndtr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.sampler.model import Errors, Shifts
-from gpufusion.fusion.samples import Samples, beyond_fences, first_stand_ins
+from gpufusion.fusion.samples import SUSPECT, Samples, beyond_fences, first_stand_ins
 from gpufusion.fusion.terms import Equation, GammaPrecision, Noise, RobustNoise
 from gpufusion.fusion.terms.noise import CLASSES, gross_density
 from gpufusion.prepare.problem import Problem
@@ -96,7 +96,7 @@ def sampled_errors(
         fitted + score * variance / count,
         count,
         0 * count,
-        fitted - score * spread * (gross < 0.5),
+        fitted - score * spread * (gross < SUSPECT),
         spread,
         gross,
     )

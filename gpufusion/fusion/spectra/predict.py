@@ -1,11 +1,13 @@
 """Spectra at any wavelengths, from a predictor for each component."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from gpufusion.fusion.samples import Samples
+from gpufusion.fusion.samples import SUSPECT, Samples
 from gpufusion.fusion.spectra.split import Split
 from gpufusion.output.predictive import Tails
-from gpufusion.prepare.problem import NoisyPredictor, Places
+from gpufusion.prepare.problem import JointPredictor, Places
 from gpufusion.prepare.wavelengths import linear_weights
 
 # Beyond the outer bands the noise's variance follows its trend, but only upward and this far.
@@ -29,12 +31,14 @@ class ComponentPredictor:
 
     def __init__(
         self,
-        parts: list[NoisyPredictor],
+        parts: list[JointPredictor],
         split: Split,
         samples: list[Samples],
+        days: np.ndarray,
         wavelengths: np.ndarray,
     ) -> None:
         assert split.reduction is not None
+        self.days = days
         self.parts, self.bands, self.wavelengths = parts, split.whole.bands("response"), wavelengths
         self.chunk = min(part.chunk for part in self.parts)
         self.curves, self.doubts = split.reduction.at(wavelengths)
@@ -56,7 +60,7 @@ class ComponentPredictor:
         problem, curves = split.whole, split.reduction.at(self.bands)[0]
         seen, (noise, tails) = problem.count.any(axis=2), self._at_bands(problem.sites)
         *_, expected, variance, gross = np.array(samples).transpose(1, 2, 0)
-        noise, sound = noise[np.nonzero(seen)[0]], gross.max(axis=1, keepdims=True) < 0.5
+        noise, sound = noise[np.nonzero(seen)[0]], gross.max(axis=1, keepdims=True) < SUSPECT
         total = variance @ self.shares + noise
         sizes = np.abs(problem.response[seen] - curves[0] - expected @ curves[1:]) / np.sqrt(total)
         table = np.full(problem.count.shape, np.nan)
@@ -81,6 +85,29 @@ class ComponentPredictor:
         variance -= np.stack([part.sample_noise(places)[0] for part in self.parts], axis=-1)
         doubt = self.doubts[0] + (mean**2 + variance) @ self.doubts[1:]
         spread = variance @ self.curves[1:] ** 2 * self.factors[places.site]
-        return self.curves[0] + mean @ self.curves[1:], spread + doubt + self.sample_noise(places)[
-            0
+        noise = self.sample_noise(places)[0]
+        return self.curves[0] + mean @ self.curves[1:], spread + doubt + noise
+
+    def draws(self, places: Places, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
+        """Between the bands each curve has one error, which all places and dates share."""
+        each = [
+            part.draws(places, own)
+            for part, own in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
         ]
+        rng, sites = np.random.default_rng(seed), np.flatnonzero(places.site >= 0)
+        widening = np.sqrt(self.factors[places.site[sites]]) - 1
+        if not widening.any():
+            sites, widening = sites[:0], widening[:0]
+        means = np.empty((len(sites), len(self.days), len(self.parts)))
+        for rows in (slice(k, k + self.chunk) for k in range(0, len(sites), self.chunk)):
+            own = places.take(sites[rows])
+            means[rows] = np.stack([part.moments(own)[0] for part in self.parts], axis=-1)
+
+        def spectra(*parts: np.ndarray) -> np.ndarray:
+            errors = np.sqrt(self.doubts) * rng.standard_normal((len(self.doubts), 1))
+            scores, curves = np.stack(parts, axis=-1), self.curves + errors
+            found = curves[0] + scores @ curves[1:]
+            found[sites] += widening * ((scores[sites] - means) @ self.curves[1:])
+            return found
+
+        return map(spectra, *each)

@@ -12,7 +12,7 @@ from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.spectra.auto import nest, unnest
 from gpufusion.fusion.spectra.reduction import Reduction
-from gpufusion.fusion.terms import storage
+from gpufusion.io import storage
 from gpufusion.prepare.problem import Problem
 
 

@@ -13,7 +13,7 @@ from gpufusion.fusion.terms.priors import Coefficients, Fixed, Parameter, Prior,
 from gpufusion.fusion.terms.reaches import Lake, Reach
 from gpufusion.fusion.terms.regressors import Column, Regressor
 from gpufusion.fusion.terms.shapes import Constant, Shape
-from gpufusion.fusion.terms.storage import Stored
+from gpufusion.io.storage import Stored
 from gpufusion.prepare.problem import Places, Problem
 from gpufusion.prepare.scaler import Scaler
 

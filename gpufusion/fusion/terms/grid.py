@@ -25,6 +25,11 @@ class Grid:
         return len(self.points), len(self.days)
 
     @property
+    def sites(self) -> int:
+        """How many of the places are sites."""
+        return int((self.site >= 0).sum())
+
+    @property
     def covariate(self) -> np.ndarray:
         """The first."""
         return self.covariates[0]

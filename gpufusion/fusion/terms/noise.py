@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gpufusion.fusion.terms.priors import Parameter
-from gpufusion.fusion.terms.storage import Stored
+from gpufusion.io.storage import Stored
 from gpufusion.output.predictive import NORMAL, Tails
 
 # The noise's variance in each class of sample, over that in the first.

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gpufusion.fusion.terms.storage import Stored
+from gpufusion.io.storage import Stored
 
 # The papers give every precision a Gamma prior of this shape.
 PRIOR_SHAPE = 2.0

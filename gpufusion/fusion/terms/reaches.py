@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from gpufusion._errors import InputError
+from gpufusion.backend import Array, Backend
+from gpufusion.bases.roots import SpaceRoot, field_root
 from gpufusion.bases.space import SpatialBasis, correlation
 from gpufusion.fusion.terms.grid import Grid
 from gpufusion.fusion.terms.priors import Parameter, Parametric, Values
@@ -24,6 +27,10 @@ class Reach(Parametric, ABC):
         """Each place's variance, (B or 1, n or 1, 1)."""
         return np.ones((1, 1, 1))
 
+    def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
+        """What draws it, for one setting. The ``grid`` lists its sites first, as the anchors."""
+        raise InputError(f"The reach {type(self).__name__} has no joint draws. Give it a `root`.")
+
 
 @dataclass(frozen=True)
 class Lake(Reach):
@@ -32,6 +39,10 @@ class Lake(Reach):
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         return np.ones((1, len(first.site), len(second.site)))
 
+    def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
+        """Its one row stands for every place."""
+        return SpaceRoot(1, np.ones((grid.sites, 1)), lambda weights: weights)
+
 
 @dataclass(frozen=True)
 class Site(Reach):
@@ -39,6 +50,9 @@ class Site(Reach):
 
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         return ((first.site[:, None] == second.site) & (second.site >= 0))[None].astype(float)
+
+    def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
+        return SpaceRoot(len(grid.site), np.eye(grid.sites), lambda weights: weights)
 
 
 @dataclass(frozen=True)
@@ -51,6 +65,10 @@ class Field(Reach):
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         scaled = self.decay.of(values) * cdist(first.points, second.points)
         return correlation(self.family, np.minimum(scaled, _FARTHEST))
+
+    def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
+        points = self.decay.of(values).item() * (grid.points - grid.points[0])
+        return field_root(self.family, points, grid.sites, backend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,3 +99,29 @@ class KnotField(Reach):
 
     def own(self, values: Values, grid: Grid) -> np.ndarray:
         return ((self.functions(grid) ** 2).sum(axis=0) + self.lost(grid))[None, :, None]
+
+    def lost_root(self, grid: Grid, backend: Backend) -> SpaceRoot:
+        """What draws the `lost` part: the parent field, given that it is zero at the knots."""
+        basis, lost, xp = self.basis, self.lost(grid), backend.xp
+        if not lost.any():
+            return SpaceRoot(0, np.zeros((grid.sites, 0)), lambda weights: 0.0)
+        knots = len(basis.knots)
+        points = basis.decay * (np.vstack([basis.knots, grid.points]) - basis.knots[0])
+        parent = field_root(basis.family, points, knots, backend)
+        share = lost / np.maximum(basis.lost_variance(grid.points), 1e-12)
+        scale = backend.to_device(np.sqrt(share)[:, None])
+
+        def apply(weights: Array) -> Array:
+            pinned = xp.concatenate([xp.zeros((knots, weights.shape[1])), weights])
+            return scale * parent.apply(pinned)[knots:]
+
+        return SpaceRoot(len(lost), np.zeros((grid.sites, 0)), apply)
+
+    def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
+        functions, lost = self.functions(grid).T, self.lost_root(grid, backend)
+        rank, own = functions.shape[1], backend.to_device(functions)
+        return SpaceRoot(
+            rank + lost.size,
+            functions[: grid.sites],
+            lambda weights: own @ weights[:rank] + lost.apply(weights[rank:]),
+        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.terms.grid import Grid
-from gpufusion.fusion.terms.storage import Stored
+from gpufusion.io.storage import Stored
 
 
 class Column(NamedTuple):

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpufusion.bases.time import YEAR, TimeBasis
+from gpufusion.backend import Backend
+from gpufusion.bases.roots import TimeRoot, daily_root, dense_root, lower_root, stationary_root
+from gpufusion.bases.time import FAINTEST, YEAR, TimeBasis, spline_correlation
 from gpufusion.fusion.terms.priors import Parameter, Parametric, Values
-
-# Subnormal numbers slow every later product, so no correlation falls below exp(-this).
-_FAINTEST = 40.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +20,10 @@ class Shape(Parametric, ABC):
     @abstractmethod
     def own(self, values: Values, days: np.ndarray) -> np.ndarray:
         """Its diagonal, (B or 1, 1, T or 1)."""
+
+    def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
+        """What draws it on ascending ``days``, for one setting."""
+        return dense_root(lower_root(self.between(values, days, days)[0]), backend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,9 @@ class Stationary(Shape):
     def own(self, values: Values, days: np.ndarray) -> np.ndarray:
         return self.at(values, np.zeros((1, 1, 1)))
 
+    def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
+        return stationary_root(lambda lag: self.at(values, lag[None, None])[0, 0], days, backend)
+
 
 @dataclass(frozen=True, eq=False)
 class Constant(Stationary):
@@ -57,6 +63,9 @@ class Day(Stationary):
     def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
         return (lag == 0).astype(float)
 
+    def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
+        return daily_root(len(days), backend)
+
 
 @dataclass(frozen=True, eq=False)
 class Exponential(Stationary):
@@ -65,7 +74,7 @@ class Exponential(Stationary):
     days: Parameter
 
     def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
-        return np.exp(-np.minimum(lag / self.days.of(values), _FAINTEST))
+        return np.exp(-np.minimum(lag / self.days.of(values), FAINTEST))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +84,7 @@ class Matern(Stationary):
     days: Parameter
 
     def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
-        scaled = np.minimum(np.sqrt(3) * lag / self.days.of(values), _FAINTEST)
+        scaled = np.minimum(np.sqrt(3) * lag / self.days.of(values), FAINTEST)
         return (1 + scaled) * np.exp(-scaled)
 
 
@@ -89,7 +98,7 @@ class Gaussian(Stationary):
     days: Parameter
 
     def at(self, values: Values, lag: np.ndarray) -> np.ndarray:
-        return np.exp(-np.minimum(0.75 * (lag / self.days.of(values)) ** 2, _FAINTEST))
+        return spline_correlation(lag / self.days.of(values))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,15 +123,32 @@ class Tabulated(Stationary):
 
 @dataclass(frozen=True, eq=False)
 class Basis(Shape):
-    """Functions B_j with independent weights: ``sum over j of B_j(t) B_j(t')``."""
+    """Functions B_j with independent weights: ``sum over j of B_j(t) B_j(t')``.
+
+    Past their end it goes on as a smooth curve, whose new part is `TimeBasis.fresh`.
+    """
 
     functions: TimeBasis
 
     def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return (self.functions.evaluate(first) @ self.functions.evaluate(second).T)[None]
+        found = self.functions.evaluate(first) @ self.functions.evaluate(second).T
+        if min(first.max(), second.max()) > self.functions.stop:
+            found += self.functions.fresh(first[:, None], second)
+        return found[None]
 
     def own(self, values: Values, days: np.ndarray) -> np.ndarray:
-        return (self.functions.evaluate(days) ** 2).sum(axis=1)[None, None]
+        squares = (self.functions.evaluate(days) ** 2).sum(axis=1)
+        return (squares + self.functions.fresh(days, days))[None, None]
+
+    def fresh_functions(self, days: np.ndarray) -> np.ndarray:
+        """A root (T, k) of the new part, on ascending ``days``."""
+        ahead = days[self.functions.fresh(days, days) > 0]
+        lower = lower_root(self.functions.fresh(ahead[:, None], ahead))
+        return np.vstack([np.zeros((len(days) - len(ahead), len(ahead))), lower])
+
+    def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
+        functions = np.hstack([self.functions.evaluate(days), self.fresh_functions(days)])
+        return dense_root(functions, backend)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,12 +12,6 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion.bases.space import SpatialBasis
-from gpufusion.bases.time import TimeBasis
-from gpufusion.images.fit import ImageFit
-from gpufusion.images.model import ImageModel
-from gpufusion.images.prior import ImagePrior
-from gpufusion.prepare.scaler import Scaler
 
 _ATTRIBUTE = "equation"
 
@@ -27,9 +21,7 @@ def _kind(cls: type) -> str:
     return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
 
 
-_CLASSES: dict[str, type] = {
-    _kind(cls): cls for cls in (Scaler, SpatialBasis, TimeBasis, ImagePrior, ImageModel, ImageFit)
-}
+_CLASSES: dict[str, type] = {}
 
 
 class Stored:
@@ -39,7 +31,7 @@ class Stored:
         _CLASSES[_kind(cls)] = cls
 
 
-def to_dataset(root: Stored | ImageFit) -> xr.Dataset:
+def to_dataset(root: Stored) -> xr.Dataset:
     """A part that several others share is stored once."""
     parts: list[dict[str, Any]] = []
     arrays: dict[str, tuple[list[str], np.ndarray]] = {}

@@ -1,0 +1,116 @@
+"""One table of answers, from a saved fit or from every lake of a batch."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from gpufusion._errors import InputError, warn
+from gpufusion._load import load
+from gpufusion.cluster.batch import SUMMARY, cause, read_summary
+from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.tasks import run_tasks
+from gpufusion.io.regions import RegionSource
+from gpufusion.summaries.answers import COLUMNS, NoRegionError, Question, announced
+from gpufusion.summaries.notes import Note, some_of
+
+
+def batch_results(folder: Path) -> dict[str, Path | None]:
+    """Each lake's result, or ``None`` if it has none."""
+    table = read_summary(folder / SUMMARY)
+    # Only the last part of a name, so that an edited summary cannot lead out of its folder.
+    files = [folder / Path(name).name if name else None for name in table["file"]]
+    return dict(zip(table["lake"], files, strict=True))
+
+
+def _answer(path: Path, question: Question, backend: str) -> tuple[pd.DataFrame, list[Note]]:
+    return load(path)._answer(question, backend)
+
+
+def _joined(
+    answers: dict[str, tuple[pd.DataFrame, list[Note]]], question: Question
+) -> tuple[pd.DataFrame, list[Note]]:
+    tables = [table.assign(lake=lake) for lake, (table, _) in answers.items()]
+    whole = pd.concat(tables, ignore_index=True)
+    bands = ["wavelength"] * ("wavelength" in whole)
+    notes = [
+        note._replace(text=f"{lake}: {note.text}")
+        for lake, (_, own) in answers.items()
+        for note in own
+    ]
+    if question.regions and (
+        empty := [name for name in question.regions.outlines if name not in set(whole["region"])]
+    ):
+        text = f"{question.regions.label}: these regions reach no lake, and have no rows"
+        notes.append(Note(f"{text}: {some_of(empty)}.", grave=True))
+    return whole[["lake", *COLUMNS[:2], *bands, *COLUMNS[2:]]], notes
+
+
+def summarise(
+    result: str | os.PathLike[str],
+    per: str | None = None,
+    *,
+    regions: RegionSource | None = None,
+    threshold: float | None = None,
+    region_field: str | None = None,
+    region_layer: str | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool = False,
+    client: Any = None,
+    scheduler: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    threads: int = 1,
+    gpus: bool = False,
+) -> pd.DataFrame:
+    """`Fit.summarise` of a saved fit, or of every lake in the folder of a `batch`.
+
+    For a batch the table starts with a column ``lake``, and each lake has the ``regions`` that
+    reach it. ``client`` and the arguments after it are as for `cross_validate`.
+
+    Raises:
+        InputError: No lake could be summarised.
+
+    Warns:
+        DataWarning: As `Fit.summarise` does, and for each lake that is left out.
+            ``attrs["left_out"]`` gives their causes by name.
+    """
+    question = Question.of(per, regions, threshold, region_field, region_layer, seed)
+    cluster, path = (
+        choose_cluster(client, scheduler, workers, threads, gpus),
+        Path(result).expanduser(),
+    )
+    backend = cluster.backend(backend)
+    path = path.parent if path.name == SUMMARY else path
+    if not path.is_dir():
+        return announced(*load(path)._answer(question, backend, progress))
+
+    results, question = batch_results(path.absolute()), replace(question, among_lakes=True)
+    left_out = {lake: "It has no result." for lake, file in results.items() if file is None}
+    lakes, answers = [lake for lake in results if lake not in left_out], {}
+    with cluster.connect(len(lakes), backend) as connected:
+        tasks = [(results[lake], question, backend) for lake in lakes]
+        outcomes = run_tasks(connected, _answer, tasks, threads)
+        for task, value, error in tqdm(
+            outcomes, "Lakes", len(tasks), unit="lake", disable=not progress
+        ):
+            if error is None:
+                answers[lakes[task]] = value
+            else:
+                left_out[lakes[task]] = (
+                    "No region reaches it." if isinstance(error, NoRegionError) else cause(error)
+                )
+    left_out = {lake: left_out[lake] for lake in results if lake in left_out}
+    if not answers:
+        first = next((f" For {lake}: {text}" for lake, text in left_out.items()), "")
+        raise InputError(f"{path}: none of its {len(results)} lakes can be summarised.{first}")
+    for lake, text in left_out.items():
+        warn(f"Lake {lake} is left out. {text}")
+    table = announced(
+        *_joined({lake: answers[lake] for lake in lakes if lake in answers}, question)
+    )
+    table.attrs["left_out"] = left_out
+    return table

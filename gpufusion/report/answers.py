@@ -1,0 +1,248 @@
+"""What a page opens with: the lake's mean, its trend, exceedance, and how far to trust them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from gpufusion._errors import FitError, InputError
+from gpufusion.bases.time import YEAR
+from gpufusion.fusion.result import Fit
+from gpufusion.gapfill.result import FillFit
+from gpufusion.output.maps import TILE_VALUES, lay_out
+from gpufusion.prepare.dates import describe_span
+from gpufusion.prepare.transform import Transform
+from gpufusion.report import maps
+from gpufusion.report.fits import nearest_band, response_of
+from gpufusion.report.page import Panel, Section, Table
+from gpufusion.report.selector import evenly
+from gpufusion.report.style import BLUE, VERMILION, date_ticks, day, panels, plain
+from gpufusion.summaries.answers import Question
+from gpufusion.summaries.estimate import QUICK
+from gpufusion.summaries.notes import MOSTLY, Note, counted
+from gpufusion.summaries.periods import Periods, make_periods
+from gpufusion.validation.held_out import held_out
+
+# A shorter series is shown day by day.
+_MONTHLY_FROM = YEAR / 2
+# Values that the map of how often the threshold is passed may take.
+_EXCEEDANCE_VALUES = 2**23
+_CHANCE = "magma_r"
+
+
+def _number(value: float, signed: bool = False) -> str:
+    text = np.format_float_positional(
+        value, 3, unique=False, fractional=False, trim="-", sign=signed
+    )
+    return text if len(text) < 10 else f"{value:{'+' * signed}.3g}"
+
+
+def _interval(row: pd.Series, signed: bool = False) -> str:
+    return " to ".join(_number(row[end], signed) for end in ("lower", "upper"))
+
+
+class Answer(NamedTuple):
+    """The whole lake's summary, at one wavelength."""
+
+    table: pd.DataFrame
+    notes: list[Note]
+    periods: Periods
+    monthly: bool
+    subject: str  # what the values are
+    units: str  # with a space before, if there are any
+    threshold: float | None
+
+    @classmethod
+    def of(cls, fit: Fit | FillFit, wavelength: float | None, threshold: float | None) -> "Answer":
+        _, start, stop = calendar = fit._calendar
+        monthly, attrs = stop - start >= _MONTHLY_FROM, response_of(fit).attrs
+        question = Question("month" if monthly else "day", threshold=threshold, effort=QUICK)
+        (table, notes), subject = fit._answer(question, "numpy"), attrs["name"]
+        if "wavelength" in table:
+            bands = table["wavelength"].unique()
+            band = bands[nearest_band(bands, wavelength)]
+            table, subject = table[table["wavelength"] == band], f"{subject} at {band:g} nm"
+        units = "" if attrs["units"] in ("", "1") else f" {attrs['units']}"
+        return cls(
+            table, notes, make_periods(question.per, *calendar), monthly, subject, units, threshold
+        )
+
+    def rows(self, statistic: str) -> pd.DataFrame:
+        return self.table[self.table["statistic"] == statistic]
+
+    def peak(self, statistic: str) -> pd.Series:
+        """The highest row, among the periods that lie mostly in the fitted range."""
+        rows = self.rows(statistic)[self.periods.covered >= min(MOSTLY, self.periods.covered.max())]
+        return rows.iloc[rows["estimate"].argmax()]
+
+    def when(self, row: pd.Series) -> str:
+        return str(row["time"])[: 7 if self.monthly else 10]
+
+    @property
+    def mean(self) -> str:
+        """Over every day."""
+        daily = self.rows("mean")["estimate"].to_numpy()[self.periods.period]
+        return f"{_number(daily.mean())}{self.units}"
+
+    @property
+    def direction(self) -> str:
+        trend = self.rows("trend").iloc[0]
+        return (
+            "Rising"
+            if trend["lower"] > 0
+            else "Falling"
+            if trend["upper"] < 0
+            else "No clear trend"
+        )
+
+    @property
+    def trend(self) -> str:
+        """In a few words."""
+        if np.isnan((trend := self.rows("trend").iloc[0])["estimate"]):
+            return "Too few dates for a trend"
+        size = f"{_number(trend['estimate'], True)}{self.units} a year"
+        return f"{self.direction}: {size} (95% interval {_interval(trend, True)})"
+
+    def figure(self, statistic: str) -> Figure:
+        rows, (figure, (axes,)) = self.rows(statistic), panels(1, 1, 11.0, 2.8)
+        scale, colour = (1, BLUE) if statistic == "mean" else (100, VERMILION)
+        time = rows["time"] + pd.Timedelta(days=14 * self.monthly)
+        estimate, lower, upper = (scale * rows[name] for name in ("estimate", "lower", "upper"))
+        if len(rows) > 1:
+            axes.fill_between(time, lower, upper, color=colour, alpha=0.25, linewidth=0)
+        else:
+            axes.vlines(time, lower, upper, color=colour)
+        axes.plot(time, estimate, color=colour, marker="o" if len(rows) < 80 else "", markersize=3)
+        if statistic == "mean" and self.threshold is not None:
+            axes.axhline(self.threshold, color=VERMILION, linestyle="--", linewidth=1)
+        units = f" ({self.units.strip()})" * bool(self.units)
+        axes.set_ylabel(plain(f"{self.subject}{units}") if statistic == "mean" else "Area (%)")
+        axes.margins(x=0.01)
+        date_ticks(axes.xaxis)
+        return figure
+
+
+def _exceedance(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Panel:
+    """On the worst date, and averaged over the dates."""
+    dates, _, _ = fit._calendar
+    dates = dates[
+        evenly(
+            len(dates),
+            max(
+                _EXCEEDANCE_VALUES
+                // len(fit._problem.pixel_xy if isinstance(fit, Fit) else fit._series.xy),
+                12,
+            ),
+        )
+    ]
+    truth = fit._truth(dates, "numpy", False)
+    limit, count = truth.transform.threshold(answer.threshold), len(truth.cell)
+    assert limit is not None
+    bands = truth.wavelengths
+    step, parts = max(TILE_VALUES // len(dates) // (1 if bands is None else len(bands)), 1), []
+    for rows in np.split(np.arange(count), range(step, count, step)):
+        above = truth.moments(rows).above(limit).astype(np.float32)
+        parts.append(above if bands is None else above[:, :, nearest_band(bands, wavelength)])
+    chance = np.concatenate(parts)
+    worst, frame = int(chance.mean(axis=0).argmax()), truth.frame
+    shown = {
+        f"On {day(frame['time'].values[worst])}, the worst date": chance[:, worst],
+        f"Averaged over {counted(len(dates), 'date')}": chance.mean(axis=1),
+    }
+    layers = []
+    for title, values in shown.items():
+        image = frame.assign(Probability=lay_out(truth.layout, truth.cell, ("pixel",), values))
+        layers.append(maps.Layer(image["Probability"], title, _CHANCE, Normalize(0.0, 1.0)))
+    caption = f"The probability that {answer.subject} is above {answer.threshold:g}{answer.units}."
+    return Panel("Exceedance", caption, maps.layers(layers))
+
+
+def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Section:
+    means, period = answer.rows("mean"), "month" if answer.monthly else "day"
+    top, (_, start, stop) = answer.peak("mean"), fit._calendar
+    texts = [
+        f"From {describe_span(start, stop)}, the lake's mean {answer.subject} averaged "
+        f"{answer.mean}. The highest {period} was {answer.when(top)}, at "
+        f"{_number(top['estimate'])} (95% interval {_interval(top)}).",
+    ]
+    # If there is none, a note says why.
+    texts += [f"{answer.trend}."] * bool(answer.rows("trend")["estimate"].notna().all())
+    caption = f"By {period}, with its 95% interval."
+    shown = [Panel("The lake's mean", caption, answer.figure("mean"))]
+    if answer.threshold is not None:
+        most, limit = answer.peak("share_above"), f"{answer.threshold:g}{answer.units}"
+        surely = int((means["lower"] > answer.threshold).sum())
+        perhaps = int((means["upper"] > answer.threshold).sum()) - surely
+        texts.append(
+            f"The mean was clearly above {limit} in {surely} of {counted(len(means), period)}"
+            f"{f', and may have been in {perhaps} more' * bool(perhaps)}. The {period} with the "
+            f"most area above it was {answer.when(most)}, at {most['estimate']:.0%} of the lake "
+            f"({most['lower']:.0%} to {most['upper']:.0%})."
+        )
+        shown += [
+            Panel(f"The area above {limit}", caption, answer.figure("share_above")),
+            _exceedance(fit, answer, wavelength),
+        ]
+    if remarks := " ".join(note.text for note in answer.notes if not note.grave):
+        texts.append(remarks)
+    return Section(
+        "Answers", texts, shown, alerts=[note.text for note in answer.notes if note.grave]
+    )
+
+
+def _held_out(fit: Fit) -> Section:
+    section = Section("Error at held-out stations")
+    try:
+        scores, values, refitted, suspects = held_out(fit)
+    except (InputError, FitError) as error:
+        section.paragraphs.append(f"This could not be measured. {error}")
+        return section
+    (_, own), *baselines = scores.items()
+    name, best = min(baselines, key=lambda pair: pair[1]["rmspe"])
+    scale = "of the logarithm" if fit.settings["transform"] == "log" else "in the response's units"
+    how = (
+        "The model was fitted again without them, with the same settings."
+        if refitted
+        else "The model keeps the variances and ranges that it learned from all the stations, "
+        "which flatters it a little."
+    )
+    section.paragraphs += [
+        f"At stations that it had not seen, the model's error was {own['rmspe']:.3g}, against "
+        f"{best['rmspe']:.3g} for the best simple method, {name}. Its 95% intervals held "
+        f"{own['coverage']:.0%} of the samples.",
+        f"These are root mean square errors {scale}, over {counted(values, 'value')}, with about a "
+        f"fifth of the stations held out at a time. {how} gpufusion cv starts each fold afresh.",
+    ]
+    if suspects:
+        section.paragraphs.append(f"The scores leave out {counted(suspects, 'suspect sample')}.")
+    if own["rmspe"] > best["rmspe"]:
+        section.alerts.append(f"At new places, {name} did better than this model.")
+    rows = [[k, f"{v['rmspe']:.3g}", f"{v['bias']:+.2g}"] for k, v in scores.items()]
+    section.tables.append(Table(["Method", "Error", "Bias"], rows))
+    return section
+
+
+def answer_sections(
+    fit: Fit | FillFit, answer: "Answer | InputError", wavelength: float | None, score: bool
+) -> list[Section]:
+    """``answer`` may be why there is none."""
+    if isinstance(answer, InputError):
+        first = Section("Answers", [f"There is no lake mean or trend. {answer}"])
+    else:
+        first = _answers(fit, answer, wavelength)
+    if not fit.converged:
+        first.alerts.insert(0, "This fit has not converged. Do not rely on it.")
+    return [first, _held_out(fit)] if score and isinstance(fit, Fit) else [first]
+
+
+def try_answer(
+    fit: Fit | FillFit, wavelength: float | None, threshold: float | None
+) -> Answer | InputError:
+    """A fit that has no joint draws still gets its page. A bad threshold does not."""
+    Transform(fit.settings["transform"]).threshold(threshold)
+    try:
+        return Answer.of(fit, wavelength, threshold)
+    except InputError as error:
+        return error

@@ -1,0 +1,1 @@
+"""Means, shares above a threshold and trends, over regions and periods, with intervals."""

@@ -1,0 +1,120 @@
+"""A finished fit's error at held-out stations, beside the baselines', at little cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpufusion._errors import InputError, collected_warnings
+from gpufusion._registry import MODELS
+from gpufusion.backend import get_backend
+from gpufusion.backend.base import single_threaded_blas
+from gpufusion.fusion.auto.covariate import CHANNELS
+from gpufusion.fusion.auto.regressors import Parts
+from gpufusion.fusion.base import FusionModel
+from gpufusion.fusion.exact.predict import ExactPredictor
+from gpufusion.fusion.result import Fit
+from gpufusion.fusion.samples import SUSPECT, Samples
+from gpufusion.io import storage
+from gpufusion.mcmc.loop import Sampling
+from gpufusion.output.predictive import Predictive
+from gpufusion.prepare.problem import Problem
+from gpufusion.validation.baselines import BASELINES
+from gpufusion.validation.folds import Fold, make_folds
+from gpufusion.validation.scores import observed_within, overall, sample_scores
+from gpufusion.validation.tasks import run_fold
+
+_FOLDS = 5
+# Beyond this many values, one fold holds enough to judge by.
+_MANY = 5000
+
+
+class HeldOut(NamedTuple):
+    scores: dict[str, dict[str, float]]  # `overall`, of the model and then each baseline
+    values: int  # that were scored
+    refitted: bool  # or else the model's variances and ranges are those of the whole fit
+    suspects: int  # samples that are left out, as one slip would swamp every score
+
+
+def _suspects(fit: Fit) -> np.ndarray:
+    """Where the response of one variable is probably a gross error."""
+    found = np.zeros(fit._problem.count.shape, dtype=bool)
+    if (samples := Samples.from_dataset(fit._stored)) is not None:
+        found[fit._problem.count > 0] = samples.gross > SUSPECT
+    return found
+
+
+def _folds(problem: Problem, seed: int) -> list[Fold]:
+    folds = make_folds(problem, "spatial", _FOLDS, seed)
+    return folds[: 1 if problem.observations > _MANY else None]
+
+
+def _by_algebra(fit: Fit, folds: list[Fold]) -> pd.DataFrame:
+    problem = fit._problem
+    predictor = fit._predictor(problem.response_days[:1], None, get_backend("numpy"))
+    assert isinstance(predictor, ExactPredictor)
+    with single_threaded_blas():
+        mean, variance = predictor.left_out([fold.sites for fold in folds])
+    noise, tails = predictor.sample_noise(
+        problem.sites.take(slice(1))._replace(site=np.array([-1]))
+    )
+    seen = problem.count > 0
+    hidden = np.any([fold.hidden for fold in folds], axis=0) & ~_suspects(fit)
+    predicted = Predictive(mean, variance + noise.item(), noise.item(), 0, (tails,))
+    observed = observed_within(problem.response, problem.side)
+    return sample_scores(observed.take(seen & hidden), predicted.take(hidden[seen]))
+
+
+def _model(fit: Fit, sites: int) -> FusionModel:
+    """With the settings that the fit resolved, for a fold of so many ``sites``."""
+    entry = MODELS[(settings := fit.settings)["model"]]
+    given = {name: settings[name] for name in entry.settings if name in settings}
+    if isinstance(given.get("knots"), int) and given["knots"] >= sites:
+        given["knots"] = "all"
+    return entry.model()(**given)  # type: ignore[no-any-return]
+
+
+def _reuse_images(fit: Fit) -> None:
+    """Give the folds the fit's own filled covariates. A saved fit lacks what would fill them."""
+    problem, settings = fit._problem, fit.settings
+    if (settings["model"], settings["preset"]) != ("nsd", "auto"):
+        return
+    if not problem.imaged:
+        raise InputError("This fit is of an older gpufusion's default model. Use gpufusion cv.")
+    if not problem.spectral:
+        regressors = (term.regressor for term in storage.from_dataset(fit._stored).terms)
+        models = next(own.models for own in regressors if isinstance(own, Parts))
+        problem.once(CHANNELS, lambda: list(models))
+
+
+def held_out(fit: Fit) -> HeldOut:
+    """Raises `InputError` if there is but one station, or the model cannot be fitted again."""
+    settings, suspects = fit.settings, _suspects(fit)
+    problem = fit._problem.without(suspects)
+    folds = _folds(problem, settings["seed"])
+    sampling, refitted = (
+        Sampling(chains=2, seed=settings["seed"]),
+        problem.spectral or not fit._exact,
+    )
+
+    if refitted:
+        _reuse_images(fit)
+
+    def scored(method: FusionModel | str) -> pd.DataFrame:
+        each = (run_fold(method, problem, own, k, sampling, "numpy") for k, own in enumerate(folds))
+        return pd.concat([result.samples for result in each])
+
+    with collected_warnings():
+        fewest = min(int((~fold.sites).sum()) for fold in folds)
+        own = (
+            scored(_model(fit, fewest))
+            if refitted
+            else _by_algebra(fit, _folds(fit._problem, settings["seed"]))
+        )
+        samples = {"this model": own} | {name: scored(name) for name in BASELINES}
+    return HeldOut(
+        {name: overall(part) for name, part in samples.items()},
+        len(own),
+        refitted,
+        int(suspects.sum()),
+    )
