@@ -22,7 +22,14 @@ trap 'rm -rf "$work"' EXIT
 git clone -q . "$work/gpufusion"
 cd "$work/gpufusion"
 python3 -m venv .venv
-.venv/bin/pip install -qq -e ".[lint,test]" "cupy-cuda13x[ctk]>=14"
+# As the manual says, and first, so that the tests run on the versions that it brings.
+.venv/bin/pip install -qq ".[cuda13]"
+.venv/bin/python -c "from dask_cuda import LocalCUDACluster"
+.venv/bin/pip install -qq -e ".[lint,test,cuda13]" uv
+.venv/bin/pip check
+# The other extra is only resolved, since it would be three more gigabytes.
+.venv/bin/uv pip compile -q pyproject.toml --extra cuda12 -o "$work/cuda12.txt"
+grep -E "^dask-cuda==[2-9][0-9]\." "$work/cuda12.txt"
 wait "$tools"
 
 .venv/bin/ruff check .

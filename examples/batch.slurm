@@ -22,8 +22,9 @@ for _ in $(seq 120); do
     sleep 1
 done
 
-# One command a node starts a worker for each of its GPUs.
+# One command a node starts a worker for each of its GPUs. An equal share of the memory would kill
+# a large lake beside small ones, and each task checks its own needs, so there is no limit.
 srun dask cuda worker --scheduler-file "$scheduler_file" --no-dashboard --death-timeout 120 \
-    --local-directory "${TMPDIR:-/tmp}" &
+    --memory-limit 0 --local-directory "${TMPDIR:-/tmp}" &
 
 gpufusion batch "$manifest" -o "$results" --scheduler "$scheduler_file" --gpus --no-progress
