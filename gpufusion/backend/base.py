@@ -36,23 +36,6 @@ class Random(Protocol):
     def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array: ...
 
 
-class GeneratorStream:
-    """A `Random` over the calls that NumPy's and CuPy's generators have in common."""
-
-    def __init__(self, generator: Any) -> None:
-        self._generator = generator
-
-    def normal(self, shape: tuple[int, ...]) -> Array:
-        return self._generator.standard_normal(shape)
-
-    def uniform(self, shape: tuple[int, ...]) -> Array:
-        return self._generator.random(shape)
-
-    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array:
-        # CuPy refuses a NumPy scalar here.
-        return self._generator.standard_gamma(float(concentration), shape)
-
-
 def by_chain(gram: Array) -> Array:
     """A banded matrix as the kernels take it: (C or 1, W, m, n)."""
     return gram if gram.ndim == 4 else gram[None]
@@ -269,7 +252,7 @@ class Backend(ABC):
         return [slice(0, n)]
 
     def device_memory(self) -> float | None:
-        """In bytes, or ``None`` if the arrays live on the host."""
+        """What is free, in bytes, or ``None`` if the arrays live on the host."""
         return None
 
 

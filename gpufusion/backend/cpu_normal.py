@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from gpufusion.backend.base import Array, GeneratorStream
+from gpufusion.backend.base import Array
 from gpufusion.backend.jit import kernel
 
 _LAYERS, _TAIL, _AREA = 256, 3.6541528853610088, 0.004928673233974658
@@ -67,13 +67,21 @@ def _ziggurat(state: ndarray, out: ndarray) -> None:
     state[0], state[1], state[2], state[3] = a, b, c, counter
 
 
-class CpuStream(GeneratorStream):
+class CpuStream:
+    """A `Random`."""
+
     def __init__(self, seed: np.random.SeedSequence) -> None:
         bits = np.random.SFC64(seed)
-        super().__init__(np.random.Generator(bits))
+        self._generator = np.random.Generator(bits)
         self._state = np.random.SFC64(bits.random_raw(4)).state["state"]["state"]
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         out = np.empty(shape)
         _ziggurat(self._state, out.reshape(-1))
         return out
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self._generator.random(shape)
+
+    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array:
+        return self._generator.standard_gamma(concentration, shape)

@@ -4,6 +4,7 @@ Nothing here but `GpuBackend.to_host` waits for the device.
 """
 
 import importlib
+import math
 from collections.abc import Callable
 from importlib import resources
 from itertools import pairwise
@@ -18,7 +19,6 @@ from gpufusion.backend.base import (
     Curves,
     CurveSystem,
     FieldSystem,
-    GeneratorStream,
     Random,
     Tridiagonal,
     by_chain,
@@ -36,11 +36,17 @@ KERNELS = (
     "sparse_product",
     "factor_tridiagonal",
     "solve_tridiagonal",
+    "check_factor",
+    "gamma_draws",
 )
 
 _BLOCK = 128
 # CuPy's default depends on the GPU model, and large draws would then differ between GPUs.
 _RANDOM_STATES = 256 * 256
+# Small draws are cut from arrays of this many values, as each call costs far more than they do.
+_POOL = 2**14
+# Twelve attempts at a Gamma variate all fail less than once in 10^15.
+_ATTEMPTS = 12
 # Elements of the design matrix that exist at once.
 _DESIGN_ELEMENTS = 2**25
 # The same for a stack of dense matrices, of which a factorisation holds several.
@@ -63,6 +69,10 @@ class NoGpuError(InputError):
         return type(self), (self.reason,)
 
 
+class UnusableGpuError(NoGpuError):
+    """There is a device, and its owner will want to know why it is not used."""
+
+
 class Cuda(NamedTuple):
     """The parts of CuPy that the back end uses."""
 
@@ -75,7 +85,7 @@ def kernel_source() -> str:
 
 
 def load_cuda() -> Cuda:
-    """Import CuPy and make sure of a device, or raise `NoGpuError`."""
+    """Import CuPy and make sure of a device, or raise `NoGpuError`. It opens no context."""
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
@@ -95,21 +105,66 @@ def load_cuda() -> Cuda:
     return Cuda(cupy, linalg.solve_triangular)
 
 
+class _Pool:
+    """Values from ``draw(shape)``, in order."""
+
+    def __init__(self, draw: Callable[[tuple[int, ...]], Array]) -> None:
+        self._draw, self._values, self._used = draw, None, _POOL
+
+    def __call__(self, shape: tuple[int, ...]) -> Array:
+        if (size := math.prod(shape)) > _POOL // 8:
+            return self._draw(shape)
+        if self._values is None or self._used + size > _POOL:
+            self._values, self._used = self._draw((_POOL,)), 0
+        self._used += size
+        return self._values[self._used - size : self._used].reshape(shape)
+
+
+class GpuStream:
+    """A `Random` that never copies to the device, as CuPy's own Gamma sampler does on each call."""
+
+    def __init__(self, backend: "GpuBackend", generator: Any) -> None:
+        self._backend = backend
+        self._normals, self._uniforms = _Pool(generator.standard_normal), _Pool(generator.random)
+
+    def normal(self, shape: tuple[int, ...]) -> Array:
+        return self._normals(shape)
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        return self._uniforms(shape)
+
+    def gamma(self, concentration: float, shape: tuple[int, ...]) -> Array:
+        assert concentration >= 1
+        draws, attempts = self._backend.xp.empty(shape), (_ATTEMPTS, *shape)
+        tried = self.normal(attempts), self.uniform(attempts), draws.size, _ATTEMPTS
+        self._backend.launch("gamma_draws", draws.size, *tried, float(concentration), draws)
+        return draws
+
+
 class GpuBackend(Backend):
     name = "cupy"
 
     def __init__(self, cuda: Cuda) -> None:
         self.xp = cuda.cupy
         self._solve_triangular = cuda.solve_triangular
-        module = self.xp.RawModule(code=kernel_source())
-        self._kernels = {name: module.get_function(name) for name in KERNELS}
+        try:
+            module = self.xp.RawModule(code=kernel_source())
+            self._kernels = {name: module.get_function(name) for name in KERNELS}
+        except Exception as error:  # the compiler's and the driver's share no narrower base
+            cause = " ".join(str(error).split())[:200] or type(error).__name__
+            raise UnusableGpuError(
+                f"the kernels do not compile for it ({cause}). A GPU from before compute "
+                "capability 7.5, such as a V100, needs the cuda12 extra"
+            ) from error
 
     def _properties(self) -> dict[str, Any]:
         runtime = self.xp.cuda.runtime
         return runtime.getDeviceProperties(runtime.getDevice())
 
     def device_memory(self) -> float:
-        return float(self._properties()["totalGlobalMem"])
+        # Other programs may hold some. What CuPy's pool has taken and does not use is ours.
+        free, _ = self.xp.cuda.runtime.memGetInfo()
+        return float(free + self.xp.get_default_memory_pool().free_bytes())
 
     def describe(self) -> str:
         """The current device's name and memory."""
@@ -124,13 +179,13 @@ class GpuBackend(Backend):
 
     def random(self, seed: np.random.SeedSequence) -> Random:
         bits = self.xp.random.Philox4x3210(seed, size=_RANDOM_STATES)
-        return GeneratorStream(self.xp.random.Generator(bits))
+        return GpuStream(self, self.xp.random.Generator(bits))
 
-    def _launch(self, name: str, threads: int, *arguments: Any) -> None:
+    def launch(self, name: str, threads: int, *arguments: Any) -> None:
         # A raw kernel sees only pointers, so strides and types must be as it assumes.
         packed = tuple(
-            np.int64(argument)
-            if isinstance(argument, int)
+            (np.int64 if isinstance(argument, int) else np.float64)(argument)
+            if isinstance(argument, int | float)
             else self.xp.ascontiguousarray(argument, dtype=np.float64)
             for argument in arguments
         )
@@ -148,18 +203,18 @@ class GpuBackend(Backend):
     def tensor_gram(self, factors: Array, weights: Array) -> Array:
         (bands, m, _, n), (chains, _, q, _) = factors.shape, weights.shape
         gram = self.xp.empty((chains, bands * q, m * q, n))
-        self._launch("tensor_gram", gram.size, factors, weights, chains, *factors.shape, q, gram)
+        self.launch("tensor_gram", gram.size, factors, weights, chains, *factors.shape, q, gram)
         return gram
 
     def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
         residual = self.xp.empty(curve.shape)
         sizes = (len(curve), len(score), *by_chain(gram).shape)
-        self._launch("band_residual", residual.size, gram, score, curve, *sizes, residual)
+        self.launch("band_residual", residual.size, gram, score, curve, *sizes, residual)
         return residual
 
     def _launch_on_fields(self, name: str, threads: int, system: FieldSystem, *rest: Any) -> None:
         sizes = (*system.values.shape[:2], len(system.score), *by_chain(system.gram).shape)
-        self._launch(name, threads, *system, *sizes, *rest)
+        self.launch(name, threads, *system, *sizes, *rest)
 
     def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
         fields, chains, m, n = system.values.shape
@@ -190,19 +245,19 @@ class GpuBackend(Backend):
         )
         common, scratch = self._banded_arguments(system, copies=1)
         source = (system.mean, 0) if noise is None else (noise, 1)
-        self._launch("solve_curves", chains * n, *common, *source, scratch, *curves)
+        self.launch("solve_curves", chains * n, *common, *source, scratch, *curves)
         return curves
 
     def curve_covariance(self, system: CurveSystem) -> Array:
         chains, _, n = system.mean.shape
         covariance = self.xp.zeros((chains, *system.gram.shape[-3:]))
         common, scratch = self._banded_arguments(system, copies=2)
-        self._launch("curve_covariance", chains * n, *common, scratch, covariance)
+        self.launch("curve_covariance", chains * n, *common, scratch, covariance)
         return covariance
 
     def _factorise(self, matrices: Array) -> tuple[Array, Array]:
         """The Cholesky factors L of a (B, k, k) stack, and ``log |L|``."""
-        lower = self.xp.linalg.cholesky(matrices)
+        lower = self.cholesky(matrices)
         return lower, self.xp.log(lower.diagonal(0, 1, 2)).sum(axis=1)
 
     def draw_regression(
@@ -245,7 +300,7 @@ class GpuBackend(Backend):
         chains, count, n = target.shape
         tasks = chains * count
         system = self.xp.empty((tasks, n, n))
-        self._launch("kernel_system", system.size, kernels, scale, len(kernels), tasks, n, system)
+        self.launch("kernel_system", system.size, kernels, scale, len(kernels), tasks, n, system)
         lower, log_determinant = self._factorise(system)
         sides = self.xp.stack([target, target - shift], axis=-1).reshape(tasks, n, 2)
         forward = self._solve_triangular(lower, sides, lower=True)
@@ -257,7 +312,10 @@ class GpuBackend(Backend):
         return self.invert_factor(self.cholesky(matrix))
 
     def cholesky(self, matrices: Array) -> Array:
-        return self.xp.linalg.cholesky(matrices)
+        lower, order = self.xp.ascontiguousarray(self.xp.linalg.cholesky(matrices)), matrices.shape[-1]
+        if rows := lower.size // max(order, 1):
+            self.launch("check_factor", rows, matrices, rows, order, lower)
+        return lower
 
     def solve_factored(self, lower: Array, sides: Array) -> Array:
         # CuPy does not broadcast a batch.
@@ -284,7 +342,7 @@ class GpuBackend(Backend):
 
         def multiply(dense: Array) -> Array:
             found = self.xp.empty((rows, dense.shape[1]))
-            self._launch("sparse_product", found.size, *uploaded, dense, *found.shape, found)
+            self.launch("sparse_product", found.size, *uploaded, dense, *found.shape, found)
             return found
 
         return multiply
@@ -292,11 +350,11 @@ class GpuBackend(Backend):
     def tridiagonal(self, diagonal: Array, beside: Array) -> Tridiagonal:
         shape = diagonal.shape
         pivots, lower = self.xp.empty(shape), self.xp.empty(shape)
-        self._launch("factor_tridiagonal", shape[0], diagonal, beside, *shape, pivots, lower)
+        self.launch("factor_tridiagonal", shape[0], diagonal, beside, *shape, pivots, lower)
 
         def solve(sides: Array) -> Array:
             found = self.xp.empty(shape)
-            self._launch("solve_tridiagonal", shape[0], pivots, lower, sides, *shape, found)
+            self.launch("solve_tridiagonal", shape[0], pivots, lower, sides, *shape, found)
             return found
 
         return Tridiagonal(pivots, solve)

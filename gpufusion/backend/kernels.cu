@@ -295,3 +295,31 @@ extern "C" __global__ void solve_tridiagonal(const double* pivots, const double*
     for (index_t at = last; at >= first; --at)
         solution[at] = carried = solution[at] / pivots[at] - lower[at] * carried;
 }
+
+// A failed factorisation raises nothing, and may leave numbers that look like a factor. So each
+// row must give back the matrix's diagonal, or its pivot becomes NaN.
+extern "C" __global__ void check_factor(const double* matrices, index_t rows, index_t order,
+                                        double* lower) {
+    if (thread_index() >= rows) return;
+    const index_t first = thread_index() * order, pivot = first + thread_index() % order;
+    double squares = 0.0;
+    for (index_t at = first; at <= pivot; ++at) squares += lower[at] * lower[at];
+    const double error = squares / matrices[pivot] - 1.0;
+    if (!(lower[pivot] > 0.0 && error * error < 1e-18)) lower[pivot] = sqrt(-1.0 - squares);
+}
+
+// Marsaglia and Tsang (2000), for a concentration of at least one. An attempt passes with a
+// probability over 0.95. If all were to fail the value is NaN, which the chain loop reports.
+extern "C" __global__ void gamma_draws(const double* normals, const double* uniforms, index_t count,
+                                       index_t attempts, double concentration, double* draws) {
+    if (thread_index() >= count) return;
+    const double d = concentration - 1.0 / 3.0, c = 1.0 / sqrt(9.0 * d);
+    draws[thread_index()] = sqrt(-d);
+    for (index_t at = thread_index(); at < attempts * count; at += count) {
+        const double z = normals[at], root = 1.0 + c * z, v = root * root * root;
+        if (root > 0.0 && log(uniforms[at]) < 0.5 * z * z + d * (1.0 - v + log(v))) {
+            draws[thread_index()] = d * v;
+            return;
+        }
+    }
+}

@@ -35,7 +35,8 @@ template <class... A>
 const char* kinds(void (*)(A...)) {
     static const char text[] = {
         (std::is_convertible_v<A, const double*> ? 'p'
-         : std::is_same_v<A, long long> ? 'i' : '?')..., 0};
+         : std::is_same_v<A, long long> ? 'i'
+         : std::is_same_v<A, double> ? 'd' : '?')..., 0};
     return text;
 }
 #define EXPORT(name) \\
@@ -68,6 +69,9 @@ class HostKernels:
             if kind == "p":
                 assert argument.dtype == np.float64 and argument.flags.c_contiguous
                 values.append(ctypes.c_void_p(argument.ctypes.data))
+            elif kind == "d":
+                assert type(argument) is np.float64
+                values.append(ctypes.c_double(argument))
             else:
                 assert kind == "i" and type(argument) is np.int64
                 values.append(ctypes.c_longlong(int(argument)))

@@ -161,11 +161,6 @@ class _Generator:
     def random(self, size):
         return self._draw("random", size)
 
-    def standard_gamma(self, shape, size):
-        if type(shape) not in (int, float):
-            raise ValueError("CuPy needs a built-in number for the shape")
-        return self._draw("standard_gamma", shape, size)
-
 
 def _philox(seed, *, size):
     LEDGER.record("random.Philox4x3210", (seed,), {"size": size})
@@ -205,7 +200,11 @@ def make_cuda(host_kernels):
 
         return {name: call}
 
-    device = {"name": b"stand-in", "totalGlobalMem": 2**30}
+    def memory_pool():
+        LEDGER.record("get_default_memory_pool", (), {})
+        return SimpleNamespace(free_bytes=lambda: 2**20)
+
+    device = {"name": b"stand-in", "totalGlobalMem": 2**32}
     cupy = SimpleNamespace(
         __version__="stand-in",
         **{name: _forward(name, getattr(np, name)) for name in FUNCTIONS.split()},
@@ -214,11 +213,12 @@ def make_cuda(host_kernels):
         asarray=_upload,
         asnumpy=_download,
         RawModule=raw_module,
+        get_default_memory_pool=memory_pool,
         linalg=SimpleNamespace(cholesky=_forward("linalg.cholesky", _cholesky)),
         random=SimpleNamespace(Generator=_Generator, Philox4x3210=_philox),
         cuda=SimpleNamespace(
             runtime=SimpleNamespace(
-                **runtime("getDevice", 0), **runtime("getDeviceProperties", device)
+                **runtime("getDevice", 0), **runtime("getDeviceProperties", device), **runtime("getDeviceCount", 2), **runtime("memGetInfo", (2**30 - 2**20, 2**32))
             )
         ),
     )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import gpufusion as gf
 from gpufusion.backend import get_backend, gpu
@@ -110,6 +111,23 @@ def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pret
     )
     error = np.sqrt(sum(table["sd"] ** 2 / table["ess"] for table in (ours, theirs)))
     assert (abs(ours["mean"] - theirs["mean"]) / error).max() < 4.5
+
+
+@pytest.mark.parametrize("concentration", [1.0, 2.5, 400.5])
+def test_the_devices_gamma_variates_follow_their_distribution(backend, concentration):
+    rng = backend.random(np.random.SeedSequence(0))
+    # Many small draws, which share a pool, and one large one.
+    for shape, count in (((4,), 1500), ((300, 20), 1)):
+        draws = [backend.to_host(rng.gamma(concentration, shape)) for _ in range(count)]
+        assert len(np.unique(draws)) == 6000
+        assert stats.kstest(np.ravel(draws), stats.gamma(concentration).cdf).pvalue > 0.002
+
+
+def test_a_failed_factorisation_shows_though_cupy_leaves_positive_pivots(backend):
+    matrices = np.array([[[4.0, 1.0], [1.0, 3.0]], [[1.0, 2.0], [2.0, 1.0]]])
+    for own, sound in zip(matrices, (True, False), strict=True):
+        lower = backend.to_host(backend.cholesky(backend.to_device(own[None])))
+        assert (lower[0].diagonal() > 0).all() == sound
 
 
 def test_a_fit_too_large_for_the_device_is_refused(pretend_gpu):
