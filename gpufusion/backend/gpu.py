@@ -312,7 +312,10 @@ class GpuBackend(Backend):
         return self.invert_factor(self.cholesky(matrix))
 
     def cholesky(self, matrices: Array) -> Array:
-        lower, order = self.xp.ascontiguousarray(self.xp.linalg.cholesky(matrices)), matrices.shape[-1]
+        lower, order = (
+            self.xp.ascontiguousarray(self.xp.linalg.cholesky(matrices)),
+            matrices.shape[-1],
+        )
         if rows := lower.size // max(order, 1):
             self.launch("check_factor", rows, matrices, rows, order, lower)
         return lower

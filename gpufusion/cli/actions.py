@@ -39,7 +39,7 @@ def _take(given: dict[str, Any], *names: str) -> dict[str, Any]:
 def _local_by_default(given: dict[str, Any]) -> None:
     """A command, unlike a function in someone's script, can safely start processes."""
     if given["workers"] is None and given["scheduler"] is None and not given["gpus"]:
-        given["workers"] = Cluster(threads=given["threads"]).usual_workers(given["backend"])
+        given["workers"] = "auto"
 
 
 def _job(output: Path, overwrite: bool, given: dict[str, Any]) -> Job:

@@ -199,7 +199,7 @@ backend = click.option(
     type=click.Choice(BACKENDS),
     default="auto",
     show_default=True,
-    help="auto uses a GPU if there is one.",
+    help="auto uses a GPU if there is one and the job is large.",
 )
 progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
 

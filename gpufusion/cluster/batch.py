@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import time
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from tqdm import tqdm
 
 from gpufusion._errors import FitError, InputError, collected_warnings
 from gpufusion._registry import FUSION_MODELS
-from gpufusion.cluster.connect import Cluster
+from gpufusion.cluster.connect import Cluster, Workers
 from gpufusion.cluster.manifest import Lake, read_manifest
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.atomic import check_output, remove_leftovers
@@ -116,6 +117,15 @@ def _first_rows(lakes: list[Lake], folder: Path, overwrite: bool) -> list[dict[s
     return rows
 
 
+def usual_values(lakes: Sequence[Iterable[Path]]) -> float:
+    """A guess at a lake's mean size from its files' alone, at four bytes to a value.
+
+    A file that several lakes are cut from is shared among them.
+    """
+    files = {file for own in lakes for file in own}
+    return sum(file.stat().st_size for file in files if file.exists()) / 4 / max(len(lakes), 1)
+
+
 def cause(error: Exception) -> str:
     return (
         str(error)
@@ -141,7 +151,7 @@ def batch(
     *,
     client: Any = None,
     scheduler: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
+    workers: Workers = None,
     threads: int = 1,
     gpus: bool = False,
     backend: str = "auto",
@@ -159,7 +169,8 @@ def batch(
             the inputs, at the same paths.
         client: Your own ``dask.distributed.Client``.
         scheduler: Instead, the address or the scheduler file of a running cluster.
-        workers: Instead, the size of a local cluster: one a core if unset. 0 uses this process.
+        workers: Instead, the size of a local cluster: one a core if unset or ``"auto"``, or
+            one in all where the lakes are large enough for a GPU. 0 uses this process.
         threads: The cores that each task may use.
         gpus: Require a GPU for every task. A local cluster then has a worker for each GPU.
         backend: As for ``fit``.
@@ -177,8 +188,9 @@ def batch(
         client=client, scheduler=scheduler, workers=workers, threads=threads, gpus=gpus
     )
     lakes, folder = read_manifest(manifest), Path(directory).expanduser().absolute()
-    rows, backend = _first_rows(lakes, folder, overwrite), cluster.backend(backend)
+    rows = _first_rows(lakes, folder, overwrite)
     todo = [k for k, row in enumerate(rows) if row["status"] == "pending"]
+    backend = cluster.backend(backend, usual_values([lakes[k].job.recipe.inputs for k in todo]))
     log.info("%d of %d lakes to run; the rest are unchanged.", len(todo), len(lakes))
 
     def summarise() -> pd.DataFrame:

@@ -7,15 +7,18 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from gpufusion._choices import BACKENDS
 from gpufusion._errors import InputError
-from gpufusion.backend import get_backend
+from gpufusion.backend import GPU_VALUES, check_backend, gpu, worth_a_gpu
 from gpufusion.backend.memory import core_count
 from gpufusion.prepare import checks
 
 log = logging.getLogger(__name__)
+
+# A number, or as many as suit the machine and the job.
+Workers = int | Literal["auto"] | None
 
 _HOST = "127.0.0.1"
 _CONNECT_SECONDS = 15
@@ -42,6 +45,11 @@ def _gpu_cluster(workers: int | None) -> Any:
             f"--gpus needs dask-cuda, which does not load ({error}). Install the cuda12 or cuda13 "
             "extra, or leave --gpus out."
         ) from error
+    if (workers or 0) > (devices := gpu.load_cuda().cupy.cuda.runtime.getDeviceCount()):
+        raise InputError(
+            f"--workers {workers} is more than this machine's GPUs, of which each worker needs its "
+            f"own. Use at most {devices}, or leave it out."
+        )
     return dask_cuda.LocalCUDACluster(n_workers=workers, **_listening_locally())
 
 
@@ -63,12 +71,14 @@ class Cluster:
 
     client: Any = None
     scheduler: str | os.PathLike[str] | None = None
-    workers: int | None = None
+    workers: Workers = None
     threads: int = 1
     gpus: bool = False
 
     def __post_init__(self) -> None:
         checks.at_most_one(client=self.client, scheduler=self.scheduler, workers=self.workers)
+        if self.workers == "auto":
+            object.__setattr__(self, "workers", None)
         checks.require_whole(self, "workers", int(self.gpus))
         checks.require_whole(self, "threads", 1)
         if self._scheduler_file and not self._scheduler_file.is_file():
@@ -88,24 +98,35 @@ class Cluster:
     def _is_local(self) -> bool:
         return self.client is None and self.scheduler is None
 
-    def backend(self, wanted: str) -> str:
-        """The back end that tasks must ask for, so that none can slip onto the CPU unseen."""
+    def backend(self, wanted: str, values: float | None = None) -> str:
+        """The back end that tasks must ask for. ``values`` is the size of a usual one, if known.
+
+        ``auto`` stays so where the tasks are to choose. No context is opened here, as it would
+        take memory on the first GPU from that one's worker.
+        """
         checks.one_of("backend", wanted, BACKENDS)
         if self.gpus and wanted == "numpy":
             raise InputError("--gpus and --backend numpy contradict each other. Keep one.")
         wanted = "cupy" if self.gpus else wanted
-        return get_backend(wanted).name if self._is_local else wanted
+        if self._is_local:
+            check_backend(wanted)
+        if wanted != "auto":
+            return wanted
+        if self._is_local:
+            return "auto" if worth_a_gpu(values) else "numpy"
+        return "numpy" if values is not None and values < GPU_VALUES else "auto"
 
-    def usual_workers(self, backend: str) -> int:
+    def _usual_workers(self, backend: str) -> int:
         # Without --gpus, all workers would crowd onto the first device.
-        return 1 if self.backend(backend) == "cupy" else max(core_count() // self.threads, 1)
+        return max(core_count() // self.threads, 1) if backend == "numpy" else 1
 
     def _start(self, tasks: int, backend: str) -> Any:
         from distributed import LocalCluster
 
+        count = self.workers if isinstance(self.workers, int) else None
         if self.gpus:
-            return _gpu_cluster(self.workers)
-        workers = min(self.workers or self.usual_workers(backend), tasks)
+            return _gpu_cluster(count)
+        workers = min(count or self._usual_workers(backend), tasks)
         log.info("Starting %d local worker(s) of %d thread(s).", workers, self.threads)
         return LocalCluster(n_workers=workers, threads_per_worker=1, **_listening_locally())
 
@@ -139,7 +160,7 @@ class Cluster:
 def choose_cluster(
     client: Any,
     scheduler: str | os.PathLike[str] | None,
-    workers: int | None,
+    workers: Workers,
     threads: int,
     gpus: bool,
 ) -> Cluster:

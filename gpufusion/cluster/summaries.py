@@ -10,8 +10,8 @@ from tqdm import tqdm
 
 from gpufusion._errors import InputError, warn
 from gpufusion._load import load
-from gpufusion.cluster.batch import SUMMARY, cause, read_summary
-from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.batch import SUMMARY, cause, read_summary, usual_values
+from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.regions import RegionSource
 from gpufusion.summaries.answers import COLUMNS, NoRegionError, Question, announced
@@ -62,7 +62,7 @@ def summarise(
     progress: bool = False,
     client: Any = None,
     scheduler: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
+    workers: Workers = None,
     threads: int = 1,
     gpus: bool = False,
 ) -> pd.DataFrame:
@@ -83,14 +83,14 @@ def summarise(
         choose_cluster(client, scheduler, workers, threads, gpus),
         Path(result).expanduser(),
     )
-    backend = cluster.backend(backend)
     path = path.parent if path.name == SUMMARY else path
     if not path.is_dir():
-        return announced(*load(path)._answer(question, backend, progress))
+        return announced(*load(path)._answer(question, cluster.backend(backend), progress))
 
     results, question = batch_results(path.absolute()), replace(question, among_lakes=True)
     left_out = {lake: "It has no result." for lake, file in results.items() if file is None}
     lakes, answers = [lake for lake in results if lake not in left_out], {}
+    backend = cluster.backend(backend, usual_values([[file] for file in results.values() if file]))
     with cluster.connect(len(lakes), backend) as connected:
         tasks = [(results[lake], question, backend) for lake in lakes]
         outcomes = run_tasks(connected, _answer, tasks, threads)

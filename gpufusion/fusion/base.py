@@ -7,13 +7,13 @@ from dataclasses import asdict, dataclass, replace
 
 from gpufusion._choices import KM_PER_UNIT, PRESETS, TRANSFORMS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
-from gpufusion.backend import Backend, get_backend
+from gpufusion.backend import Backend, check_backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.findings import describe_covariates, describe_suspects
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data, input_files
-from gpufusion.mcmc.checkpoint import Checkpoint, saved_without
+from gpufusion.mcmc.checkpoint import Checkpoint, saved_identity
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
@@ -155,7 +155,7 @@ class FusionModel(checks.Description, ABC):
             warmup: Sweeps discarded per chain. Chosen from the problem's size if unset.
             draws: Draws per chain. If unset, sampling goes on until the diagnostics pass.
             seed: With the back end, fixes the result.
-            backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if there is one.
+            backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if the job is large.
             progress: Show a progress bar on standard error.
             checkpoint: A file to save the chains in. If it exists, the fit goes on from it, and
                 gives what an unbroken one would. One from other inputs or settings is refused.
@@ -170,12 +170,18 @@ class FusionModel(checks.Description, ABC):
             DataWarning: Data were left out, or deserve a look.
         """
         sampling = make_sampling(chains, warmup, draws, seed, progress)
-        device = get_backend(backend)
+        check_backend(backend)
         checks.positive("checkpoint_seconds", checkpoint_seconds)
         # Chains that were begun without the image model go on without it.
-        imaged = checkpoint is None or not saved_without(checkpoint, "imaged")
+        saved_as = None if checkpoint is None else saved_identity(checkpoint)
+        imaged = saved_as is None or "imaged" in saved_as
         problem = self._align(response, covariate, at, wavelengths, imaged)
         self._check_sources(problem)
+        # And under ``auto`` they go on where they were begun, whatever their size.
+        begun = (saved_as or {}).get("backend") if backend == "auto" else None
+        device = get_backend(
+            "numpy" if begun == "numpy" else backend, None if begun else problem.size
+        )
         plain = problem if problem.side is None else problem.without(problem.bounds)
         takes_bounds = self._takes_bounds
         if checkpoint is not None:

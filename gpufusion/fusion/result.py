@@ -200,7 +200,9 @@ class Fit(Answers):
         if points is not None:
             places, layout = locate_points(problem, points)
             cell = np.arange(len(places.xy))
-        device = get_backend(backend or self._backend)
+        device = get_backend(
+            backend or self._backend, len(cell) * len(days) * (1 if bands is None else len(bands))
+        )
         predictor = self._predictor(days, bands, device)
         title = f"Fused {problem.response_attrs['name']}"
 

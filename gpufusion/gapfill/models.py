@@ -9,7 +9,7 @@ import numpy as np
 
 from gpufusion._choices import CRITERIA, PRESETS, TRANSITIONS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
-from gpufusion.backend import Backend, get_backend
+from gpufusion.backend import Backend, check_backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.backend.memory import require_memory
 from gpufusion.bases.image import ImageBasis, grid_shape
@@ -203,7 +203,7 @@ class FillModel(checks.Description):
                 `gpufusion.read` takes or returns.
             at: The dates to fill: a list, or a step such as ``"1D"``. The source's own if unset.
             seed: Chooses the clouds on which ``auto`` tries its intervals.
-            backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if there is one.
+            backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if the job is large.
             progress: Show a count of the iterations on standard error.
 
         Raises:
@@ -213,8 +213,10 @@ class FillModel(checks.Description):
         Warns:
             ConvergenceWarning: The likelihood was still rising at the last iteration.
         """
-        seed, device = checks.whole("seed", seed, 0), get_backend(backend)
+        seed = checks.whole("seed", seed, 0)
+        check_backend(backend)
         series = self._read(source)
+        device = get_backend(backend, series.values.size)
         with single_threaded_blas():
             fit = self._fit(series, at, seed, device, progress)
         patterns = "{n_basis} basis functions, {n_components} components".format(**fit.settings)

@@ -113,7 +113,8 @@ class FillFit(Answers):
         return self._solved
 
     def _truth(self, days: np.ndarray, backend: str | None, progress: bool) -> Maps:
-        posterior = self._posterior(device := get_backend(backend or self._backend))
+        device = get_backend(backend or self._backend, self._series.values.size)
+        posterior = self._posterior(device)
         return replace(
             self._maps(progress),
             days=days,

@@ -37,13 +37,13 @@ def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "stat
     return function(path, tree)
 
 
-def saved_without(path: str | os.PathLike[str], key: str) -> bool:
-    """Whether there is a checkpoint here, whose identity lacks the ``key``."""
+def saved_identity(path: str | os.PathLike[str]) -> dict[str, Any] | None:
+    """That of the checkpoint here, if there is one."""
     try:
         with open_result(Path(path).expanduser()) as root:
-            return key not in json.loads(root.attrs["identity"])
+            return dict(json.loads(root.attrs["identity"]))
     except (OSError, KeyError, ValueError):
-        return False  # `Checkpoint` says what is wrong with it
+        return None  # `Checkpoint` says what is wrong with it
 
 
 class Checkpoint:

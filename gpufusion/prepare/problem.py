@@ -23,6 +23,7 @@ from gpufusion.prepare.source import any_band
 
 Result = TypeVar("Result")
 
+_RESPONSE_WEIGHT = 5
 _DIMENSIONS = {
     "response": ("site", "response_time"),
     "count": ("site", "response_time"),
@@ -139,6 +140,11 @@ class Problem:
     def observations(self) -> int:
         """How many values the response has."""
         return int(np.count_nonzero(self.count))
+
+    @property
+    def size(self) -> int:
+        """The work in a fit, as a count of values. The response's are swept over many times."""
+        return _RESPONSE_WEIGHT * self.observations + sum(own.values.size for own in self.layers)
 
     @property
     def bounds(self) -> np.ndarray:

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from gpufusion._errors import InputError
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share, task_seed
 from gpufusion.gapfill.em import Structure, estimate
 from gpufusion.gapfill.patterns import Fitted
@@ -66,7 +66,7 @@ def bootstrap(
     progress: bool = False,
     client: Any = None,
     scheduler: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
+    workers: Workers = None,
     threads: int = 1,
     gpus: bool = False,
 ) -> FillFit:
@@ -88,7 +88,9 @@ def bootstrap(
         raise InputError("Only a fit of SSFPCA or MMFPCA has a bootstrap. Give one of those.")
     replicates, seed = checks.whole("replicates", replicates, 2), checks.whole("seed", seed, 0)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
-    fitted, backend = fit._fitted, cluster.backend(backend)
+    # A replicate works on the images' coefficients alone, however many pixels they have.
+    fitted = fit._fitted
+    backend = cluster.backend(backend, fitted["mean"].size * fitted.basis.size)
     with single_threaded_blas():
         # Only where the gaps lie matters.
         seen = replace(fit._series, values=np.where(fit._series.seen, np.float32(0), np.nan))

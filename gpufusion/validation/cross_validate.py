@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
-from gpufusion.cluster.connect import choose_cluster
+from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
@@ -136,7 +136,7 @@ def cross_validate(
     progress: bool = False,
     client: Any = None,
     scheduler: str | os.PathLike[str] | None = None,
-    workers: int | None = None,
+    workers: Workers = None,
     threads: int = 1,
     gpus: bool = False,
 ) -> pd.DataFrame:
@@ -171,7 +171,7 @@ def cross_validate(
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
-    backend = cluster.backend(backend)
+    cluster.backend(backend)
     filling = isinstance(models[0], FillModel)
     if filling == (covariate is not None):
         wanted = "one source, and no covariate" if filling else "a response and a covariate"
@@ -197,6 +197,7 @@ def cross_validate(
             warn(note)
         splits = make_folds(problem, scheme or "spatial", folds, sampling.seed)
 
+    backend = cluster.backend(backend, problem.values.size if filling else problem.size)
     methods = [*models, *(FILL_BASELINES if filling else BASELINES)]
     with cluster.connect(len(models) * len(splits), backend) as connected:
         shared = share(connected, problem)

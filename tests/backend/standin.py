@@ -218,7 +218,10 @@ def make_cuda(host_kernels):
         random=SimpleNamespace(Generator=_Generator, Philox4x3210=_philox),
         cuda=SimpleNamespace(
             runtime=SimpleNamespace(
-                **runtime("getDevice", 0), **runtime("getDeviceProperties", device), **runtime("getDeviceCount", 2), **runtime("memGetInfo", (2**30 - 2**20, 2**32))
+                **runtime("getDevice", 0),
+                **runtime("getDeviceProperties", device),
+                **runtime("getDeviceCount", 2),
+                **runtime("memGetInfo", (2**30 - 2**20, 2**32)),
             )
         ),
     )

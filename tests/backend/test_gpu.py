@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import sys
 from functools import reduce
 from pathlib import Path
 
@@ -11,8 +12,10 @@ import pytest
 from scipy import stats
 
 import gpufusion as gf
+from gpufusion import backend as backends
 from gpufusion.backend import get_backend, gpu
 from gpufusion.cli import main
+from gpufusion.cluster import connect
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
 from gpufusion.fusion.sampler.chain import NsdSampler
 from gpufusion.validation import selftest
@@ -135,10 +138,57 @@ def test_a_fit_too_large_for_the_device_is_refused(pretend_gpu):
         gf.NSD(n_basis=50, engine="gibbs").fit(*network(stations=100), chains=1000, backend="cupy")
 
 
+def test_auto_takes_the_gpu_only_for_a_large_job_and_says_why(pretend_gpu, monkeypatch, caplog):
+    def chosen(**options):
+        caplog.clear()
+        with caplog.at_level("INFO", "gpufusion"):
+            return quick_fit(PUBLISHED, *network(), backend="auto", **options).settings["backend"]
+
+    assert chosen() == "numpy"
+    assert "Using the CPU: the job counts as 360 values" in caplog.text
+    monkeypatch.setattr(backends, "GPU_VALUES", 360)
+    assert chosen() == "cupy"
+    assert "Using the GPU" in caplog.text
+
+
+@pytest.mark.parametrize(("begun", "limit"), [("cupy", 10**6), ("numpy", 1)])
+def test_under_auto_chains_go_on_where_they_were_begun(
+    begun, limit, pretend_gpu, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(backends, "GPU_VALUES", limit)
+    for name in (begun, "auto"):
+        fit = quick_fit(PUBLISHED, *network(), backend=name, checkpoint=tmp_path / "chains.nc")
+        assert fit.settings["backend"] == begun
+
+
+def test_only_auto_falls_back_when_the_kernels_do_not_compile(
+    pretend_gpu, standin_cuda, monkeypatch
+):
+    def refuse(code):
+        raise RuntimeError("nvrtc: error: invalid value for --gpu-architecture")
+
+    monkeypatch.setattr(standin_cuda.cupy, "RawModule", refuse)
+    with pytest.warns(gf.DataWarning, match=r"Using the CPU.*gpu-architecture.*cuda12 extra"):
+        assert get_backend("auto", 10**9).name == "numpy"
+    with pytest.raises(gf.InputError, match="do not compile"):
+        get_backend("cupy", 1)
+
+
+def test_a_cluster_chooses_without_opening_a_context(pretend_gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "GpuBackend", None)
+    monkeypatch.setattr(connect, "core_count", lambda: 8)
+    local, on_gpus = connect.Cluster(workers="auto"), connect.Cluster(gpus=True, workers=3)
+    assert [local._usual_workers(local.backend("auto", size)) for size in (10**4, 10**8)] == [8, 1]
+    assert on_gpus.backend("auto", 10) == "cupy"
+    monkeypatch.setitem(sys.modules, "dask_cuda", object())
+    with pytest.raises(gf.InputError, match=r"--workers 3 is more than.*at most 2"):
+        on_gpus._start(5, "cupy")
+
+
 def test_a_gpu_fit_opens_without_a_gpu(standin_cuda, tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(gpu, "load_cuda", lambda: standin_cuda)
-        fit = quick_fit(PUBLISHED, *network(), backend="auto")
+        fit = quick_fit(PUBLISHED, *network(), backend="cupy")
         fit.save(tmp_path / "fit.nc")
         expected = fit.predict()
     assert expected.attrs["backend"] == "cupy"
