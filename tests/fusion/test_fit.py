@@ -50,7 +50,7 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
         rtol=1e-4 if normal else 0.03,
     )
     assert (root.attrs["format_version"], root.attrs["seed"], root.attrs["backend"]) == (
-        5,
+        6,
         4,
         "numpy",
     )
