@@ -85,13 +85,13 @@ class FillFit(Answers):
 
     def _caveats(self, periods: Periods) -> list[Note]:
         fitted = np.isin(periods.days, np.union1d(self._days, self._series.days))
-        blind = int((np.bincount(periods.period, fitted) == 0).sum())
+        blind = int(np.count_nonzero(np.bincount(periods.period, ~fitted)))
         if not blind or self._settings["preset"] != "published":
             return []
         text = (
-            f"{blind} of the {len(periods.firsts)} periods hold no filled date. The published "
-            "models give them the nearest image, with intervals that ignore the gap and are too "
-            "narrow. Fill with --preset auto, or with their dates in --at."
+            f"{blind} of the {len(periods.firsts)} periods hold days that are no filled date. The "
+            "published models give those the nearest image, so the intervals are too narrow. Fill "
+            "with --preset auto, or with --at 1D."
         )
         return [Note(text, grave=True)]
 

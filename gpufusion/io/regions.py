@@ -1,5 +1,6 @@
 """Named regions, from a file of outlines."""
 
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +15,8 @@ from gpufusion.io.formats import format_of
 from gpufusion.io.lake import Lake, outline_of
 from gpufusion.io.names import find_all, find_name, listing
 from gpufusion.io.outlines import Features, from_geojson
+
+log = logging.getLogger(__name__)
 
 # A file, GeoJSON as a mapping, or anything with a ``__geo_interface__``.
 RegionSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
@@ -91,6 +94,10 @@ def read_regions(source: RegionSource, field: str | None, layer: str | None) -> 
         raise InputError(
             f"{label}: it holds {names.nunique()} regions. Give from 1 to {_MOST_REGIONS}."
         )
+    merged = f", as features with one {names.name} make one" * bool(names.duplicated().any())
+    log.info(
+        "%s: its features give the regions %s%s.", label, listing(list(names.unique())), merged
+    )
     shapes = features.shapes(np.asarray(names.index))
     outlines = {
         name: outline_of(shapes[(names == name).to_numpy(bool)], features.crs, f"{label}, {name}")

@@ -21,7 +21,7 @@ from gpufusion.report.selector import evenly
 from gpufusion.report.style import BLUE, VERMILION, date_ticks, day, panels, plain
 from gpufusion.summaries.answers import Question
 from gpufusion.summaries.estimate import QUICK
-from gpufusion.summaries.notes import MOSTLY, Note, counted
+from gpufusion.summaries.notes import MOSTLY, TELLS_A_TREND, UNCONVERGED, Note, counted
 from gpufusion.summaries.periods import Periods, make_periods
 from gpufusion.validation.held_out import held_out
 
@@ -102,6 +102,8 @@ class Answer(NamedTuple):
         """In a few words."""
         if np.isnan((trend := self.rows("trend").iloc[0])["estimate"]):
             return "Too few dates for a trend"
+        if np.ptp(self.periods.days) < TELLS_A_TREND:
+            return "Too short a record for a trend"
         size = f"{_number(trend['estimate'], True)}{self.units} a year"
         return f"{self.direction}: {size} (95% interval {_interval(trend, True)})"
 
@@ -168,7 +170,7 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
         f"{_number(top['estimate'])} (95% interval {_interval(top)}).",
     ]
     # If there is none, a note says why.
-    texts += [f"{answer.trend}."] * bool(answer.rows("trend")["estimate"].notna().all())
+    texts += [f"{answer.trend}."] * bool(np.ptp(answer.periods.days) >= TELLS_A_TREND)
     caption = f"By {period}, with its 95% interval."
     shown = [Panel("The lake's mean", caption, answer.figure("mean"))]
     if answer.threshold is not None:
@@ -233,7 +235,7 @@ def answer_sections(
     else:
         first = _answers(fit, answer, wavelength)
     if not fit.converged:
-        first.alerts.insert(0, "This fit has not converged. Do not rely on it.")
+        first.alerts = list(dict.fromkeys([UNCONVERGED, *first.alerts]))
     return [first, _held_out(fit)] if score and isinstance(fit, Fit) else [first]
 
 

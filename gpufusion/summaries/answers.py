@@ -106,6 +106,10 @@ class Answers(ABC):
 
     @property
     @abstractmethod
+    def converged(self) -> bool: ...
+
+    @property
+    @abstractmethod
     def _calendar(self) -> tuple[np.ndarray, int, int]:
         """The fit's own dates, and the first and the last day of its range."""
 
@@ -161,6 +165,7 @@ class Answers(ABC):
         found += notes.on_samples(sampled, periods, {k: within[k] for k in members if k in within})
         found += notes.on_periods(periods) + notes.on_trends(spanned.days, summary.trend)
         found += self._caveats(periods)
+        found += [notes.Note(notes.UNCONVERGED, grave=True)] * (not self.converged)
         if "location" in maps.layout.dims and not Water.of(xy, maps.geometry.to_km(xy)).has_shore:
             text = f"The maps are at {notes.counted(len(xy), 'place')} and not on a grid"
             found.append(notes.Note(f"{text}, so a mean is over those places, each counted alike."))

@@ -12,6 +12,9 @@ _STATIONS, _SAMPLES, _PER_PERIOD = 5, 50, 3
 # A period with less than this share of its days is no measure of the whole of it.
 MOSTLY = 0.75
 _LISTED = 5
+# In days: the least span that parts a trend from the season, and how far past the samples is far.
+TELLS_A_TREND, _FAR = 1.5 * YEAR, 120
+UNCONVERGED = "This fit has not converged. Do not rely on it."
 
 
 class Note(NamedTuple):
@@ -52,8 +55,12 @@ def on_periods(periods: Periods) -> list[Note]:
 
 def on_trends(days: np.ndarray, trends: np.ndarray) -> list[Note]:
     if np.isnan(trends).any():
-        return [Note("A trend needs at least four dates, so it is left empty.")]
-    if np.ptp(days) < 1.5 * YEAR:
+        return [
+            Note(
+                "A trend needs four dates, or over a year or more four months, so it is left empty."
+            )
+        ]
+    if np.ptp(days) < TELLS_A_TREND:
         return [Note("The series is too short to tell a trend from the course of one year.")]
     return []
 
@@ -76,6 +83,13 @@ def on_samples(sampled: Sampled, periods: Periods, within: dict[str, np.ndarray]
         how = f"no {noun}" if least == 1 else f"fewer than {least} {noun}s"
         text = f"In {thin} of the {len(counts)} periods there {'is' if least == 1 else 'are'} {how}"
         notes.append(Note(f"{text}, so their figures rest mostly on the model."))
+    far = (periods.days < sampled.days[0] - _FAR) | (periods.days > sampled.days[-1] + _FAR)
+    if beyond := int((np.bincount(periods.period, ~far) == 0).sum()):
+        text = (
+            f"{beyond} of the {len(counts)} periods lie over {_FAR} days before the first {noun} "
+            f"or after the last. They rest on the model, and pull the trend towards zero."
+        )
+        notes.append(Note(text, grave=True))
     if bare := [name for name, own in within.items() if not sampled.seen[own].any()]:
         notes.append(
             Note(f"No {noun} was taken in {some_of(bare)}, so the figures there rest on the model.")

@@ -34,7 +34,8 @@ def inside(regions: Regions, maps: Maps, xy: np.ndarray) -> dict[str, np.ndarray
     if any({outline.crs, own} == {GEOGRAPHIC, None} for outline in regions.outlines.values()):
         raise InputError(
             f"{regions.label}: the regions are in degrees, and the fit's map projection is "
-            "unknown. Fit again with --covariate-crs, or give them in the fit's own coordinates."
+            "unknown. Fit again with --covariate-crs (--crs for fill), or give them as a "
+            "shapefile in the fit's own coordinates."
             if own is None
             else f"{regions.label}: it names no map projection, and the fit is in degrees. Save "
             "it with one, which for a shapefile is its .prj."

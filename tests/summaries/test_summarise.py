@@ -138,9 +138,16 @@ def test_a_page_counts_a_month_of_one_day_as_one_day():
 
 def test_a_published_fill_warns_of_periods_that_it_cannot_see():
     fit = gf.MMFPCA(preset="published").fit(hairpin_lake()[1])
-    with pytest.warns(gf.DataWarning, match="2 of the 10 periods hold no filled date"):
+    with pytest.warns(gf.DataWarning, match="9 of the 10 periods hold days that are no filled"):
         fit.summarise("7D")
     assert not any("filled date" in note for note in fit.summarise().attrs["notes"])
+
+
+def test_neither_dates_far_past_the_samples_nor_part_of_a_season_pass_for_a_record():
+    far = gf.NSD().fit(*network(8, 8, step="8D"), at=["2020-02-01", "2020-09-01"])
+    with pytest.warns(gf.DataWarning, match="1 of the 2 periods lie over 120 days"):
+        far.summarise()
+    assert Answer.of(far, None, None).trend == "Too short a record for a trend"
 
 
 def test_spectra_have_a_row_for_each_wavelength():
@@ -159,6 +166,7 @@ def test_what_a_summary_rests_on_is_said():
         table = fit.summarise("year", regions=regions)
     warned = " ".join(str(own.message) for own in caught)
     assert "few samples: 36 at 3 stations" in warned
+    assert "has not converged" in warned
     assert "221 of its 366 days" in warned
     assert "have no rows: elsewhere" in warned
     assert "at 3 places and not on a grid" in " ".join(table.attrs["notes"])
