@@ -157,7 +157,8 @@ def test_the_published_model_with_two_predicts_as_a_dense_calculation_does():
 
     def field(name):
         lost = predictor.fields[name].lost_variance(points) * predictor.mean_variance(name)
-        return predictor.field(name, points)[:, :, 0] + np.sqrt(lost) * rng.normal(size=shape)
+        kriged = stored[name].values @ predictor.fields[name].evaluate(points)[:, 0]
+        return kriged + np.sqrt(lost) * rng.normal(size=shape)
 
     shape = (3000, stored.sizes["draw"], basis.size)
     curves = (
