@@ -15,6 +15,7 @@ from benchmarks.measure import run_gpufusion, run_python
 from benchmarks.textbook import Textbook
 
 PUBLISHED = ["--preset", "published", "--n-basis", 25, "--knots", 100]
+SEASONAL = ["--decay", 10, "--prior-rate", 0.01]
 
 # Prints the seconds per sweep of a short fit.
 _SWEEPS = """
@@ -72,6 +73,30 @@ def simulate(pixels: int, months: int, seed: int = 1) -> tuple[xr.DataArray, xr.
     return sources[0], sources[1]
 
 
+def seasonal(side: int, months: int, seed: int = 1) -> tuple[xr.DataArray, xr.DataArray]:
+    """Two noisy sensors on a square lake with a strong season, in the response's own sds.
+
+    The covariate says little that the intercept does not. So the fused values rest on the fields,
+    which are the slowest part to mix.
+    """
+    rng, axis = np.random.default_rng(seed), np.arange(side) / 100
+    points = np.column_stack([own.ravel() for own in np.meshgrid(axis, axis)])
+    level, swing, bias, gain = random_fields(rng, points, axis[-1], 4)
+    phase = np.arange(months)[:, None] * np.pi / 6
+    truth = 4 * np.sin(phase) + level + swing * np.cos(phase)
+    means, sources = (bias / 2 + (0.9 + gain / 10) * truth, truth), []
+    coords = {
+        "time": pd.date_range("2009-01-01", periods=months, freq="MS"),
+        "lat": axis,
+        "lon": axis,
+    }
+    for mean, noise, lost in zip(means, (0.5, 1.0), (0.3, 0.1), strict=True):
+        values = np.where(rng.random(mean.shape) < lost, np.nan, rng.normal(mean, noise))
+        sources.append(xr.DataArray(values.reshape(months, side, side), coords, name="value"))
+    response, covariate = ((own - sources[0].mean()) / sources[0].std() for own in sources)
+    return response, covariate
+
+
 def write(folder: Path, sources: tuple[xr.DataArray, xr.DataArray]) -> list[Path]:
     files = [folder / "response.nc", folder / "covariate.nc"]
     for source, file in zip(sources, files, strict=True):
@@ -87,12 +112,12 @@ def baseline_seconds(sources: tuple[xr.DataArray, xr.DataArray]) -> float:
     return sampler.record(np.array([0]), sampler.design[:1], 1, 4)[1] / 4
 
 
-def whole_runs(folder: Path, presets: list[str], backend: str) -> None:
-    sources = simulate(20_000, 120)
+def whole_runs(folder: Path, presets: list[str], lake: str, backend: str) -> None:
+    sources = simulate(20_000, 120) if lake == "cloudy" else seasonal(141, 120)
     files, output = write(folder, sources), folder / "out.nc"
     sweeps = [baseline_seconds(sources)]
     for preset in presets:
-        flags = PUBLISHED if preset == "published" else []
+        flags = PUBLISHED + SEASONAL * (lake == "seasonal") if preset == "published" else []
         cost = run_gpufusion(
             "fuse", *files, "-o", output, "--overwrite", "--backend", backend, *flags
         )
@@ -145,11 +170,12 @@ def main() -> None:
     parts = ["published", "auto", "growth", "downscaler"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=parts, choices=parts)
+    parser.add_argument("--lake", default="seasonal", choices=("seasonal", "cloudy"))
     parser.add_argument("--backend", default="numpy")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         if presets := [part for part in parts[:2] if part in options.parts]:
-            whole_runs(Path(name), presets, options.backend)
+            whole_runs(Path(name), presets, options.lake, options.backend)
         for part in (growth, downscaler):
             if part.__name__ in options.parts:
                 part(Path(name), options.backend)

@@ -24,9 +24,10 @@ class Cost(NamedTuple):
     printed: list[str]
 
 
-def median_ess(values: np.ndarray) -> float:
-    """Of (chains, draws, points)."""
-    return float(np.median(array_stats.ess(np.moveaxis(values, 2, 0))))
+def median_ess(values: np.ndarray, tails: bool = False) -> float:
+    """Of (chains, draws, points): the bulk ESS, or that of the ends of a 90% interval."""
+    method = {"method": "tail", "prob": (0.05, 0.95)} if tails else {}
+    return float(np.median(array_stats.ess(np.moveaxis(values, 2, 0), **method)))
 
 
 def run_python(code: str, *arguments: object) -> Cost:

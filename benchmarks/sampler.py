@@ -60,11 +60,12 @@ def compare(title: str, lake: Garda, options: argparse.Namespace) -> None:
         time_ours()
 
     whole, drawing = np.mean(timings, axis=0)
-    ess, sd = median_ess(values), values.std(axis=(0, 1))
+    ess, tails, sd = median_ess(values), median_ess(values, tails=True), values.std(axis=(0, 1))
     precisions = fit.diagnostics.filter(like="precision", axis=0)
     print(
         f"{title}, {CORES} cores, back end {fit.settings['backend']}\n"
-        f"  gpufusion: {ess / drawing:.0f} ESS/s; whole fit {whole:.1f} s; "
+        f"  gpufusion: {ess / drawing:.0f} ESS/s, and {tails / drawing:.0f} in the tails; "
+        f"whole fit {whole:.1f} s; "
         f"{fit.settings['draws']} draws; precisions: R-hat <= {precisions['rhat'].max():.3f}, "
         f"ESS >= {precisions['ess'].min():.0f}"
     )
@@ -72,7 +73,8 @@ def compare(title: str, lake: Garda, options: argparse.Namespace) -> None:
         theirs = median_ess(other) / seconds
         gap = (other.mean(axis=(0, 1)) - values.mean(axis=(0, 1))) / sd
         print(
-            f"  {name}: {theirs:.3g} ESS/s at {1000 * seconds / other.shape[1]:.1f} ms a draw; "
+            f"  {name}: {theirs:.3g} ESS/s, and {median_ess(other, tails=True) / seconds:.3g} in "
+            f"the tails, at {1000 * seconds / other.shape[1]:.1f} ms a draw; "
             f"ours is {ess / drawing / theirs:.0f} times that, "
             f"{ess / whole / theirs:.0f} for the whole fit; "
             f"means differ by {np.sqrt(np.mean(gap**2)):.2f} sd, "
