@@ -78,7 +78,15 @@ def test_a_checkpoint_resumes(tmp_path, caplog):
     with caplog.at_level("INFO", "gpufusion"):
         resumed = quick_fit(model, *network(), checkpoint=copy, **options)
     assert "Resuming" in caplog.text
-    xr.testing.assert_allclose(resumed.predict(), quick_fit(model, *network(), **options).predict())
+    saved = xr.load_dataset(FORMATS / "2-checkpoint.nc", group="checkpoint")["traces.monitored"]
+    assert (len(saved), resumed.posterior.sizes["draw"]) == (50, 60)
+    np.testing.assert_allclose(resumed.posterior["monitored"][:, :50], saved.values.swapaxes(0, 1))
+    # Today's sweep takes other steps from there, to the same posterior.
+    fresh = quick_fit(model, *network(), chains=2, warmup=100, draws=300).posterior["monitored"]
+    gap = (resumed.posterior["monitored"][:, 50:] - fresh.mean(("chain", "draw"))) / fresh.std(
+        ("chain", "draw")
+    )
+    assert 0.7 < float(gap.std()) < 1.3
 
 
 def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_path):

@@ -16,6 +16,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from gpufusion.backend.portable import Kernel
+
 # A NumPy or CuPy array. CuPy is optional and untyped, so the two cannot form a checked union.
 Array = Any
 
@@ -30,6 +32,9 @@ class Random(Protocol):
     """A random stream whose output lives on the device."""
 
     def normal(self, shape: tuple[int, ...]) -> Array: ...
+
+    def fill(self, out: Array, sd: float = 1.0) -> Array:
+        """Overwrite a contiguous array with normal values. It is quicker for a large one."""
 
     def uniform(self, shape: tuple[int, ...]) -> Array: ...
 
@@ -75,25 +80,6 @@ class Curves(NamedTuple):
     explained: Array  # (C, n): b'Q^-1 b
 
 
-class FieldSystem(NamedTuple):
-    """Curves ``c = sum_f multipliers[f] * values[f] + e + ...``, while their F fields move.
-
-    When a field moves, each e_ij absorbs the share ``p_y G_jj / (p_y G_jj + p_c)`` of the move
-    and c_ij follows with the rest. That is the same as integrating e_ij out.
-    """
-
-    gram: Array  # (W, m, n)
-    score: Array  # (C or 1, m, n)
-    curve: Array  # (C, m, n)
-    scatter: Array  # (C, m, n): e
-    values: Array  # (F, C, m, n)
-    multipliers: Array  # (F, C, m, n)
-    precisions: Array  # (2, C): p_y, p_c
-
-    def operands(self) -> tuple[Array, ...]:
-        return (by_chain(self.gram), *self[1:])
-
-
 class Tridiagonal(NamedTuple):
     """k positive definite systems of order T, factorised as ``L diag(pivots) L'``."""
 
@@ -124,42 +110,25 @@ class Backend(ABC):
         return self.random(seed).normal
 
     @abstractmethod
-    def tensor_gram(self, factors: Array, weights: Array) -> Array:
-        """Each chain's sum of B Kronecker products, banded: (C, W q, m q, n).
+    def run(self, kernel: Kernel, threads: tuple[int, ...], *arguments: Any) -> None:
+        """Run a `portable` kernel for every combination of indices below ``threads``."""
 
-        ``factors`` (W, m, B, n) are banded and supply the slow index. ``weights`` (C, B, q, q)
-        are dense and symmetric.
+    def product(self, left: Array, right: Array, out: Array | None = None) -> Array:
+        """``left @ right`` for two matrices."""
+        return left @ right if out is None else self.xp.matmul(left, right, out=out)
+
+    def dots(self, left: Array, right: Array, axis: int) -> Array:
+        """The sums of products along one axis."""
+        return (left * right).sum(axis=axis)
+
+    @abstractmethod
+    def solve_curves(
+        self, system: CurveSystem, noise: Array | None = None, out: Array | None = None
+    ) -> Curves:
+        """Draw with standard normal ``noise`` (series, C, m, n), or without it find the mean.
+
+        The values are written to ``out``, if it is given.
         """
-
-    @abstractmethod
-    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
-        """``score - gram @ curve`` for (C or 1, m, n), (W, m, n) and (C, m, n)."""
-
-    @abstractmethod
-    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
-        """The likelihood of rows ``first::step`` of the fields, as a regression with unit noise.
-
-        Returns ``scale`` (F, C, J, n) and ``target`` (C, J, n), where the target's mean is
-        ``sum_f scale[f] * values[f]``. The rows must be a bandwidth or more apart.
-        """
-
-    @abstractmethod
-    def move_field(
-        self, system: FieldSystem, field: int, first: int, step: int, new: Array
-    ) -> None:
-        """Set rows ``first::step`` of a field to ``new`` (C, J, n), moving c and e, in place."""
-
-    @abstractmethod
-    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
-        """Each location's ``slope`` and ``curvature`` (2, C, n) along ``direction`` (C, m, n).
-
-        Moving the field by ``t * direction`` adds ``t slope - t^2 curvature / 2`` to the log
-        density of the data and e.
-        """
-
-    @abstractmethod
-    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
-        """Draw with standard normal ``noise`` (series, C, m, n), or without it find the mean."""
 
     @abstractmethod
     def curve_covariance(self, system: CurveSystem) -> Array:
@@ -169,7 +138,7 @@ class Backend(ABC):
     def draw_regression(
         self,
         basis: Array,
-        starts: tuple[int, ...],
+        starts: Array,
         scale: Array,
         target: Array,
         prior: Array,
@@ -177,7 +146,7 @@ class Backend(ABC):
     ) -> tuple[Array, Array]:
         """Draw ``w`` given ``target ~ N(X'w, I)`` and ``w ~ N(0, 1 / prior)``, C x J times over.
 
-        Field f has rows ``starts[f]:starts[f + 1]`` of ``basis`` (R, n), and X is those rows times
+        Field f has columns ``starts[f]:starts[f + 1]`` of ``basis`` (n, R), and X' is those times
         ``scale[f]``. Shapes: ``scale`` (F, C, J, n), ``target`` (C, J, n), ``prior`` (F, C),
         ``noise`` (C, J, R).
         Returns ``w`` (C, J, R) and the log marginal density of ``target`` less its constant
@@ -203,9 +172,13 @@ class Backend(ABC):
     def cholesky(self, matrices: Array) -> Array:
         """Factors L of ``matrices = L L'`` (B, N, N), which may be overwritten.
 
-        Only the three methods below may read more of a factor than its diagonal. Where a matrix
+        Only the four methods below may read more of a factor than its diagonal. Where a matrix
         is not positive definite, that diagonal is not all positive.
         """
+
+    @abstractmethod
+    def solve_lower(self, lower: Array, vectors: Array, transposed: bool = False) -> Array:
+        """``L^-1 v`` or else ``L'^-1 v``, for factors (B, N, N) and a vector each (B, N)."""
 
     @abstractmethod
     def solve_factored(self, lower: Array, sides: Array) -> Array:
@@ -247,8 +220,11 @@ class Backend(ABC):
         """``function`` of each item. They must be independent, as they may run side by side."""
         return [function(item) for item in items]
 
-    def blocks(self, n: int, width: int) -> list[slice]:
-        """Runs of n locations to `map` over, for work on ``width`` values at each."""
+    def blocks(self, n: int, width: int, streamed: bool = False) -> list[slice]:
+        """Runs of n locations to `map` over, for work on ``width`` values at each.
+
+        They are longer if ``streamed`` from rows in memory, as a short row is slow to read.
+        """
         return [slice(0, n)]
 
     def device_memory(self) -> float | None:

@@ -19,18 +19,21 @@ from gpufusion.backend.base import (
     Backend,
     Curves,
     CurveSystem,
-    FieldSystem,
     Normals,
     Random,
     Tridiagonal,
-    by_chain,
 )
-from gpufusion.backend.threads import limit_threads, thread_count
+from gpufusion.backend.portable import Kernel
+from gpufusion.backend.threads import limit_threads, share_out, thread_count
 
-# Multiply-adds below which waking other threads costs more than it saves.
+# Multiply-adds below which waking numba's threads costs more than it saves.
 _PARALLEL_WORK = 200_000
-# Element-wise kernels need this many times more, as their data then cross between the cores.
-_STREAMING = 10
+# Those threads spin when idle, and would hold up Python's. So from here on, Python's do it all.
+_LONG_WORK = 10_000_000
+# They take a portable kernel of so many threads, if one of its arrays has so many values.
+_MANY_THREADS, _MANY_VALUES = 2**11, 2**18
+# A long matrix product is cut into runs of this many columns or terms.
+_PRODUCT_RUN = 1024
 # About what a core's own cache holds.
 _CACHED_VALUES = 2**17
 # Beyond this many values, images are solved in single precision, for the memory.
@@ -62,6 +65,9 @@ def _quantiles() -> np.ndarray:
 
 
 def _launch(kernels: Any, name: str, work: float, *arguments: Any) -> None:
+    if work >= _LONG_WORK:
+        share_out(lambda *share: getattr(kernels, name)(*share, *arguments))
+        return
     if work >= _PARALLEL_WORK and _pool.acquire(blocking=False):
         try:
             if (workers := thread_count()) > 1:
@@ -73,9 +79,18 @@ def _launch(kernels: Any, name: str, work: float, *arguments: Any) -> None:
     getattr(kernels, name)(0, 1, *arguments)
 
 
-def _stream(name: str, work: float, *arguments: Any) -> None:
-    """Launch one of the element-wise kernels."""
-    _launch(_compiled().fields, name, work / _STREAMING, *arguments)
+def _each(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
+    """For brief calls of like cost."""
+
+    def work(worker: int, workers: int) -> None:
+        for item in items[worker::workers]:
+            function(item)
+
+    share_out(work)
+
+
+def _runs(size: int, length: int) -> list[slice]:
+    return [slice(first, min(first + length, size)) for first in range(0, size, length)]
 
 
 def _contiguous(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -125,54 +140,53 @@ class CpuBackend(Backend):
 
         return draw
 
-    def tensor_gram(self, factors: Array, weights: Array) -> Array:
-        (bands, m, terms, n), (chains, _, q, _) = factors.shape, weights.shape
-        gram = np.empty((chains, bands * q, m * q, n))
-        _stream("tensor_gram", gram.size * terms, (*_contiguous(factors, weights), gram))
-        return gram
+    def run(self, kernel: Kernel, threads: tuple[int, ...], *arguments: Any) -> None:
+        compiled = _compiled().compile_kernel(kernel)
+        if math.prod(threads) >= _MANY_THREADS:
+            for k in kernel.arrays:
+                if arguments[k].size >= _MANY_VALUES:
+                    share_out(lambda *share: compiled(*share, *threads, *arguments))
+                    return
+        compiled(0, 1, *threads, *arguments)
 
-    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
-        residual = np.empty(curve.shape)
-        operands = (*_contiguous(by_chain(gram), score, curve), residual)
-        _stream("band_residual", 2 * curve.size * gram.shape[-3], operands)
-        return residual
+    def product(self, left: Array, right: Array, out: Array | None = None) -> Array:
+        terms, columns = right.shape
+        if left.size * columns < _LONG_WORK:
+            return np.matmul(left, right, out=out)
+        # The runs are the same for any number of threads, and so is the rounding.
+        runs = _runs(max(terms, columns), _PRODUCT_RUN)
+        if columns >= terms:
+            whole = np.empty((len(left), columns)) if out is None else out
+            _each(lambda run: np.matmul(left, right[:, run], out=whole[:, run]), runs)
+            return whole
+        parts = np.empty((len(runs), len(left), columns))
+        _each(lambda k: np.matmul(left[:, runs[k]], right[runs[k]], out=parts[k]), range(len(runs)))
+        return parts.sum(axis=0, out=out)
 
-    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
-        fields, chains, m, n = system.values.shape
-        scale = np.empty((fields, chains, len(range(first, m, step)), n))
-        target = np.empty(scale.shape[1:])
-        work = target.size * (2 * system.gram.shape[-3] + 10)
-        _stream("field_targets", work, (*system.operands(), scale, target), first, step)
-        return scale, target
+    def dots(self, left: Array, right: Array, axis: int) -> Array:
+        axes = list(range(left.ndim))
+        return np.einsum(left, axes, right, axes, [k for k in axes if k != axis])
 
-    def move_field(
-        self, system: FieldSystem, field: int, first: int, step: int, new: Array
-    ) -> None:
-        _stream("move_field", 8 * new.size, (*system.operands(), new), field, first, step)
-
-    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
-        terms = np.zeros((2, len(direction), direction.shape[2]))
-        work = direction.size * (4 * system.gram.shape[-3] + 10)
-        _stream("field_line", work, (*system.operands(), direction, terms), field)
-        return terms
-
-    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
-        operands = _banded_operands(system)
-        chains, m, wide = operands[2].shape
-        values = np.empty((system.n_series, chains, m, wide))
-        log_determinant, explained = np.empty((2, chains, wide))
+    def solve_curves(
+        self, system: CurveSystem, noise: Array | None = None, out: Array | None = None
+    ) -> Curves:
+        operands, (chains, m, n) = _banded_operands(system), system.mean.shape
+        out = np.empty((system.n_series, chains, m, n)) if out is None else out
+        values = _widen(out)
+        sums, bands = np.empty((2, chains, values.shape[-1])), system.gram.shape[-3]
         _launch(
             _compiled().banded,
             "solve_curves",
-            values.size * (system.n_series * system.gram.shape[-3]) ** 2 / 2,
+            values.size * (system.n_series * bands) ** 2 / 2,
             operands,
+            (0,) * system.n_series if bands == _compiled().banded.UNROLLED_BANDS else (),
             np.empty((0, 0, 0, 0)) if noise is None else _widen(*_contiguous(noise)),
             values,
-            log_determinant,
-            explained,
+            *sums,
         )
-        n = system.mean.shape[-1]
-        return Curves(*_contiguous(values[..., :n], log_determinant[:, :n], explained[:, :n]))
+        if values is not out:
+            out[:], sums = values[..., :n], sums[..., :n].copy()
+        return Curves(out, *sums)
 
     def curve_covariance(self, system: CurveSystem) -> Array:
         operands = _banded_operands(system)
@@ -183,7 +197,7 @@ class CpuBackend(Backend):
     def draw_regression(
         self,
         basis: Array,
-        starts: tuple[int, ...],
+        starts: Array,
         scale: Array,
         target: Array,
         prior: Array,
@@ -193,8 +207,8 @@ class CpuBackend(Backend):
         _launch(
             _compiled().dense,
             "draw_regression",
-            target.size * len(basis) ** 2 / 2,
-            (*_contiguous(basis.T), np.array(starts), *_contiguous(scale, target, prior, noise)),
+            target.size * basis.shape[1] ** 2 / 2,
+            _contiguous(basis, starts, scale, target, prior, noise),
             weights,
             evidence,
         )
@@ -223,9 +237,17 @@ class CpuBackend(Backend):
     def cholesky(self, matrices: Array) -> Array:
         # A symmetric matrix in C order is its own transpose in Fortran order.
         lower = np.ascontiguousarray(matrices).transpose(0, 2, 1)
-        for matrix in lower:
-            cpu_lapack.cholesky(matrix)
+        if len(lower) > 1 and lower.size >= _MANY_VALUES:
+            _each(cpu_lapack.cholesky, list(lower))
+        else:
+            for matrix in lower:
+                cpu_lapack.cholesky(matrix)
         return lower
+
+    def solve_lower(self, lower: Array, vectors: Array, transposed: bool = False) -> Array:
+        solve, solved = _compiled().dense.solve_lower, vectors.copy()
+        share_out(lambda *share: solve(*share, lower.transpose(0, 2, 1), solved, transposed))
+        return solved
 
     def solve_factored(self, lower: Array, sides: Array) -> Array:
         solved = np.empty((len(lower), *sides.shape[::-1])).transpose(0, 2, 1)
@@ -284,8 +306,9 @@ class CpuBackend(Backend):
         with ThreadPoolExecutor(workers, initializer=limit_threads, initargs=(1,)) as pool:
             return list(pool.map(function, items))
 
-    def blocks(self, n: int, width: int) -> list[slice]:
+    def blocks(self, n: int, width: int, streamed: bool = False) -> list[slice]:
         if n * width <= 8 * _CACHED_VALUES:
             return super().blocks(n, width)
-        step = max(_CACHED_VALUES // width, 128)
-        return [slice(first, first + step) for first in range(0, n, step)]
+        if streamed:
+            return _runs(n, max(8 * _CACHED_VALUES // width // 32 * 32, 128))
+        return _runs(n, max(_CACHED_VALUES // width, 128))

@@ -5,6 +5,9 @@ No sum crosses tasks, so results do not depend on the number of workers.
 
 Paired systems interleave their unknowns as d_0, c_0, d_1, c_1, ..., which keeps them banded.
 Row ``r`` of a tile's Cholesky factor holds ``1 / L[r, r]``, then ``L[r, r - 1]``, and so on.
+
+Numba knows a tuple's length when it compiles. So for cubic B-splines ``unrolled`` has an item for
+each series, and the short loops then have fixed lengths. For any other basis it is empty.
 """
 
 from typing import Any
@@ -16,17 +19,20 @@ from numpy import ndarray
 from gpufusion.backend.jit import kernel, launcher
 from gpufusion.backend.simd import (
     LANES,
+    aligned_zeros,
     borrow,
     load,
     prefetch,
     splat,
-    sqrt,
     store,
     subtract_product,
 )
+from gpufusion.backend.vector_math import log, sqrt
 
 # Pivots multiplied together before one logarithm is taken: few enough never to overflow.
 _PIVOTS_PER_LOG = 10
+# Those of cubic B-splines.
+UNROLLED_BANDS = 4
 
 
 @kernel
@@ -37,13 +43,28 @@ def _fetch(array: ndarray, at: int) -> Any:
 
 
 @kernel
+def _sizes(unrolled: tuple, series: int, bands: int) -> tuple[int, int, int]:
+    """The series, the bands, and the width of a row of the factor."""
+    if len(unrolled):
+        series, bands = len(unrolled), UNROLLED_BANDS
+    return series, bands, max(series * (bands - 1), series - 1) + 1
+
+
+@kernel
+def _rows(rows: int, width: int, margin: int) -> ndarray:
+    """Space for a tile's rows, with so many rows of zeros on either side."""
+    return aligned_zeros(rows + 2 * margin, width * LANES)[margin : margin + rows]
+
+
+@kernel
 def _factorise(
-    operands: tuple, series: int, chain: int, start: int, factor: ndarray, forward: ndarray
-) -> None:
+    operands: tuple, unrolled: tuple, series: int, chain: int, start: int, factor: ndarray,
+    forward: ndarray,
+) -> None:  # fmt: skip
     """Build one tile's precision and linear term b; leave L and ``L^-1 b``."""
     gram, score, mean, precisions, slope, covariate_gram, covariate_score = operands
     bands, m, n = gram.shape[1:]
-    width = factor.shape[1]
+    series, bands, width = _sizes(unrolled, series, bands)
     p_y, p_c = splat(precisions[0, chain]), splat(precisions[1, chain])
     p_x, p_d = splat(precisions[2, chain]), splat(precisions[3, chain])
     own = chain * m * n
@@ -71,7 +92,7 @@ def _factorise(
             beta = _fetch(slope, own + at)
             pivot = load(factor, base) + p_c * beta * beta + p_d
             linear = p_x * _fetch(covariate_score, own_score + at) - beta * pull
-        reach = min(row, width - 1)
+        reach = width - 1 if len(unrolled) else min(row, width - 1)
         # Two entries at a time share their loads, and need not wait for each other's sums.
         for k in range(reach, 0, -2):
             above, below = (row - k) * width * LANES, (row - k + 1) * width * LANES
@@ -98,10 +119,9 @@ def _factorise(
 
 
 @kernel
-def _tile_start(tile: int, n: int) -> tuple[int, int]:
-    """Where a tile starts and the first lane that it owns: the last overlaps its neighbour."""
-    start = min(tile * LANES, n - LANES)
-    return start, tile * LANES - start
+def _tile_start(tile: int, n: int) -> int:
+    """The last tile overlaps its neighbour."""
+    return min(tile * LANES, n - LANES)
 
 
 @kernel
@@ -109,6 +129,7 @@ def solve_curves(
     worker: int,
     workers: int,
     operands: tuple,
+    unrolled: tuple,
     noise: ndarray,
     values: ndarray,
     log_determinant: ndarray,
@@ -117,27 +138,23 @@ def solve_curves(
     """See `Backend.solve_curves`. Needs n >= LANES; an empty ``noise`` asks for the mean."""
     operands = borrow(operands)
     series, chains, m, n = values.shape
+    series, _, width = _sizes(unrolled, series, operands[0].shape[1])
     rows = series * m
-    width = max(series * (operands[0].shape[1] - 1), series - 1) + 1
-    factor = np.empty((rows, width, LANES))
-    forward = np.empty((rows, LANES))
-    sums = np.empty((2, LANES))
+    factor, forward = _rows(rows, width, width), _rows(rows, 1, width)
     tiles = (n + LANES - 1) // LANES
     tasks = chains * tiles
     for task in range(worker * tasks // workers, (worker + 1) * tasks // workers):
         chain = task // tiles
-        start, first = _tile_start(task % tiles, n)
-        _factorise(operands, series, chain, start, factor, forward)
-        for lane in range(first, LANES):
-            log_determinant[chain, start + lane] = 0.0
-        squares, product = splat(0.0), splat(1.0)
+        start = _tile_start(task % tiles, n)
+        _factorise(operands, unrolled, series, chain, start, *borrow((factor, forward)))
+        squares, logs, product = splat(0.0), splat(0.0), splat(1.0)
         for row in range(rows - 1, -1, -1):
             at = (((series - 1 - row % series) * chains + chain) * m + row // series) * n + start
             value = load(forward, row * LANES)
             squares = squares + value * value
             if noise.size:
                 value = value + _fetch(noise, at)
-            for k in range(min(rows - 1 - row, width - 1), 0, -1):
+            for k in range(width - 1 if len(unrolled) else min(rows - 1 - row, width - 1), 0, -1):
                 value = subtract_product(
                     value,
                     load(factor, ((row + k) * width + k) * LANES),
@@ -151,10 +168,8 @@ def solve_curves(
             prefetch(values, at + 2 * LANES - 1)
             product = product * inverse
             if row % _PIVOTS_PER_LOG == 0:
-                store(sums, 0, product)
-                product = splat(1.0)
-                for lane in range(first, LANES):
-                    log_determinant[chain, start + lane] -= 2.0 * np.log(sums[0, lane])
+                logs, product = logs - 2.0 * log(product), splat(1.0)
+        store(log_determinant, chain * n + start, logs)
         store(explained, chain * n + start, squares)
 
 
@@ -162,13 +177,16 @@ def solve_curves(
 def solve_curves_parallel(
     workers: int,
     operands: tuple,
+    unrolled: tuple,
     noise: ndarray,
     values: ndarray,
     log_determinant: ndarray,
     explained: ndarray,
 ) -> None:
     for worker in prange(workers):
-        solve_curves(np.intp(worker), workers, operands, noise, values, log_determinant, explained)
+        solve_curves(
+            np.intp(worker), workers, operands, unrolled, noise, values, log_determinant, explained
+        )
 
 
 @kernel
@@ -176,15 +194,13 @@ def curve_covariance(operands: tuple, series: int, covariance: ndarray) -> None:
     """See `Backend.curve_covariance`. Takahashi's recurrence; needs n >= LANES."""
     chains, bands, m, n = covariance.shape
     rows = series * m
-    width = max(series * (bands - 1), series - 1) + 1
-    factor = np.empty((rows, width, LANES))
-    inverse = np.empty((rows, width, LANES))
-    forward = np.empty((rows, LANES))
+    width = _sizes((), series, bands)[2]
+    factor, inverse, forward = _rows(rows, width, 0), _rows(rows, width, 0), _rows(rows, 1, 0)
     tiles = (n + LANES - 1) // LANES
     for task in range(chains * tiles):
         chain = task // tiles
-        start, _ = _tile_start(task % tiles, n)
-        _factorise(operands, series, chain, start, factor, forward)
+        start = _tile_start(task % tiles, n)
+        _factorise(operands, (), series, chain, start, factor, forward)
         for row in range(rows - 1, -1, -1):
             reach = min(rows - 1 - row, width - 1)
             pivot = load(factor, row * width * LANES)

@@ -10,43 +10,71 @@ from numpy import ndarray
 
 from gpufusion.backend.jit import kernel, launcher
 from gpufusion.backend.lapack import cholesky, invert_upper
-from gpufusion.backend.simd import LANES, add_product, borrow, lane_sum, load, splat, store
+from gpufusion.backend.simd import (
+    LANES,
+    add_product,
+    aligned_zeros,
+    borrow,
+    lane_sum,
+    load,
+    splat,
+    store,
+    subtract_product,
+)
 
 # Locations per update of a Gram matrix, so that their design rows stay in the first-level cache.
 _CHUNK = 56
+# Below this order LAPACK spends more on its own calls than on arithmetic.
+_SMALL_ORDER = 128
 
 
 @kernel
-def _add_gram(rows: ndarray, count: int, size: int, gram: ndarray) -> None:
-    """Add X'X to the upper triangle of ``gram``, for ``X = rows[:count, :size]``.
+def _add_strip(rows: ndarray, count: int, row: int, size: int, sign: float, gram: ndarray) -> None:
+    """Add four rows of ``sign X'X`` to the upper triangle of ``gram``.
 
-    Four rows by LANES columns are summed in registers. At these sizes that takes half the time
-    of BLAS, which first repacks its operands.
+    X is ``rows[:count, :size]``, and if ``count`` is odd the next row must be zeros. They are
+    summed in registers, LANES columns at a time, for odd and even terms apart so that the sums need
+    not wait for each other. At these sizes that takes half the time of BLAS, which first repacks
+    its operands.
     """
-    width, flat = gram.shape[1], rows.reshape(-1)
-    for row in range(0, size, 4):
-        for column in range(row // LANES * LANES, size, LANES):
-            at = row * width + column
-            a, b = load(gram, at), load(gram, at + width)
-            c, d = load(gram, at + 2 * width), load(gram, at + 3 * width)
-            for i in range(count):
-                right, left = load(flat, i * width + column), np.uintp(i * width + row)
-                a = add_product(a, splat(flat[left]), right)
-                b = add_product(b, splat(flat[left + np.uintp(1)]), right)
-                c = add_product(c, splat(flat[left + np.uintp(2)]), right)
-                d = add_product(d, splat(flat[left + np.uintp(3)]), right)
-            store(gram, at, a)
-            store(gram, at + width, b)
-            store(gram, at + 2 * width, c)
-            store(gram, at + 3 * width, d)
+    width, flat, by = gram.shape[1], rows.reshape(-1), splat(sign)
+    for column in range(row // LANES * LANES, size, LANES):
+        a = b = c = d = e = f = g = h = splat(0.0)
+        for i in range(0, count, 2):
+            right, left = load(flat, i * width + column), np.uintp(i * width + row)
+            a = add_product(a, splat(flat[left]), right)
+            b = add_product(b, splat(flat[left + np.uintp(1)]), right)
+            c = add_product(c, splat(flat[left + np.uintp(2)]), right)
+            d = add_product(d, splat(flat[left + np.uintp(3)]), right)
+            right, left = load(flat, (i + 1) * width + column), left + np.uintp(width)
+            e = add_product(e, splat(flat[left]), right)
+            f = add_product(f, splat(flat[left + np.uintp(1)]), right)
+            g = add_product(g, splat(flat[left + np.uintp(2)]), right)
+            h = add_product(h, splat(flat[left + np.uintp(3)]), right)
+        at = row * width + column
+        store(gram, at, add_product(load(gram, at), by, a + e))
+        store(gram, at + width, add_product(load(gram, at + width), by, b + f))
+        store(gram, at + 2 * width, add_product(load(gram, at + 2 * width), by, c + g))
+        store(gram, at + 3 * width, add_product(load(gram, at + 3 * width), by, d + h))
 
 
 @kernel
-def _aligned_zeros(rows: int, width: int) -> ndarray:
-    """Zeros (rows, width) that start on a cache line, so that no vector straddles two."""
-    memory = np.zeros(rows * width + LANES)
-    skip = -np.intp(memory.ctypes.data // np.uintp(8)) % LANES
-    return memory[skip : skip + rows * width].reshape(rows, width)
+def _small_cholesky(gram: ndarray, size: int) -> None:
+    """`cholesky`, for rows that are whole vectors. It leaves rubbish below the diagonal."""
+    width = gram.shape[1]
+    for first in range(0, size, 4):
+        _add_strip(gram, first, first, size, -1.0, gram)
+        for row in range(first, min(first + 4, size)):
+            pivot = gram[row, row]
+            for above in range(first, row):
+                pivot -= gram[above, row] * gram[above, row]
+            inverse = splat(1.0 / np.sqrt(pivot))
+            for column in range(first // LANES * LANES, size, LANES):
+                values = load(gram, row * width + column)
+                for above in range(first, row):
+                    known = load(gram, above * width + column)
+                    values = subtract_product(values, splat(gram[above, row]), known)
+                store(gram, row * width + column, values * inverse)
 
 
 @kernel
@@ -89,26 +117,27 @@ def _backward(upper: ndarray, vector: ndarray) -> float:
 def draw_regression(
     worker: int, workers: int, operands: tuple, weights: ndarray, evidence: ndarray
 ) -> None:
-    """See `Backend.draw_regression`. The basis comes transposed."""
+    """See `Backend.draw_regression`."""
     basis, starts, scale, target, prior, noise = borrow(operands)
     weights, evidence = borrow((weights, evidence))
     n, size = basis.shape
     chains, count = evidence.shape
     # The target rides along as a last column, so one factorisation also gives U^-T X target.
     width = (size // LANES + 1) * LANES
-    rows, gram = _aligned_zeros(_CHUNK, width), _aligned_zeros(width, width)
+    rows, gram = aligned_zeros(_CHUNK, width), aligned_zeros(width, width)
     for task in range(worker, chains * count, workers):
         chain, j = task // count, task % count
         gram.fill(0.0)
         log_prior = 0.0
         for field in range(scale.shape[0]):
-            log_prior += (starts[field + 1] - starts[field]) * np.log(prior[field, chain])
-            for k in range(starts[field], starts[field + 1]):
+            low, high = int(starts[field]), int(starts[field + 1])
+            log_prior += (high - low) * np.log(prior[field, chain])
+            for k in range(low, high):
                 gram[k, k] = prior[field, chain]
         for start in range(0, n, _CHUNK):
             used = min(_CHUNK, n - start)
             for field in range(scale.shape[0]):
-                low, high = starts[field], starts[field + 1]
+                low, high = int(starts[field]), int(starts[field + 1])
                 factors = scale[field, chain, j, start:]
                 for i in range(used):
                     if high - low < LANES:
@@ -121,11 +150,17 @@ def draw_regression(
                             store(rows, i * width + k, factor * load(basis, (start + i) * size + k))
             for i in range(used):
                 rows[i, size] = target[chain, j, start + i]
-            _add_gram(rows, used, size + 1, gram)
+            if used % 2:
+                rows[used].fill(0.0)
+            for row in range(0, size + 1, 4):
+                _add_strip(rows, used, row, size + 1, 1.0, gram)
         squares = gram[size, size]
         # Any value that keeps the matrix positive definite would do for the last pivot.
         gram[size, size] = 2.0 * squares + 1.0
-        cholesky(gram, size + 1)
+        if size < _SMALL_ORDER:
+            _small_cholesky(gram, size + 1)
+        else:
+            cholesky(gram, size + 1)
         draw = weights[chain, j]
         for k in range(size):
             squares -= gram[k, size] ** 2
@@ -177,6 +212,19 @@ def solve_kernels_parallel(
 ) -> None:
     for worker in prange(workers):
         solve_kernels(np.intp(worker), workers, operands, solution, evidence)
+
+
+@kernel
+def solve_lower(
+    worker: int, workers: int, upper: ndarray, vectors: ndarray, transposed: bool
+) -> None:
+    """See `Backend.solve_lower`. In place, for ``upper = L'``."""
+    upper, vectors = borrow((upper, vectors))
+    for task in range(worker, len(upper), workers):
+        if transposed:
+            _backward(upper[task], vectors[task])
+        else:
+            _forward(upper[task], vectors[task])
 
 
 @kernel

@@ -7,11 +7,11 @@ import numba
 
 from gpufusion.backend import cpu_banded as banded
 from gpufusion.backend import cpu_dense as dense
-from gpufusion.backend import cpu_fields as fields
 from gpufusion.backend.cpu_normal import CpuStream
 from gpufusion.backend.simd import LANES
+from gpufusion.backend.to_numba import compile_kernel
 
-__all__ = ["LANES", "CpuStream", "banded", "dense", "fields", "pool_of"]
+__all__ = ["LANES", "CpuStream", "banded", "compile_kernel", "dense", "pool_of"]
 
 
 @contextmanager

@@ -11,8 +11,11 @@ from numpy import ndarray
 
 from gpufusion.backend.base import Array
 from gpufusion.backend.jit import kernel
+from gpufusion.backend.threads import share_out
 
 _LAYERS, _TAIL, _AREA = 256, 3.6541528853610088, 0.004928673233974658
+# A large array is filled in runs of this many values, each from a stream of its own.
+_RUN = 2**16
 
 
 def _edges() -> ndarray:
@@ -42,7 +45,7 @@ def _advance(a: Any, b: Any, c: Any, counter: Any) -> tuple[Any, Any, Any, Any, 
 
 
 @kernel
-def _ziggurat(state: ndarray, out: ndarray) -> None:
+def _ziggurat(state: ndarray, out: ndarray, sd: float) -> None:
     a, b, c, counter = state[0], state[1], state[2], state[3]
     for k in range(out.shape[0]):
         while True:
@@ -63,7 +66,7 @@ def _ziggurat(state: ndarray, out: ndarray) -> None:
                 break
             if _HEIGHTS[layer] + u * (_HEIGHTS[layer + 1] - _HEIGHTS[layer]) < np.exp(-0.5 * x * x):
                 break
-        out[k] = x
+        out[k] = sd * x
     state[0], state[1], state[2], state[3] = a, b, c, counter
 
 
@@ -77,7 +80,21 @@ class CpuStream:
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         out = np.empty(shape)
-        _ziggurat(self._state, out.reshape(-1))
+        _ziggurat(self._state, out.reshape(-1), 1.0)
+        return out
+
+    def fill(self, out: Array, sd: float = 1.0) -> Array:
+        flat = out.reshape(-1)
+        if flat.size <= _RUN:
+            _ziggurat(self._state, flat, sd)
+            return out
+        states = self._generator.bit_generator.random_raw((-(-flat.size // _RUN), 4))
+
+        def fill_runs(worker: int, workers: int) -> None:
+            for k in range(worker, len(states), workers):
+                _ziggurat(states[k], flat[k * _RUN : (k + 1) * _RUN], sd)
+
+        share_out(fill_runs)
         return out
 
     def uniform(self, shape: tuple[int, ...]) -> Array:

@@ -5,34 +5,29 @@ Nothing here but `GpuBackend.to_host` waits for the device.
 
 import importlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from importlib import resources
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufusion._errors import InputError
+from gpufusion.backend import gpu_dense
 from gpufusion.backend.base import (
     Array,
     Backend,
     Curves,
     CurveSystem,
-    FieldSystem,
     Random,
     Tridiagonal,
     by_chain,
 )
+from gpufusion.backend.portable import Kernel
+from gpufusion.backend.to_cuda import cuda_source, entry_name
 
 KERNELS = (
     "solve_curves",
     "curve_covariance",
-    "tensor_gram",
-    "band_residual",
-    "field_targets",
-    "move_field",
-    "field_line",
-    "kernel_system",
     "sparse_product",
     "factor_tridiagonal",
     "solve_tridiagonal",
@@ -51,6 +46,8 @@ _ATTEMPTS = 12
 _DESIGN_ELEMENTS = 2**25
 # The same for a stack of dense matrices, of which a factorisation holds several.
 _BATCH_ELEMENTS = 2**24
+# Up to this order one thread solves a whole system, in one call where the libraries make several.
+SMALL_ORDER = 24
 
 _REMEDY = (
     "Install the cuda12 or cuda13 extra on a machine with an NVIDIA driver and check it with "
@@ -124,11 +121,17 @@ class GpuStream:
     """A `Random` that never copies to the device, as CuPy's own Gamma sampler does on each call."""
 
     def __init__(self, backend: "GpuBackend", generator: Any) -> None:
-        self._backend = backend
+        self._backend, self._generator = backend, generator
         self._normals, self._uniforms = _Pool(generator.standard_normal), _Pool(generator.random)
 
     def normal(self, shape: tuple[int, ...]) -> Array:
         return self._normals(shape)
+
+    def fill(self, out: Array, sd: float = 1.0) -> Array:
+        self._generator.standard_normal(out.shape, out=out)
+        if sd != 1:
+            out *= sd
+        return out
 
     def uniform(self, shape: tuple[int, ...]) -> Array:
         return self._uniforms(shape)
@@ -147,6 +150,7 @@ class GpuBackend(Backend):
     def __init__(self, cuda: Cuda) -> None:
         self.xp = cuda.cupy
         self._solve_triangular = cuda.solve_triangular
+        self._portable: dict[Kernel, Any] = {}
         try:
             module = self.xp.RawModule(code=kernel_source())
             self._kernels = {name: module.get_function(name) for name in KERNELS}
@@ -181,7 +185,7 @@ class GpuBackend(Backend):
         bits = self.xp.random.Philox4x3210(seed, size=_RANDOM_STATES)
         return GpuStream(self, self.xp.random.Generator(bits))
 
-    def launch(self, name: str, threads: int, *arguments: Any) -> None:
+    def _call(self, function: Any, threads: int, arguments: Iterable[Any]) -> None:
         # A raw kernel sees only pointers, so strides and types must be as it assumes.
         packed = tuple(
             (np.int64 if isinstance(argument, int) else np.float64)(argument)
@@ -189,7 +193,25 @@ class GpuBackend(Backend):
             else self.xp.ascontiguousarray(argument, dtype=np.float64)
             for argument in arguments
         )
-        self._kernels[name]((-(-threads // _BLOCK),), (_BLOCK,), packed)
+        if threads:
+            function((-(-threads // _BLOCK),), (_BLOCK,), packed)
+
+    def launch(self, name: str, threads: int, *arguments: Any) -> None:
+        """One of the kernels in ``kernels.cu``."""
+        self._call(self._kernels[name], threads, arguments)
+
+    def run(self, kernel: Kernel, threads: tuple[int, ...], *arguments: Any) -> None:
+        if kernel not in self._portable:
+            module = self.xp.RawModule(code=cuda_source(kernel))
+            self._portable[kernel] = module.get_function(entry_name(kernel))
+        flat: list[Any] = [*threads]
+        kinds = list(kernel.parameters.values())[len(threads) :]
+        for kind, argument in zip(kinds, arguments, strict=True):
+            if kind.startswith("Array"):
+                flat += [argument, *argument.shape]
+            else:
+                flat.append(float(argument) if kind == "float" else int(argument))
+        self._call(self._portable[kernel], math.prod(threads), flat)
 
     def _banded_arguments(self, system: CurveSystem, copies: int) -> tuple[tuple[Any, ...], Array]:
         """The kernels' common arguments, and scratch space for ``copies`` banded matrices."""
@@ -200,49 +222,12 @@ class GpuBackend(Backend):
         scratch = self.xp.empty((series * m * (1 + copies * width), chains, n))
         return (*system.operands(), *sizes), scratch
 
-    def tensor_gram(self, factors: Array, weights: Array) -> Array:
-        (bands, m, _, n), (chains, _, q, _) = factors.shape, weights.shape
-        gram = self.xp.empty((chains, bands * q, m * q, n))
-        self.launch("tensor_gram", gram.size, factors, weights, chains, *factors.shape, q, gram)
-        return gram
-
-    def band_residual(self, gram: Array, score: Array, curve: Array) -> Array:
-        residual = self.xp.empty(curve.shape)
-        sizes = (len(curve), len(score), *by_chain(gram).shape)
-        self.launch("band_residual", residual.size, gram, score, curve, *sizes, residual)
-        return residual
-
-    def _launch_on_fields(self, name: str, threads: int, system: FieldSystem, *rest: Any) -> None:
-        sizes = (*system.values.shape[:2], len(system.score), *by_chain(system.gram).shape)
-        self.launch(name, threads, *system, *sizes, *rest)
-
-    def field_targets(self, system: FieldSystem, first: int, step: int) -> tuple[Array, Array]:
-        fields, chains, m, n = system.values.shape
-        count = len(range(first, m, step))
-        scale, target = self.xp.empty((fields, chains, count, n)), self.xp.empty((chains, count, n))
-        self._launch_on_fields(
-            "field_targets", target.size, system, first, step, count, scale, target
-        )
-        return scale, target
-
-    def move_field(
-        self, system: FieldSystem, field: int, first: int, step: int, new: Array
-    ) -> None:
-        self._launch_on_fields(
-            "move_field", new.size, system, field, first, step, new.shape[1], new
-        )
-
-    def field_line(self, system: FieldSystem, field: int, direction: Array) -> Array:
-        terms = self.xp.empty((2, len(direction), direction.shape[2]))
-        self._launch_on_fields("field_line", terms.size // 2, system, field, direction, terms)
-        return terms
-
-    def solve_curves(self, system: CurveSystem, noise: Array | None = None) -> Curves:
-        xp = self.xp
+    def solve_curves(
+        self, system: CurveSystem, noise: Array | None = None, out: Array | None = None
+    ) -> Curves:
         chains, m, n = system.mean.shape
-        curves = Curves(
-            xp.empty((system.n_series, chains, m, n)), xp.empty((chains, n)), xp.empty((chains, n))
-        )
+        values = self.xp.empty((system.n_series, chains, m, n)) if out is None else out
+        curves = Curves(values, *self.xp.empty((2, chains, n)))
         common, scratch = self._banded_arguments(system, copies=1)
         source = (system.mean, 0) if noise is None else (noise, 1)
         self.launch("solve_curves", chains * n, *common, *source, scratch, *curves)
@@ -255,70 +240,65 @@ class GpuBackend(Backend):
         self.launch("curve_covariance", chains * n, *common, scratch, covariance)
         return covariance
 
-    def _factorise(self, matrices: Array) -> tuple[Array, Array]:
-        """The Cholesky factors L of a (B, k, k) stack, and ``log |L|``."""
-        lower = self.cholesky(matrices)
-        return lower, self.xp.log(lower.diagonal(0, 1, 2)).sum(axis=1)
-
     def draw_regression(
-        self,
-        basis: Array,
-        starts: tuple[int, ...],
-        scale: Array,
-        target: Array,
-        prior: Array,
-        noise: Array,
+        self, basis: Array, starts: Array, scale: Array, target: Array, prior: Array, noise: Array
     ) -> tuple[Array, Array]:
-        xp = self.xp
-        chains, count, size = noise.shape
-        tasks, n = chains * count, target.shape[-1]
-        fields = [slice(*ends) for ends in pairwise(starts)]
-        scale, target = scale.reshape(-1, tasks, 1, n), target.reshape(tasks, n, 1)
-        diagonal = xp.empty((chains, count, 1, size))
-        for f, rows in enumerate(fields):
-            diagonal[..., rows] = prior[f][:, None, None, None]
-        gram = diagonal.reshape(tasks, 1, size) * xp.eye(size)
-        linear = xp.zeros((tasks, size, 1))
-        chunk = max(_DESIGN_ELEMENTS // (tasks * size), 1)
-        for start in range(0, n, chunk):
-            part = slice(start, start + chunk)
-            blocks = [scale[f, :, :, part] * basis[rows, part] for f, rows in enumerate(fields)]
-            design = xp.concatenate(blocks, axis=1)
-            gram += design @ design.transpose(0, 2, 1)
-            linear += design @ target[:, part]
-        lower, log_determinant = self._factorise(gram)
-        forward = self._solve_triangular(lower, linear, lower=True)
-        shifted = forward + noise.reshape(tasks, size, 1)
-        weights = self._solve_triangular(lower, shifted, trans="T", lower=True)
-        squares = (target**2).sum(axis=(1, 2)) - (forward**2).sum(axis=(1, 2))
-        evidence = (-0.5 * squares - log_determinant).reshape(chains, count)
-        return weights.reshape(noise.shape), evidence + 0.5 * xp.log(diagonal).sum(axis=(2, 3))
+        xp, (n, size), tasks = self.xp, basis.shape, len(noise) * noise.shape[1]
+        data = basis, starts, scale.reshape(-1, tasks, n), target.reshape(tasks, n)
+        chunk, products = max(_DESIGN_ELEMENTS // (tasks * size), 1), None
+        for first in range(0, n, chunk):
+            design = xp.empty((tasks, min(chunk, n - first), size + 1))
+            self.run(gpu_dense.design_rows, design.shape, *data, first, design)
+            part = design.transpose(0, 2, 1) @ design
+            products = part if products is None else products + part
+        precision, linear = xp.empty((tasks, size, size)), xp.empty((tasks, size))
+        known = products, starts, prior
+        self.run(gpu_dense.regression_system, precision.shape, *known, precision, linear)
+        lower, evidence = self.cholesky(precision), xp.empty((tasks,))
+        forward = self.solve_lower(lower, linear)
+        self.run(gpu_dense.regression_evidence, (tasks,), *known, lower, forward, evidence)
+        weights = self.solve_lower(lower, forward + noise.reshape(tasks, size), transposed=True)
+        return weights.reshape(noise.shape), evidence.reshape(noise.shape[:2])
 
     def solve_kernels(
         self, kernels: Array, scale: Array, target: Array, shift: Array
     ) -> tuple[Array, Array]:
         chains, count, n = target.shape
         tasks = chains * count
-        system = self.xp.empty((tasks, n, n))
-        self.launch("kernel_system", system.size, kernels, scale, len(kernels), tasks, n, system)
-        lower, log_determinant = self._factorise(system)
-        sides = self.xp.stack([target, target - shift], axis=-1).reshape(tasks, n, 2)
-        forward = self._solve_triangular(lower, sides, lower=True)
-        solution = self._solve_triangular(lower, forward[:, :, 1:], trans="T", lower=True)
-        evidence = -0.5 * (forward[:, :, 0] ** 2).sum(axis=1) - log_determinant
+        system, evidence = self.xp.empty((tasks, n, n)), self.xp.empty((tasks,))
+        self.run(
+            gpu_dense.kernel_system, system.shape, kernels, scale.reshape(-1, tasks, n), system
+        )
+        lower = self.cholesky(system)
+        forward = self.solve_lower(lower, target.reshape(tasks, n))
+        self.run(gpu_dense.log_density, (tasks,), lower, forward, evidence)
+        forward = self.solve_lower(lower, (target - shift).reshape(tasks, n))
+        solution = self.solve_lower(lower, forward, transposed=True)
         return solution.reshape(target.shape), evidence.reshape(chains, count)
 
     def inverse_cholesky(self, matrix: Array) -> Array:
         return self.invert_factor(self.cholesky(matrix))
 
     def cholesky(self, matrices: Array) -> Array:
-        lower, order = (
-            self.xp.ascontiguousarray(self.xp.linalg.cholesky(matrices)),
-            matrices.shape[-1],
-        )
-        if rows := lower.size // max(order, 1):
-            self.launch("check_factor", rows, matrices, rows, order, lower)
+        order = matrices.shape[-1]
+        if 0 < order <= SMALL_ORDER:
+            stack = matrices.reshape(-1, order, order)
+            lower = self.xp.empty(stack.shape)
+            self.run(gpu_dense.cholesky, (len(stack),), stack, lower)
+            return lower.reshape(matrices.shape)
+        lower = self.xp.ascontiguousarray(self.xp.linalg.cholesky(matrices))
+        rows = lower.size // max(order, 1)
+        self.launch("check_factor", rows, matrices, rows, order, lower)
         return lower
+
+    def solve_lower(self, lower: Array, vectors: Array, transposed: bool = False) -> Array:
+        if vectors.shape[1] <= SMALL_ORDER:
+            solved = self.xp.empty(vectors.shape)
+            self.run(gpu_dense.substitute, (len(lower),), lower, vectors, transposed, solved)
+            return solved
+        sides, trans = vectors[:, :, None], "T" if transposed else "N"
+        solved = self._solve_triangular(lower, sides, trans=trans, lower=True)
+        return self.xp.ascontiguousarray(solved[:, :, 0])
 
     def solve_factored(self, lower: Array, sides: Array) -> Array:
         # CuPy does not broadcast a batch.

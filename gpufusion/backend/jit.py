@@ -20,3 +20,12 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 # No fast-math: a kernel must round alike whether it is called directly or from a launcher.
 kernel = _compiler(error_model="numpy")
 launcher = _compiler(parallel=True)
+# These allocate nothing, and so need not count references.
+portable_kernel = _compiler(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+portable_helper = njit(
+    error_model="numpy",
+    _nrt=False,
+    forceinline=True,
+    no_cfunc_wrapper=True,
+    no_cpython_wrapper=True,
+)

@@ -8,28 +8,79 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.core.typeconv import Conversion
+from numba.core.typing import signature
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
+
+from gpufusion.backend.jit import kernel
 
 LANES = 8
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+class Vector(types.Type):
+    """So many doubles. A number beside one stands for the same value in every lane."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.llvm = width, ir.VectorType(ir.DoubleType(), width)
+        super().__init__(name=f"gpufusion.Vector{width}")
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, types.Number) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, types.Number) else None
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="gpufusion.Lanes")
+class Mask(types.Type):
+    """What comparing vectors gives."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.llvm = width, ir.VectorType(ir.IntType(1), width)
+        super().__init__(name=f"gpufusion.Mask{width}")
 
 
-_lanes = _LanesType()
-
-
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
+@register_model(Vector)
+@register_model(Mask)
+class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, front_type: Any) -> None:
-        super().__init__(manager, front_type, _VECTOR)
+        super().__init__(manager, front_type, front_type.llvm)
+
+
+_lanes = Vector(LANES)
+_VECTOR = _lanes.llvm
+
+
+def common_type(*kinds: Any) -> Any:
+    """The vector among them, or else a double."""
+    return next((kind for kind in kinds if isinstance(kind, Vector)), types.float64)
+
+
+def spread(builder: Any, value: Any, width: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, width)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), width)(None))
+
+
+@lower_cast(types.Number, Vector)
+@lower_cast(types.IntegerLiteral, Vector)
+def _to_vector(context: Any, builder: Any, given: Any, wanted: Any, value: Any) -> Any:
+    return spread(builder, context.cast(builder, value, given, types.float64), wanted.width)
+
+
+def call_llvm(builder: Any, name: str, returned: Any, arguments: list[Any]) -> Any:
+    kind = ir.FunctionType(returned, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)
+
+
+def prefetch_address(builder: Any, address: Any) -> None:
+    word = ir.IntType(32)
+    arguments = [builder.bitcast(address, ir.IntType(8).as_pointer()), word(0), word(3), word(1)]
+    call_llvm(builder, "prefetch.p0", ir.VoidType(), arguments)
 
 
 def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
@@ -38,9 +89,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, offset: An
 
 
 def _call(builder: Any, name: str, arguments: list[Any]) -> Any:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
-    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.v{LANES}f64")
-    return builder.call(function, arguments)
+    return call_llvm(builder, f"{name}.v{LANES}f64", _VECTOR, arguments)
 
 
 @intrinsic
@@ -68,11 +117,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Ask for the cache line at flat position ``offset``, which may lie beyond the array."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
-        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        address = builder.bitcast(_pointer(context, builder, array, *arguments), byte)
-        builder.call(function, [address, word(0), word(3), word(1)])
+        prefetch_address(builder, _pointer(context, builder, array, *arguments))
 
     return types.void(array, types.intp), generate
 
@@ -82,19 +127,9 @@ def splat(_: Any, value: Any) -> Any:
     """One value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-        return builder.shuffle_vector(first, first, zeros)
+        return spread(builder, arguments[0], LANES)
 
     return _lanes(types.float64), generate
-
-
-@intrinsic
-def sqrt(_: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, "sqrt", list(arguments))
-
-    return _lanes(_lanes), generate
 
 
 @intrinsic
@@ -148,22 +183,42 @@ def borrow(_: Any, arrays: Any) -> Any:
     return arrays(arrays), generate
 
 
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments)
-
-        return _lanes(_lanes, _lanes), generate
-
-    @overload(operation, strict=False)
-    def choose(left: Any, right: Any) -> Any:
-        if left == _lanes and right == _lanes:
-            return lambda left, right: apply(left, right)
-        return None
+@kernel
+def aligned_zeros(rows: int, width: int) -> np.ndarray:
+    """Zeros (rows, width) that start on a cache line, so that no vector straddles two."""
+    memory = np.zeros(rows * width + LANES)
+    skip = -np.intp(memory.ctypes.data // np.uintp(8)) % LANES
+    return memory[skip : skip + rows * width].reshape(rows, width)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+def _define(operation: Callable[..., Any], build: Callable[..., Any], gives: Any = Vector) -> None:
+    """Give an operator to vectors, and to a vector with a number."""
+
+    @infer_global(operation)
+    class Typing(AbstractTemplate):
+        def generic(self, arguments: Any, _: Any) -> Any:
+            kind = common_type(*arguments)
+            alike = all(own == kind or isinstance(own, types.Number) for own in arguments)
+            if isinstance(kind, Vector) and alike:
+                return signature(gives(kind.width), *[kind] * len(arguments))
+            return None
+
+    @lower_builtin(operation, types.VarArg(Vector))
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return build(builder, *arguments)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    def build(builder: Any, *operands: Any) -> Any:
+        # The hand-written kernels say where they fuse a product and a sum. Others leave it to LLVM.
+        flags = () if operands[0].type.count == LANES else ("contract",)
+        return getattr(builder, instruction)(*operands, flags=flags)
+
+    return build
+
+
+for _name in ("add", "sub", "mul", "neg"):
+    _define(getattr(operator, _name), _arithmetic(f"f{_name}"))
+_define(operator.truediv, _arithmetic("fdiv"))
+_define(operator.lt, lambda builder, *operands: builder.fcmp_ordered("<", *operands), Mask)
+_define(operator.gt, lambda builder, *operands: builder.fcmp_ordered(">", *operands), Mask)

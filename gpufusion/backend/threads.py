@@ -3,8 +3,10 @@
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cache
 
 from gpufusion.backend.memory import core_count
 
@@ -36,3 +38,25 @@ def limited_threads(most: int) -> Iterator[None]:
         yield
     finally:
         limit_threads(before)
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    """Threads start only as they are needed, and then stay."""
+    return ThreadPoolExecutor(core_count(), "gpufusion", limit_threads, (1,))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_helpers.cache_clear)
+
+
+def share_out(function: Callable[[int, int], None]) -> None:
+    """Call ``function(worker, workers)`` for each core, side by side. It should release the GIL."""
+    workers = thread_count()
+    others = [_helpers().submit(function, worker, workers) for worker in range(1, workers)]
+    try:
+        function(0, workers)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()

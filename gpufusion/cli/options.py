@@ -223,7 +223,9 @@ cluster = combined(
 
 def sampling_options(warmup: str, draws: str) -> Decorator:
     return combined(
-        click.option("--chains", default=4, show_default=True, help="Independent chains."),
+        click.option(
+            "--chains", type=int, help="Independent chains.  [default: 4, or more on a GPU]"
+        ),
         click.option(
             "--warmup", type=int, help=f"Sweeps discarded per chain.  [default: {warmup}]"
         ),

@@ -14,7 +14,7 @@ from gpufusion.fusion.findings import describe_covariates, describe_suspects
 from gpufusion.fusion.result import Fit
 from gpufusion.io.read import Data, input_files
 from gpufusion.mcmc.checkpoint import Checkpoint, saved_identity
-from gpufusion.mcmc.loop import Sampling
+from gpufusion.mcmc.loop import CHAINS, Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.align import align
 from gpufusion.prepare.covariates import Covariates, read_sources
@@ -32,10 +32,11 @@ _OLD_CHECKPOINT = (
 
 
 def make_sampling(
-    chains: int, warmup: int | None, draws: int | None, seed: int, progress: bool
+    chains: int | None, warmup: int | None, draws: int | None, seed: int, progress: bool
 ) -> Sampling:
     return Sampling(
-        chains=checks.whole("chains", chains, 1),
+        chains=CHAINS if chains is None else checks.whole("chains", chains, 1),
+        flexible=chains is None and draws is None,
         warmup=None if warmup is None else checks.whole("warmup", warmup, 0),
         draws=None if draws is None else checks.whole("draws", draws, 8),
         seed=checks.whole("seed", seed, 0),
@@ -69,6 +70,10 @@ class FusionModel(checks.Description, ABC):
 
     @property
     def _takes_bounds(self) -> bool:
+        return False
+
+    @property
+    def _may_be_exact(self) -> bool:
         return False
 
     def _check_sources(self, problem: Problem) -> None:
@@ -131,7 +136,7 @@ class FusionModel(checks.Description, ABC):
         *,
         at: Dates | None = None,
         wavelengths: Wavelengths | None = None,
-        chains: int = 4,
+        chains: int | None = None,
         warmup: int | None = None,
         draws: int | None = None,
         seed: int = 0,
@@ -151,7 +156,8 @@ class FusionModel(checks.Description, ABC):
                 widen the fitted range, with a warning.
             wavelengths: For spectra, the same in nm: a list, or ``"412:680:1"``. The response's
                 bands if unset.
-            chains: Independent chains, from dispersed starts.
+            chains: Independent chains, from dispersed starts. Four if unset, but on a GPU `NSD`
+                runs up to 16 shorter ones, unless ``draws`` is set.
             warmup: Sweeps discarded per chain. Chosen from the problem's size if unset.
             draws: Draws per chain. If unset, sampling goes on until the diagnostics pass.
             seed: With the back end, fixes the result.

@@ -10,6 +10,8 @@ from gpufusion.prepare.problem import Problem
 
 # The interpreter, the libraries and a tile of the maps.
 _BASE = 0.5 * 2**30
+# A sweep has a thread for each chain and site, and about this many fill a large GPU.
+_GPU_THREADS, _MOST_CHAINS = 2**17, 16
 
 
 class Sizes(NamedTuple):
@@ -25,8 +27,10 @@ class Sizes(NamedTuple):
 def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, float]:
     """The doubles that the sampler holds, by what would reduce them."""
     (n, dates), (chains, m, width, r, shared, _, errors) = problem.count.shape[:2], sizes
-    # Arrays of (chains, functions, sites): two states, and the temporaries of a step.
-    arrays = 22 + (3 * width if problem.spectral and not shared else 0) + on_gpu * 4 * width
+    # Arrays of (chains, functions, sites): the state, and the space that the steps work in. A GPU
+    # holds every site's banded factor at once, and its pool keeps what has been freed.
+    arrays = 16 + (3 * width if problem.spectral and not shared else 0)
+    arrays += on_gpu * (2 if shared else 6) * width
     by_sites = n * (chains * m * arrays + 2 * width * m + shared * dates * (4 + 3 * chains))
     by_sites += n * errors * dates * (14 + chains * (4 if problem.side is None else 8))
     by_sites += n * (not shared) * len(problem.others) * chains * m * 8
@@ -70,3 +74,16 @@ def check_memory(problem: Problem, sizes: Sizes, backend: Backend) -> None:
     if inputs > sampler:
         remedy = "Use fewer dates or pixels, through --time-means, --period or --coarsen."
     require_memory(_BASE + inputs + sampler, subject, remedy)
+
+
+def most_chains(problem: Problem, sizes: Sizes, backend: Backend) -> int:
+    """As many as a GPU could run in the time of ``sizes.chains``, and has memory to spare for."""
+    free = backend.device_memory()
+    while (
+        free and sizes.chains < _MOST_CHAINS and sizes.chains * len(problem.site_xy) < _GPU_THREADS
+    ):
+        wider = sizes._replace(chains=2 * sizes.chains)
+        if 8 * wider.copies * sum(_sampler_values(problem, wider, True).values()) > free / 2:
+            break
+        sizes = wider
+    return sizes.chains

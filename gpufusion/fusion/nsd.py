@@ -20,7 +20,7 @@ from gpufusion.fusion.costs import exact_is_faster
 from gpufusion.fusion.declared import Declared
 from gpufusion.fusion.estimate import Estimate
 from gpufusion.fusion.legacy import covariate, parts  # noqa: F401  (older checkpoints name these)
-from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory
+from gpufusion.fusion.memory import Sizes, check_exact_memory, check_memory, most_chains
 from gpufusion.fusion.published import declare_published, published_sizes
 from gpufusion.fusion.result import Fit
 from gpufusion.fusion.settings import NsdSettings
@@ -79,6 +79,10 @@ class NSD(NsdSettings, FusionModel):
         return self.preset == "auto"
 
     @property
+    def _may_be_exact(self) -> bool:
+        return self.preset == "auto" and self.engine != "gibbs"
+
+    @property
     def _robust(self) -> bool:
         return self.preset == "auto" and self.noise == "auto"
 
@@ -112,7 +116,7 @@ class NSD(NsdSettings, FusionModel):
             )
 
     def _is_exact(self, split: Split, backend: Backend) -> bool:
-        if self.preset == "published" or self.engine == "gibbs":
+        if not self._may_be_exact:
             return False
         if self.engine == "auto" and not exact_is_faster(self, split.problems[0]):
             return False
@@ -124,26 +128,34 @@ class NSD(NsdSettings, FusionModel):
             return False
         return True
 
-    def _declare(self, split: Split, chains: int, backend: Backend) -> list[Declared]:
-        """Each part's model for the Gibbs engine, if there is memory for them all."""
-        problem, copies = split.problems[0], len(split.problems)
+    def _declare(
+        self, split: Split, sampling: Sampling, backend: Backend
+    ) -> tuple[list[Declared], int]:
+        """Each part's model for the Gibbs engine, and the number of chains, if there is memory."""
+        problem, copies, allowed = split.problems[0], len(split.problems), []
 
         def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
             knots = len(problem.site_xy) if isinstance(knots, str) else knots
             auto = self.preset == "auto"
             errors = auto and (self.noise == "auto" or problem.side is not None)
-            sizes = Sizes(chains, q * basis.size, q * basis.bands, knots, auto, copies, errors)
+            sizes = Sizes(
+                sampling.chains, q * basis.size, q * basis.bands, knots, auto, copies, errors
+            )
             check_memory(problem, sizes, backend)
+            allowed.append(
+                most_chains(problem, sizes, backend) if sampling.flexible else sizes.chains
+            )
 
         basis, q, knots = published_sizes(self, problem)
         if self.preset == "published":
             check(basis, knots, q)
-            return [declare_published(self, problem)]
+            return [declare_published(self, problem)], min(allowed)
         # The least that the pilot could choose, so as not to run it in vain.
         check(replace(basis, size=self.n_basis or 4), knots)
         channels = fit_channels(problem, backend)
         setups = (set_up(self, own, channels) for own in split.problems)
-        return [in_basis_form(self, setup, pilot_slopes(setup), check) for setup in setups]
+        declared = [in_basis_form(self, setup, pilot_slopes(setup), check) for setup in setups]
+        return declared, min(allowed)
 
     def _split(self, problem: Problem) -> Split:
         if not problem.spectral or self.preset == "published":
@@ -164,10 +176,12 @@ class NSD(NsdSettings, FusionModel):
     def _solve(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         if sampling.checkpoint and sampling.checkpoint.saved and self.engine != "exact":
             split, declared = self._resumed(problem, sampling.checkpoint)
+            chains = len(sampling.checkpoint.saved["origin"])
         elif self._is_exact(split := self._split(problem), backend):
             return by_exact(self, split, sampling, backend)
         else:
-            declared = self._declare(split, sampling.chains, backend)
+            declared, chains = self._declare(split, sampling, backend)
+        sampling = replace(sampling, chains=chains)
         for k, one in enumerate(declared):
             subject = f"{self.preset}{split.subject(k)}"
             sampling.announce(f"NSD ({subject}) on {backend.name}, sampled: {one.describe()}.")

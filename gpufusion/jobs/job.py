@@ -23,7 +23,7 @@ def refuse_strays(strays: set[str], models: str) -> None:
 
 def _check_fitting(fitting: dict[str, Any]) -> None:
     """All that can be checked before the data are read."""
-    usual: dict[str, Any] = {"chains": 4, "warmup": None, "draws": None, "seed": 0}
+    usual: dict[str, Any] = {"chains": None, "warmup": None, "draws": None, "seed": 0}
     make_sampling(**{name: (usual | fitting)[name] for name in usual}, progress=False)
     if "at" in fitting:
         resolve_dates(fitting["at"], 0, 40_000)

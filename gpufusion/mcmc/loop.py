@@ -26,9 +26,12 @@ log = logging.getLogger(__name__)
 
 # Sweeps between visits to the host. Each block has its own random stream.
 BLOCK = 50
+CHAINS = 4
 
 _COUNTERS = ("warmup", "total", "restarts", "blocks", "warmed", "draws", "stride")
-_MOST_DRAWS = 16_000
+# R-hat cannot come within its limit on shorter chains, however many.
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 16_000
+_DEAR_SWEEP = 1e8
 _MOST_KEPT, _FEWEST_KEPT, _KEPT_VALUES = 1000, 200, 10_000_000
 
 
@@ -62,12 +65,13 @@ class Sampler(Protocol):
 class Sampling:
     """How long to run. ``None`` leaves the choice to the loop."""
 
-    chains: int = 4
+    chains: int = CHAINS
     warmup: int | None = None
     draws: int | None = None
     seed: int = 0
     progress: bool = False
     rough: bool = False  # for one fit among many: shorter, with wider limits, and quiet
+    flexible: bool = False  # whether more chains may share the usual number of draws
     checkpoint: Checkpoint | None = None
 
     def announce(self, message: str) -> None:
@@ -220,6 +224,8 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
     warmup, limits = planned * 3 // 10, (MAX_RHAT, MIN_ESS)
     if sampling.rough:
         planned, warmup, limits, precision_budget = 300, 200, ROUGH_LIMITS, 0.0
+    if sampling.flexible and sampling.chains > CHAINS:
+        planned = max(planned * CHAINS // sampling.chains // BLOCK * BLOCK, _FEWEST_DRAWS)
     warmup = warmup if sampling.warmup is None else sampling.warmup
     total = sampling.draws or planned
     # Slow precisions earn a longer run only while that is cheap; slow fused values always do.
@@ -227,6 +233,8 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
         sampler.work, precision_budget, planned, _MOST_DRAWS
     )
     for_monitored = sampling.draws or _affordable(sampler.work, 2e11, 5 * planned, _MOST_DRAWS)
+    # The diagnostics cost about as much as some hundreds of a small lake's sweeps.
+    growth = 1.25 if sampler.work > _DEAR_SWEEP else 1.5
     restarts = 2 if sampling.warmup is None else 0
 
     checkpoint = sampling.checkpoint
@@ -266,7 +274,7 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
                 if chains.restarts and shortfalls(fused, rhat=limits[0] + 0.04, ess=0.0):
                     # A chain that arrived late would spoil a far longer run than a fresh one.
                     chains.forget()
-            chains.total = min(math.ceil(1.5 * total / BLOCK) * BLOCK, for_monitored)
+            chains.total = min(math.ceil(growth * total / BLOCK) * BLOCK, for_monitored)
             bar.total = chains.warmup + chains.total
     if checkpoint is not None:
         # Prediction is still to come, and may be the part that is killed.

@@ -1,11 +1,15 @@
 """Generic moves, batched over chains. None of them reads a value back from the device."""
 
-from collections.abc import Callable
 from typing import Any
 
-from gpufusion.backend import Array, Random
+from gpufusion.backend import Array, Backend, Random
+from gpufusion.backend.portable import Array2, exp, floor, helper, log, maximum, where
 
-_LATTICE_POINTS = 24
+LATTICE_POINTS = 24
+# The acceptances that a random walk and a guided one are tuned to.
+_WALK_ACCEPTANCE, _GUIDED_ACCEPTANCE = 0.4, 0.5
+# A guided walk's strides differ by this share, or else it would keep to a lattice.
+_STRIDE_SPREAD = 0.3
 
 
 def per_chain(values: Array, like: Array) -> Array:
@@ -13,9 +17,9 @@ def per_chain(values: Array, like: Array) -> Array:
     return values.reshape((-1,) + (1,) * (like.ndim - 1))
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(backend: Backend, left: Array, right: Array) -> Array:
     """Each chain's inner product of two (C, ...) arrays, as (C,)."""
-    return (left.reshape(len(left), 1, -1) @ right.reshape(len(right), -1, 1)).reshape(-1)
+    return backend.dots(left.reshape(len(left), -1), right.reshape(len(right), -1), axis=1)
 
 
 def project(values: Array, matrix: Array) -> Array:
@@ -28,32 +32,67 @@ def choose(xp: Any, accepted: Array, proposed: Array, current: Array) -> Array:
 
 
 def metropolis(
-    xp: Any, rng: Random, log_ratio: Array, step: Array, adapt: float, aim: float = 0.4
+    xp: Any, rng: Random, log_ratio: Array, step: Array, adapt: float
 ) -> tuple[Array, Array]:
-    """Accept or reject, and while ``adapt`` > 0 steer ``step`` toward the acceptance ``aim``.
-
-    A ratio that is NaN is a rejection.
-    """
+    """`accepts` and `tuned`, for whole arrays."""
     accepted = xp.log(rng.uniform(log_ratio.shape)) < log_ratio
     if adapt:
-        step = step * xp.exp(adapt * (accepted - aim))
+        step = step * xp.exp(adapt * (accepted - _WALK_ACCEPTANCE))
     return accepted, step
 
 
-def lattice_draw(
-    xp: Any, rng: Random, spacing: Array, log_density: Callable[[Array], Array]
-) -> Array:
-    """A shift (C,) along a line, drawn from a window of evenly spaced shifts (C, points).
+@helper
+def accepts(log_ratio: float, uniform: float) -> float:
+    """Metropolis's test, as one or zero. A ratio that is NaN is a rejection."""
+    return where(log(uniform) < log_ratio, 1.0, 0.0)
 
-    The current point takes a random place in the window, so the move is exact provided that
-    ``spacing`` is the same wherever on the line the chain stands. Unlike a random walk it needs
-    no tuning, and is close to an independent draw.
+
+@helper
+def tuned(step: float, accepted: float, adapt: float, aim: float) -> float:
+    """While ``adapt`` > 0, this steers the ``step`` toward the acceptance ``aim``."""
+    return step * exp(adapt * (accepted - aim))
+
+
+@helper
+def stride(step: float, normal: float) -> float:
+    """The proposal of a guided walk (Gustafson 1998), whose direction is its ``step``'s sign.
+
+    It goes on one way until it is refused, and mixes over twice as fast as a random walk.
     """
-    place, pick = rng.uniform((2, len(spacing), 1))
-    offset = xp.floor(place * _LATTICE_POINTS)
-    logs = log_density((xp.arange(_LATTICE_POINTS) - offset) * spacing[:, None])
-    mass = xp.exp(logs - logs.max(axis=1, keepdims=True)).cumsum(axis=1)
-    return ((mass < pick * mass[:, -1:]).sum(axis=1) - offset[:, 0]) * spacing
+    return step * (1 + _STRIDE_SPREAD * normal)
+
+
+@helper
+def next_step(step: float, accepted: float, adapt: float) -> float:
+    """A guided walk's, which turns round on a refusal."""
+    return (2 * accepted - 1) * tuned(step, accepted, adapt, _GUIDED_ACCEPTANCE)
+
+
+@helper
+def lattice_point(uniforms: Array2, c: int, k: int) -> float:
+    """Point k of a window of LATTICE_POINTS whole numbers, in which zero has a random place.
+
+    Scaled by a spacing, they are shifts along a line. Drawing one of them by its density is exact
+    provided that the spacing is the same wherever on the line the chain stands. Unlike a random
+    walk it needs no tuning, and is close to an independent draw. ``uniforms`` are (2, C).
+    """
+    return k - floor(uniforms[0, c] * LATTICE_POINTS)
+
+
+@helper
+def lattice_draw(uniforms: Array2, c: int, logs: Array2) -> float:
+    """One `lattice_point`, by their log densities (C, LATTICE_POINTS), which are overwritten."""
+    highest = logs[c, 0]
+    for k in range(LATTICE_POINTS):
+        highest = maximum(highest, logs[c, k])
+    total = 0.0
+    for k in range(LATTICE_POINTS):
+        total += exp(logs[c, k] - highest)
+        logs[c, k] = total
+    below = 0
+    for k in range(LATTICE_POINTS):
+        below += logs[c, k] < uniforms[1, c] * total
+    return lattice_point(uniforms, c, below)
 
 
 def newton_spread(xp: Any, step: Array) -> Array:

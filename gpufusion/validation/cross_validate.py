@@ -3,7 +3,7 @@
 import itertools
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from tqdm import tqdm
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
 from gpufusion.cluster.connect import Workers, choose_cluster
-from gpufusion.cluster.tasks import gather, run_tasks, share
+from gpufusion.cluster.tasks import Outcome, gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
 from gpufusion.io.lake_cells import LAKE_CELLS
@@ -25,7 +25,7 @@ from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.cloud_folds import FILL_BASELINES, cloud_folds, run_cloud_fold
 from gpufusion.validation.folds import make_folds
 from gpufusion.validation.scores import overall
-from gpufusion.validation.tasks import FoldResult, run_fold
+from gpufusion.validation.tasks import FoldResult, run_fold, run_folds_together
 
 Model = FusionModel | FillModel
 
@@ -128,7 +128,7 @@ def cross_validate(
     scheme: str | None = None,
     folds: int = 5,
     grid: Mapping[str, Sequence[object]] | None = None,
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
     seed: int = 0,
@@ -206,7 +206,13 @@ def cross_validate(
             for m in methods
             for k, fold in enumerate(splits)
         ]
-        outcomes = run_tasks(connected, run_cloud_fold if filling else run_fold, tasks, threads)
+        if connected is None and not filling and backend != "numpy":
+            each = (run_folds_together(m, problem, splits, sampling, backend) for m in methods)
+            outcomes: Iterable[Outcome] = itertools.starmap(
+                Outcome, enumerate(itertools.chain(*each))
+            )
+        else:
+            outcomes = run_tasks(connected, run_cloud_fold if filling else run_fold, tasks, threads)
         done = gather(tqdm(outcomes, "Folds", len(tasks), unit="fold", disable=not progress))
     rows, varied = [], _varied(models)
     for k, method in enumerate(methods):

@@ -95,6 +95,10 @@ class _UploadedStream:
     def normal(self, shape: tuple[int, ...]) -> Array:
         return self._put(self._host.normal(shape))
 
+    def fill(self, out: Array, sd: float = 1.0) -> Array:
+        out[...] = self._put(self._host.fill(np.empty(out.shape), sd))
+        return out
+
     def uniform(self, shape: tuple[int, ...]) -> Array:
         return self._put(self._host.uniform(shape))
 

@@ -1,6 +1,7 @@
 """One method on one fold. A task is a pure function of picklable arguments."""
 
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError
-from gpufusion.backend import get_backend
+from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.backend.lockstep import fits_at_once, in_lockstep
 from gpufusion.cluster.tasks import task_seed
 from gpufusion.fusion.base import FusionModel
 from gpufusion.mcmc.diagnostics import ROUGH_LIMITS
@@ -35,7 +37,7 @@ def run_fold(
     fold: Fold,
     index: int,
     sampling: Sampling,
-    backend: str,
+    backend: str | Backend,
 ) -> FoldResult:
     """Fit a model, or a named baseline, without the fold's responses, and predict them.
 
@@ -61,7 +63,8 @@ def run_fold(
             predicted = predict_baseline(method, training, places, days, bands)[seen]
         converged, notes = True, tuple[str, ...]()
     else:
-        device, seed = get_backend(backend), task_seed(sampling.seed, index)
+        device = get_backend(backend) if isinstance(backend, str) else backend
+        seed = task_seed(sampling.seed, index)
         fit, notes = method._fit(training, replace(sampling, seed=seed, rough=True), device)
         predicted = fit._predictive(places, days, bands, device).take(seen)
         converged = fit._settled(*ROUGH_LIMITS)
@@ -69,3 +72,24 @@ def run_fold(
     if bands is not None:
         samples["wavelength"] = bands[np.nonzero(seen)[2]]
     return FoldResult(samples, seconds, converged, notes)
+
+
+def run_folds_together(
+    method: FusionModel | str,
+    problem: Problem,
+    folds: Sequence[Fold],
+    sampling: Sampling,
+    backend: str,
+) -> Iterator[FoldResult]:
+    """Every fold in this process. On a GPU the exact engine factorises several at once."""
+    device, numbers, size = get_backend(backend), range(len(folds)), 1
+    if not isinstance(method, str) and method._may_be_exact:
+        size = fits_at_once(device, problem.observations)
+
+    def run(k: int, own: Backend) -> FoldResult:
+        return run_fold(method, problem, folds[k], k, sampling, own)
+
+    for first in numbers[::size]:
+        group = numbers[first : first + size]
+        results = in_lockstep(device, run, group) if len(group) > 1 else [run(first, device)]
+        yield from (own._replace(seconds=own.seconds / len(group)) for own in results)

@@ -1,13 +1,12 @@
 import pytest
 
 from gpufusion.backend import get_backend, gpu
-from tests.backend.host_cuda import HostKernels
 from tests.backend.standin import make_cuda
 
 
 @pytest.fixture(scope="session")
 def standin_cuda(tmp_path_factory):
-    return make_cuda(HostKernels(gpu.kernel_source(), tmp_path_factory.mktemp("cuda")))
+    return make_cuda(tmp_path_factory.mktemp("cuda"))
 
 
 @pytest.fixture

@@ -11,14 +11,17 @@ from tests.helpers import missing_tool
 
 # Threads run last to first, so a kernel that relied on their order would go wrong.
 SHIM = """
-#include <cmath>
 #include <type_traits>
 #include <utility>
-using std::log;
-using std::sqrt;
+// Declared here, as <cmath> alone would take longer to compile than a kernel.
+extern "C" double exp(double), floor(double), log(double), sqrt(double);
 #define __global__
 #define __device__
-static struct { unsigned x; } blockIdx, blockDim, threadIdx;
+static thread_local bool strayed;
+extern "C" bool take_strayed() { return std::exchange(strayed, false); }
+#define CHECK_INDEX(index, size) \\
+    if ((index) < 0 || ((size) != 1 && (index) >= (size))) throw 0
+static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
 
 template <class... A, std::size_t... I>
 void run_thread(void (*kernel)(A...), void** arguments, std::index_sequence<I...>) {
@@ -29,7 +32,11 @@ void run_grid(void (*kernel)(A...), int blocks, int threads, void** arguments) {
     blockDim.x = threads;
     for (blockIdx.x = blocks; blockIdx.x-- > 0;)
         for (threadIdx.x = threads; threadIdx.x-- > 0;)
-            run_thread(kernel, arguments, std::index_sequence_for<A...>{});
+            try {
+                run_thread(kernel, arguments, std::index_sequence_for<A...>{});
+            } catch (int) {
+                strayed = true;
+            }
 }
 template <class... A>
 const char* kinds(void (*)(A...)) {
@@ -51,14 +58,16 @@ def kernel_names(source):
 
 class HostKernels:
     def __init__(self, source, folder):
+        folder.mkdir()
         compiler = shutil.which("g++") or shutil.which("clang++")
         if compiler is None:
             missing_tool("no C++ compiler")
         exports = "".join(f"EXPORT({name})\n" for name in kernel_names(source))
         (folder / "host.cpp").write_text(SHIM + source + exports)
-        flags = ["-std=c++17", "-O2", "-Wall", "-Werror", "-shared", "-fPIC"]
+        flags = ["-std=c++17", "-O1", "-Wall", "-Werror", "-shared", "-fPIC"]
         subprocess.run([compiler, *flags, "host.cpp", "-o", "host.so"], cwd=folder, check=True)
-        self.library, self.source = ctypes.CDLL(str(folder / "host.so")), source
+        self.library = ctypes.CDLL(str(folder / "host.so"))
+        self.library.take_strayed.restype = ctypes.c_bool
 
     def launch(self, name, grid, block, arguments):
         """``arguments`` are NumPy arrays and scalars, held to the kernel's C signature."""
@@ -78,3 +87,4 @@ class HostKernels:
         assert grid[0] >= 1 and 1 <= block[0] <= 1024
         pointers = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
         getattr(self.library, f"launch_{name}")(grid[0], block[0], pointers)
+        assert not self.library.take_strayed(), f"{name} has an index out of range"

@@ -1,28 +1,33 @@
 """A strict stand-in for CuPy, backed by NumPy and the host build of the kernels.
 
 It refuses host arrays, permits only listed calls, keeps CuPy's known restrictions, and counts
-every transfer and synchronisation. It records each call, for checking against the real CuPy.
+every transfer, synchronisation and launch. It records each call, to check against the real CuPy.
 """
 
 import operator
+import threading
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
 
 from gpufusion.backend.gpu import Cuda
+from tests.backend.host_cuda import HostKernels
 
 FUNCTIONS = (
-    "arange ascontiguousarray concatenate einsum exp eye floor full log maximum minimum ones sqrt "
-    "stack where zeros"
+    "arange ascontiguousarray concatenate exp eye full log matmul maximum minimum ones sqrt stack "
+    "where zeros"
 )
 METHODS = "copy cumsum diagonal max mean reshape sum take transpose"
+# What the real CuPy launches for these, with its copies and its arrays of pointers.
+LAUNCHES = {"empty": 0, "linalg.cholesky": 5, "solve_triangular": 5}
 
 
 class Ledger:
     def __init__(self):
-        self.synchronisations = self.uploads = 0
-        self.calls, self.kernels = set(), set()
+        self.synchronisations = self.uploads = self.launches = 0
+        self.calls, self.kernels, self.sources = set(), set(), set()
 
     def record(self, name, arguments, keywords):
         self.calls.add((name, len(arguments), tuple(sorted(keywords))))
@@ -78,9 +83,11 @@ class DeviceArray:
         return DeviceArray(self._data[unwrap_index(index)])
 
     def __setitem__(self, index, value):
+        LEDGER.launches += 1
         self._data[unwrap_index(index)] = unwrap_operand(value)
 
     def __neg__(self):
+        LEDGER.launches += 1
         return DeviceArray(-self._data)
 
     def _read(self):
@@ -98,6 +105,8 @@ def _define_operators():
     def binary(function, swap=False):
         def method(self, other):
             operands = (self._data, unwrap_operand(other))
+            is_batch = function is operator.matmul and max(map(np.ndim, operands)) > 2
+            LEDGER.launches += 3 if is_batch else 1
             return DeviceArray(function(*(operands[::-1] if swap else operands)))
 
         return method
@@ -114,10 +123,13 @@ def _forward(name, function):
     def call(*arguments, **keywords):
         LEDGER.record(name, arguments, keywords)
         takes_lists = name in ("concatenate", "stack", "full", "ones", "zeros", "ndarray.reshape")
-        plain = map(unwrap if takes_lists else unwrap_operand, arguments)
-        return DeviceArray(
-            function(*plain, **{key: unwrap(value) for key, value in keywords.items()})
-        )
+        plain = list(map(unwrap if takes_lists else unwrap_operand, arguments))
+        result = function(*plain, **{key: unwrap(value) for key, value in keywords.items()})
+        if name in ("concatenate", "stack"):
+            LEDGER.launches += len(plain[0])
+        elif not (isinstance(plain[0], np.ndarray) and np.may_share_memory(result, plain[0])):
+            LEDGER.launches += LAUNCHES.get(name, 1)
+        return DeviceArray(result)
 
     return call
 
@@ -150,13 +162,14 @@ class _Generator:
         LEDGER.record("random.Generator", (bits,), {})
         self._host = np.random.Generator(bits)
 
-    def _draw(self, name, *arguments):
-        LEDGER.record(f"random.Generator.{name}", (self, *arguments), {})
-        assert type(arguments[-1]) is tuple
-        return DeviceArray(getattr(self._host, name)(*arguments))
+    def _draw(self, name, size, **out):
+        LEDGER.record(f"random.Generator.{name}", (self, size), out)
+        LEDGER.launches += 1
+        assert type(size) is tuple
+        return DeviceArray(getattr(self._host, name)(size, **{k: v._data for k, v in out.items()}))
 
-    def standard_normal(self, size):
-        return self._draw("standard_normal", size)
+    def standard_normal(self, size, **out):
+        return self._draw("standard_normal", size, **out)
 
     def random(self, size):
         return self._draw("random", size)
@@ -179,19 +192,26 @@ def _download(values):
     return values._read().copy()
 
 
-def make_cuda(host_kernels):
-    def get_function(name):
+def make_cuda(folder):
+    """Each source is built for the host, in ``folder``, when it is first given."""
+    built, building = {}, threading.Lock()
+
+    def get_function(code, name):
         def launch(grid, block, arguments):
             LEDGER.kernels.add(name)
-            host_kernels.launch(name, grid, block, unwrap(arguments))
+            LEDGER.sources.add(code)
+            LEDGER.launches += 1
+            built[code].launch(name, grid, block, unwrap(arguments))
 
         LEDGER.record("RawModule.get_function", (None, name), {})
         return launch
 
     def raw_module(*, code):
-        LEDGER.record("RawModule", (), {"code": code})
-        assert code == host_kernels.source
-        return SimpleNamespace(get_function=get_function)
+        LEDGER.record("RawModule", (), {"code": None})
+        with building:
+            if code not in built:
+                built[code] = HostKernels(code, folder / str(len(built)))
+        return SimpleNamespace(get_function=partial(get_function, code))
 
     def runtime(name, result):
         def call(*arguments):
@@ -219,6 +239,7 @@ def make_cuda(host_kernels):
         cuda=SimpleNamespace(
             runtime=SimpleNamespace(
                 **runtime("getDevice", 0),
+                **runtime("setDevice", None),
                 **runtime("getDeviceProperties", device),
                 **runtime("getDeviceCount", 2),
                 **runtime("memGetInfo", (2**30 - 2**20, 2**32)),

@@ -61,12 +61,24 @@ def test_kernels_work_after_a_fork():
         assert pool.apply_async(large_solve).get(timeout=120) == pytest.approx(0.5)
 
 
-def test_normal_variates_are_normal_out_into_the_tails():
-    draws = get_backend("numpy").random(np.random.SeedSequence(5)).normal((2000, 4000)).ravel()
+@pytest.mark.parametrize("in_runs", [False, True])
+def test_normal_variates_are_normal_out_into_the_tails(in_runs):
+    rng, shape = get_backend("numpy").random(np.random.SeedSequence(5)), (2000, 4000)
+    draws = (2 * rng.fill(np.full(shape, np.nan), 0.5) if in_runs else rng.normal(shape)).ravel()
+    assert len(np.unique(draws[::64])) == len(draws) // 64
     edges = np.r_[-np.inf, np.linspace(-4.5, 4.5, 181), np.inf]
     expected = np.diff(stats.norm.cdf(edges)) * len(draws)
     assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-3
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 4 / np.sqrt(len(draws))
+
+
+@pytest.mark.parametrize("shape", [(40, 90, 3000), (40, 3000, 90)])
+def test_a_long_product_is_cut_up_without_changing_it(shape):
+    rng, (rows, terms, columns) = np.random.default_rng(0), shape
+    left, right = rng.normal(size=(rows, terms)), rng.normal(size=(terms, columns))
+    out = np.zeros((rows, 2, columns))
+    get_backend("numpy").product(left, right, out[:, 1])
+    np.testing.assert_allclose(out, np.stack([0 * out[:, 0], left @ right], axis=1), atol=1e-10)
 
 
 def test_the_compiled_bit_generator_is_numpys():

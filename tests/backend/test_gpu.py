@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import re
 import sys
 from functools import reduce
 from pathlib import Path
@@ -12,16 +13,21 @@ import pytest
 from scipy import stats
 
 import gpufusion as gf
+from benchmarks import gpu as benchmark
 from gpufusion import backend as backends
-from gpufusion.backend import get_backend, gpu
+from gpufusion._errors import collected_warnings
+from gpufusion.backend import get_backend, gpu, lockstep, portable
+from gpufusion.backend.to_cuda import cuda_source, entry_name
 from gpufusion.cli import main
 from gpufusion.cluster import connect
+from gpufusion.fusion import memory
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
 from gpufusion.fusion.sampler.chain import NsdSampler
+from gpufusion.mcmc import loop
 from gpufusion.validation import selftest
 from gpufusion.validation.selftest import CASES, compare_with_numpy
-from tests.backend.host_cuda import HostKernels, kernel_names
-from tests.backend.standin import LEDGER, make_cuda
+from tests.backend.host_cuda import kernel_names
+from tests.backend.standin import LEDGER
 from tests.helpers import PUBLISHED, missing_tool, network, quick_fit
 
 
@@ -30,6 +36,12 @@ def real_module(name):
         return importlib.import_module(name)
     except ImportError:
         missing_tool(f"{name} is not installed")
+
+
+def our_kernels():
+    return [
+        k for k in portable.KERNELS if k.function.__code__.co_filename.startswith(gf.__path__[0])
+    ]
 
 
 def compile_for(source, architecture):
@@ -48,6 +60,14 @@ def test_every_kernel_compiles_with_nvrtc(architecture):
     assert not log.strip()
     assert sorted(kernel_names(gpu.kernel_source())) == sorted(gpu.KERNELS)
     assert all(name.encode() in binary for name in gpu.KERNELS)
+
+
+def test_every_portable_kernel_compiles_with_nvrtc():
+    assert len(our_kernels()) > 40
+    for kernel in our_kernels():
+        binary, log = compile_for(cuda_source(kernel), "sm_80")
+        assert not log.strip()
+        assert entry_name(kernel).encode() in binary
 
 
 def test_nvrtc_would_notice_a_mistake():
@@ -79,7 +99,8 @@ def standin_checks(standin_cuda):
 def test_whole_fits_match_numpy_draw_by_draw_and_launch_every_kernel(standin_checks):
     assert len(standin_checks) == len(CASES) + 1
     assert [name for name, error, limit in standin_checks if not error <= limit] == []
-    assert LEDGER.kernels == set(gpu.KERNELS)
+    assert set(gpu.KERNELS) <= LEDGER.kernels
+    assert [k.name for k in our_kernels() if cuda_source(k) not in LEDGER.sources] == []
 
 
 @pytest.mark.parametrize(
@@ -107,6 +128,80 @@ def test_a_sweep_never_waits_for_or_copies_to_the_device(pretend_gpu, monkeypatc
     assert fit.predict().attrs["backend"] == "cupy"
 
 
+@pytest.mark.parametrize(
+    ("model", "most"), [(gf.NSD(preset="published"), 112), (gf.NSD(engine="gibbs"), 275)]
+)
+def test_a_sweep_makes_few_calls(pretend_gpu, monkeypatch, model, most):
+    """On a network of Lake Erie's size. The limits are a tenth above what it makes."""
+    counts, sweep = [], NsdSampler.sweep
+
+    def counted(*arguments):
+        before, state = LEDGER.launches, sweep(*arguments)
+        counts.append(LEDGER.launches - before)
+        return state
+
+    monkeypatch.setattr(NsdSampler, "sweep", counted)
+    with collected_warnings():
+        model.fit(*network(stations=8, dates=140), warmup=4, draws=8, backend="cupy")
+    assert most / 2 < max(counts) <= most
+
+
+def test_a_whole_exact_fit_makes_few_calls(pretend_gpu):
+    before = LEDGER.launches
+    fit = gf.NSD().fit(*network(stations=8, dates=60), backend="cupy")
+    assert fit.settings["engine"] == "exact"
+    assert 500 < LEDGER.launches - before < 7500
+
+
+def test_a_gpu_runs_more_and_shorter_chains_unless_told_otherwise(
+    pretend_gpu, monkeypatch, tmp_path
+):
+    def lengths(**options):
+        with collected_warnings():
+            fit = PUBLISHED.fit(*network(), warmup=10, **{"backend": "cupy"} | options)
+        return fit.posterior.sizes["chain"], fit.posterior.sizes["draw"]
+
+    monkeypatch.setattr(NsdSampler, "sweep", lambda self, state, *arguments: state)
+    monkeypatch.setattr(loop, "shortfalls", lambda *arguments, **keywords: [])
+    # The second time it resumes.
+    for _ in range(2):
+        assert lengths(checkpoint=tmp_path / "chains.nc") == (16, 250)
+    assert lengths(draws=8) == (4, 8)
+    assert lengths(chains=2, draws=8) == (2, 8)
+    assert lengths(backend="numpy") == (4, 1000)
+    monkeypatch.setattr(memory, "_GPU_THREADS", 8 * len(network()[0].groupby(["lon", "lat"])))
+    assert lengths() == (8, 500)
+
+
+def test_folds_share_their_factorisations_and_score_as_on_numpy(pretend_gpu, monkeypatch):
+    batches, factorise = [], lockstep._factorise
+    monkeypatch.setattr(lockstep, "_BATCHES_HELD", 1)
+    monkeypatch.setattr(
+        lockstep, "_factorise", lambda *given: batches.append(len(given[1])) or factorise(*given)
+    )
+    with collected_warnings():
+        ours, theirs = (
+            gf.cross_validate(gf.NSD(), *network(), folds=3, scheme="temporal", backend=name)
+            for name in ("cupy", "numpy")
+        )
+    assert batches.count(3) > len(batches) / 2
+    np.testing.assert_allclose(ours[["rmspe", "crps"]], theirs[["rmspe", "crps"]], rtol=1e-4)
+
+
+def test_a_fit_that_fails_does_not_leave_the_others_waiting(standin_cuda):
+    backend, done = gpu.GpuBackend(standin_cuda), []
+
+    def fit(order, own):
+        if order == 31:
+            raise gf.FitError("planted")
+        done.append(own.to_host(own.cholesky(own.to_device(4 * np.eye(order)[None]))))
+
+    with pytest.raises(gf.FitError, match="planted"):
+        lockstep.in_lockstep(backend, fit, [30, 31, 32])
+    for lower, order in zip(sorted(done, key=np.size), (30, 32), strict=True):
+        np.testing.assert_array_equal(lower[0], 2 * np.eye(order))
+
+
 def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pretend_gpu):
     ours, theirs = (
         quick_fit(PUBLISHED, *network(), warmup=100, draws=300, backend=name).diagnostics
@@ -126,10 +221,12 @@ def test_the_devices_gamma_variates_follow_their_distribution(backend, concentra
         assert stats.kstest(np.ravel(draws), stats.gamma(concentration).cdf).pvalue > 0.002
 
 
-def test_a_failed_factorisation_shows_though_cupy_leaves_positive_pivots(backend):
-    matrices = np.array([[[4.0, 1.0], [1.0, 3.0]], [[1.0, 2.0], [2.0, 1.0]]])
-    for own, sound in zip(matrices, (True, False), strict=True):
-        lower = backend.to_host(backend.cholesky(backend.to_device(own[None])))
+@pytest.mark.parametrize("order", [2, gpu.SMALL_ORDER + 1])
+def test_a_failed_factorisation_shows_though_cupy_leaves_positive_pivots(backend, order):
+    for corner, sound in (([[4.0, 1.0], [1.0, 3.0]], True), ([[1.0, 2.0], [2.0, 1.0]], False)):
+        matrix = np.eye(order)
+        matrix[:2, :2] = corner
+        lower = backend.to_host(backend.cholesky(backend.to_device(matrix[None])))
         assert (lower[0].diagonal() > 0).all() == sound
 
 
@@ -241,13 +338,11 @@ def test_the_real_cupy_accepts_our_triangular_solves():
         linalg.solve_triangular(array(6, 4, 4), array(1, 4, 1), lower=True)
 
 
-def test_doctor_fails_a_device_with_a_wrong_kernel(tmp_path, monkeypatch, capsys):
-    source = gpu.kernel_source().replace(
-        "scatter[at] -= absorbed;", "scatter[at] -= 0.99 * absorbed;"
-    )
-    cuda = make_cuda(HostKernels(source, tmp_path))
-    monkeypatch.setattr(gpu, "kernel_source", lambda: source)
-    monkeypatch.setattr(gpu, "load_cuda", lambda: cuda)
+def test_doctor_fails_a_device_with_a_wrong_kernel(pretend_gpu, monkeypatch, capsys):
+    def wrong(kernel):
+        return cuda_source(kernel).replace("i_) - absorbed_)", "i_) - 0.99 * absorbed_)")
+
+    monkeypatch.setattr(gpu, "cuda_source", wrong)
     monkeypatch.setattr(selftest, "CASES", {k: CASES[k] for k in ("NSD-GPP, published", "FRK")})
     with pytest.raises(SystemExit) as stopped:
         main(["doctor"])
@@ -271,3 +366,26 @@ def test_a_request_for_a_missing_gpu_is_an_error():
 @pytest.mark.gpu
 def test_a_real_device_matches_numpy(real_gpu):
     assert [name for name, error, limit in compare_with_numpy(real_gpu) if not error <= limit] == []
+
+
+@pytest.mark.parametrize(
+    ("gains", "text"),
+    [
+        ((0.25, 0.5, 2.0), "begins to win at about 10,000 values"),
+        ((1.1, 0.5, 8.0), "begins to win at about 3,200 values"),
+        ((1.5, 2.0, 3.0), "wins at every size tried, from 10 values"),
+        ((0.5, 2.0, 0.9), "does not win at the largest size tried, 100,000 values"),
+    ],
+)
+def test_the_benchmark_finds_where_the_gpu_begins_to_win(gains, text):
+    assert text in benchmark.crossover((10, 1000, 100_000), gains)
+
+
+def test_the_benchmark_runs_a_job_on_both_back_ends(pretend_gpu, monkeypatch, capsys):
+    """The times are the stand-in's, and so mean nothing."""
+    monkeypatch.setattr(selftest, "CASES", {})
+    monkeypatch.setattr(benchmark, "DAYS", 12)
+    before = LEDGER.launches
+    benchmark.main(["--jobs", "exact", "--sizes", "6"])
+    assert LEDGER.launches > before + 500
+    assert re.search(r"exact, 6 stations.* times as fast\nexact: The GPU", capsys.readouterr().out)

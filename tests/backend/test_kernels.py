@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.stats import multivariate_normal
 
-from gpufusion.backend.base import CurveSystem, FieldSystem
+from gpufusion.backend.base import CurveSystem, by_chain
+from gpufusion.fusion.sampler import fields, rescale, sums
 
 seeds = st.integers(0, 2**32 - 1)
 # Chains, bands, extra basis functions, and locations on both sides of a SIMD tile and a GPU block.
@@ -25,6 +26,27 @@ def banded(rng, bands, m, n):
     for k in range(bands):
         stored[k, k:] = np.diagonal(dense, -k, 1, 2).T
     return dense, stored
+
+
+def field_targets(backend, system, first, step):
+    count, chains, m, n = system.values.shape
+    target = backend.xp.empty((chains, len(range(first, m, step)), n))
+    scale = backend.xp.empty((count, *target.shape))
+    backend.run(fields.targets, target.shape, *system, first, step, 1, scale, target)
+    return scale, target
+
+
+def field_line(backend, system, field, direction):
+    chains, _, n = direction.shape
+    followed, terms = backend.xp.empty(direction.shape), backend.xp.empty((2, chains, n))
+    backend.run(rescale.line, (chains, n), *system, field, direction, followed, terms)
+    return terms
+
+
+def move_field(backend, system, field, first, step, change):
+    chains, count, n = change.shape
+    moves = backend.xp.ones((1, 1)), change.reshape(chains, count, 1, n)
+    backend.run(fields.follow, change.shape, *system, first, step, field, *moves)
 
 
 def upload(backend, system):
@@ -100,7 +122,7 @@ def test_tensor_grams_are_sums_of_kronecker_products_and_every_kernel_takes_them
     vectors = rng.normal(size=(chains, terms, q))
     weights = vectors[..., None] * vectors[:, :, None]
     expected = np.einsum("bijk,cbpq->cijpkq", dense, weights).reshape(chains, n, m * q, m * q)
-    gram = backend.tensor_gram(put(np.stack(factors, axis=2)), put(weights))
+    gram = sums.tensor_gram(backend, put(np.stack(factors, axis=2)), put(weights))
     for k, band in enumerate(backend.to_host(gram).swapaxes(0, 1)):
         assert_allclose(band[:, k:], np.diagonal(expected, -k, 2, 3).swapaxes(1, 2), atol=1e-10)
         assert not band[:, :k].any()
@@ -118,14 +140,18 @@ def test_tensor_grams_are_sums_of_kronecker_products_and_every_kernel_takes_them
         g = gram[own] if own.start == 0 and chains > 1 else gram[own][0]
         h, c, b = (put(values[own]) for values in (score, mean, slope))
         system = CurveSystem(g, h, c, put(np.ones((4, chains))[:, own]), b, g, h)
-        fields = FieldSystem(
-            g, h, c.copy(), b.copy(), h[None].copy(), b[None], system.precisions[:2]
+        ones = put(np.ones(len(c)))
+        moving = fields.FieldSystem(
+            by_chain(g), h, ones, ones, b[None], c.copy(), b.copy(), backend.xp.stack([h, c])
         )
         found = [backend.solve_curves(system).values[1], backend.curve_covariance(system)]
-        found += [backend.band_residual(g, h, c), backend.field_targets(fields, 0, bands * q)[1]]
-        found.append(backend.field_line(fields, 0, b)[1])
-        backend.move_field(fields, 0, 0, 1, c)
-        return [backend.to_host(values)[-1] for values in (*found, fields.curve)]
+        found += [sums.band_residual(backend, g, h, c), sums.explained_squares(backend, g, h, c)]
+        found += [
+            field_targets(backend, moving, 0, bands * q)[1],
+            field_line(backend, moving, 1, b)[1],
+        ]
+        move_field(backend, moving, 1, 0, 1, c)
+        return [backend.to_host(values)[-1] for values in (*found, moving.curve)]
 
     for together, alone in zip(
         results(slice(0, chains)), results(slice(chains - 1, chains)), strict=True
@@ -148,7 +174,10 @@ def test_field_kernels_describe_the_log_density(backend, seed, size, shared, fie
     curve, scatter, direction = rng.normal(size=(3, chains, m, n))
     values, multipliers = rng.normal(size=(2, 3, chains, m, n))
     precisions = np.exp(rng.normal(size=(2, chains)))
-    system = FieldSystem(gram, score, curve, scatter, values, multipliers, precisions)
+    multipliers[0] = 1.0
+    system = fields.FieldSystem(
+        gram[None], score, *precisions, multipliers[1:], curve, scatter, values
+    )
     p_y, p_c = precisions[:, :, None, None]
 
     def log_density(c, e):
@@ -158,10 +187,8 @@ def test_field_kernels_describe_the_log_density(backend, seed, size, shared, fie
 
     def moved_by(change, start, step):
         device = upload(backend, system)
-        backend.move_field(
-            device, field, start, step, backend.to_device((values[field] + change)[:, start::step])
-        )
-        c, e, v = map(backend.to_host, device[2:5])
+        move_field(backend, device, field, start, step, backend.to_device(change[:, start::step]))
+        c, e, v = map(backend.to_host, device[-3:])
         assert_allclose(
             c - e - (v * multipliers).sum(axis=0),
             curve - scatter - (values * multipliers).sum(axis=0),
@@ -170,16 +197,19 @@ def test_field_kernels_describe_the_log_density(backend, seed, size, shared, fie
         return log_density(c, e) - log_density(curve, scatter), v
 
     device = upload(backend, system)
-    residual = backend.to_host(backend.band_residual(*device[:3]))
+    data = backend, device.gram, device.score, device.curve
+    residual = backend.to_host(sums.band_residual(*data))
     assert_allclose(residual, score - np.einsum("ijk,cki->cji", dense, curve), atol=1e-10)
+    explained = backend.to_host(sums.explained_squares(*data))
+    assert_allclose(explained, (curve * (score + residual)).sum(axis=1), atol=1e-9)
     slope, curvature = backend.to_host(
-        backend.field_line(device, field, backend.to_device(direction))
+        field_line(backend, device, field, backend.to_device(direction))
     )
     for t in (0.7, -2.0):
         assert_allclose(
             moved_by(t * direction, 0, 1)[0], t * slope - t * t * curvature / 2, atol=1e-7
         )
-    scale, target = map(backend.to_host, backend.field_targets(device, first, bands))
+    scale, target = map(backend.to_host, field_targets(backend, device, first, bands))
     gain, moved = moved_by(direction, first, bands)
     before, after = (
         ((target - (scale * v[:, :, first::bands]).sum(axis=0)) ** 2).sum(axis=1)
@@ -191,7 +221,7 @@ def test_field_kernels_describe_the_log_density(backend, seed, size, shared, fie
 @given(
     seed=seeds,
     n=st.sampled_from([1, 9, 130]),
-    ranks=st.lists(st.integers(1, 19), min_size=1, max_size=3),
+    ranks=st.lists(st.integers(1, 19), min_size=1, max_size=3) | st.just([70, 65]),
 )
 def test_dense_kernels(backend, seed, n, ranks):
     rng, starts = np.random.default_rng(seed), (0, *np.cumsum(ranks).tolist())
@@ -202,7 +232,9 @@ def test_dense_kernels(backend, seed, n, ranks):
     kernels = np.stack([basis[owner == f].T @ basis[owner == f] for f in range(len(ranks))])
     weights, evidence = map(
         backend.to_host,
-        backend.draw_regression(put(basis), starts, *map(put, (scale, target, prior, noise))),
+        backend.draw_regression(
+            *map(put, (basis.T, np.array(starts, float), scale, target, prior, noise))
+        ),
     )
     spread = scale / np.sqrt(prior)[:, :, None, None]
     solution, dual_evidence = map(
@@ -243,6 +275,12 @@ def test_the_dense_factorisations_match_numpys(backend, size):
         (backend.invert_factored(backend.cholesky(put(matrices))), np.linalg.inv(matrices)),
     ):
         np.testing.assert_allclose(get(found), expected, atol=1e-9)
+    lower, vectors = np.linalg.cholesky(matrices), rng.normal(size=(2, size))
+    for transposed, factor in enumerate((lower, lower.transpose(0, 2, 1))):
+        solved = get(
+            backend.solve_lower(backend.cholesky(put(matrices)), put(vectors), bool(transposed))
+        )
+        np.testing.assert_allclose((factor @ solved[:, :, None])[:, :, 0], vectors, atol=1e-9)
     group = rng.integers(4, size=size)
     expected = [
         [matrices[0][np.ix_(group == a, group == b)].sum() for b in range(4)] for a in range(4)

@@ -15,10 +15,10 @@ from gpufusion.bases.time import TimeBasis, curve_statistics
 from gpufusion.fusion.sampler.binned import BinnedRegression
 from gpufusion.fusion.sampler.build import PatternSpec, make_shared
 from gpufusion.fusion.sampler.fields import BINNED
-from gpufusion.fusion.sampler.model import Field, Model, Series, Size, State
+from gpufusion.fusion.sampler.model import Model, Series, Size, State
 from gpufusion.fusion.sampler.regression import FieldRegression
 
-FIELDS = (Field("intercept", is_slope=False), Field("slope", is_slope=True))
+FIELDS = ("intercept", "slope")
 RATES = {"response": 0.6, "coefficient": 0.5, "intercept": 0.8, "slope": 0.1}
 SHARED_RATES = {
     "daily": 0.7,
@@ -30,7 +30,7 @@ SHARED_RATES = {
 
 
 class Joint:
-    def __init__(self, shared, sites, ranks, basis="bspline", size=5, chains=6000, binned=False):
+    def __init__(self, shared, sites, ranks, basis="bspline", size=5, chains=6000, binned=None):
         rng = self.rng = np.random.default_rng(7)
         self.is_shared, self.chains, self.backend = shared, chains, get_backend("numpy")
         self.basis = TimeBasis(basis, size, 0, 60, period=45)
@@ -64,11 +64,10 @@ class Joint:
             )
         regression = FieldRegression(self.backend, self.bases)
         if binned:
-            # Several sites share each patch, so the proposal is far from exact.
+            # Several sites share each patch, and the data count ``binned`` times in the mass.
             with mock.patch("gpufusion.fusion.sampler.binned._PATCHES_PER_KNOT", 1):
-                regression.binned = BinnedRegression(
-                    self.backend, self.bases, rng.random((sites, 2))
-                )
+                regression.binned = BinnedRegression(regression, self.bases, rng.random((sites, 2)))
+            regression.binned._products = [binned * own for own in regression.binned._products]
         self.model = Model(
             self.backend,
             Series(np.empty((self.basis.bands, size, sites)), *[None] * 3),
@@ -103,12 +102,12 @@ class Joint:
         p = {name: self.rng.gamma(2.0, 1 / rate, self.chains) for name, rate in self.rates.items()}
         (_, m, n), r = self.fixed.shape, len(self.bases[0])
         weights = tuple(
-            self.normal(p[field.name], m, len(basis))
+            self.normal(p[field], m, len(basis))
             for field, basis in zip(FIELDS, self.bases, strict=True)
         )
-        tuning = {name: np.full(self.chains, 0.8) for name in p}
+        tuning = {name: self.rng.choice([-0.8, 0.8], self.chains) for name in p}
         for field, w in zip(FIELDS, weights, strict=True):
-            tuning[field.name] = self.rng.normal(0.5, 1.0, w.shape)
+            tuning[field] = self.rng.normal(0.5, 1.0, w.shape)
         if self.model.regression.binned:
             tuning[BINNED] = self.rng.uniform(0.3, 1.5, (self.chains, m))
         state = State(
@@ -175,7 +174,7 @@ class Joint:
         p = state.precisions
         residual = (self.y - self.design @ state.curve - self.dated(state)) * np.sqrt(self.count)
         terms = {"response": residual, "coefficient": state.scatter}
-        terms |= {field.name: w for field, w in zip(FIELDS, state.weights, strict=True)}
+        terms |= dict(zip(FIELDS, state.weights, strict=True))
         if self.is_shared:
             whitened = np.linalg.solve(np.linalg.cholesky(self.lake_covariance), state.lake.T).T
             terms |= {"daily": state.daily, "lake": whitened}
@@ -213,10 +212,11 @@ class Joint:
         Correct steps leave the joint distribution as it was, so every score is standard normal.
         """
         stream, moved = self.backend.random(np.random.SeedSequence(11)), {}
-        for _ in range(rounds):
+        for first in range(rounds):
             model, state = self.data(self.parameters())
             before = self.statistics(state)
-            for turn, step in itertools.product(range(4), steps):
+            # Moves take turns, and the last could hide an error in the one before.
+            for turn, step in itertools.product(range(first, first + 4), steps):
                 state = step(model, state._replace(turn=turn), stream, 0.0)
             self.check(model, state)
             for name, after in self.statistics(state).items():

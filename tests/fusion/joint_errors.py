@@ -6,7 +6,7 @@ import numpy as np
 from scipy.stats import cauchy
 
 from gpufusion.fusion.sampler.errors import ETA
-from gpufusion.fusion.sampler.model import Errors, Field, Shifts
+from gpufusion.fusion.sampler.model import Errors, Shifts
 from gpufusion.fusion.sampler.regression import FieldRegression
 from tests.fusion.joint import Joint
 
@@ -51,7 +51,7 @@ class UntidyJoint(Joint):
             floor=self.floor,
             eta=None,
             unit=UNIT,
-            classes=tuple(zip(SIZES, SHARES, strict=True)),
+            classes=np.column_stack([SIZES, SHARES]),
             gross=GROSS
             / (1 - GROSS)
             * cauchy.pdf(given, scale=3)
@@ -120,7 +120,7 @@ class TwoCovariateJoint(Joint):
         self.rates = self.rates | {"slope_2": 0.05, "covariate_2": 2.0}
         self.model = replace(
             self.model,
-            fields=(*self.model.fields, Field("slope_2", is_slope=True)),
+            fields=(*self.model.fields, "slope_2"),
             regression=FieldRegression(self.backend, [*self.bases, self.second]),
             rates=self.rates,
             others=(None,),

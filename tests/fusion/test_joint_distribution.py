@@ -1,17 +1,21 @@
 """Geweke's (2004) joint-distribution test, on every update alone and on whole sweeps."""
 
+import importlib.util
 import inspect
 import sys
 
 import pytest
 
+from gpufusion.backend.portable import Kernel
 from gpufusion.fusion.sampler import curves
 from gpufusion.fusion.sampler.chain import steps
 from gpufusion.fusion.sampler.curves import draw_curves, draw_other_curves, draw_precisions
-from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept
+from gpufusion.fusion.sampler.daily import draw_dates
 from gpufusion.fusion.sampler.errors import draw_errors
-from gpufusion.fusion.sampler.fields import draw_fields, move_fields, rescale_field
+from gpufusion.fusion.sampler.exchange import exchange_intercept
+from gpufusion.fusion.sampler.fields import draw_fields, move_fields
 from gpufusion.fusion.sampler.patterns import draw_pattern
+from gpufusion.fusion.sampler.rescale import rescale_field
 from gpufusion.fusion.sampler.spectra import draw_band_precisions, draw_intercept
 from tests.fusion.joint import Joint
 from tests.fusion.joint_errors import TwoCovariateJoint, UntidyJoint
@@ -32,9 +36,9 @@ CASES = {
     },
     "auto, few knots": {"shared": True, "sites": 7, "ranks": (2, 1)},
     "auto, all knots": {"shared": True, "sites": 3, "ranks": (3, 2)},
-    "published, binned": {"shared": False, "sites": 7, "ranks": (2, 1), "binned": True},
-    # Six sites to a patch leave the Metropolis test enough to do for a slip in it to show.
-    "published, coarsely binned": {"shared": False, "sites": 12, "ranks": (2, 2), "binned": True},
+    "published, binned": {"shared": False, "sites": 7, "ranks": (2, 1), "binned": 1.0},
+    # A mass that is too light leaves the Metropolis test enough to do for a slip in it to show.
+    "published, coarsely binned": {"shared": False, "sites": 12, "ranks": (2, 2), "binned": 0.5},
     "auto, untidy": {"kind": UntidyJoint, "sites": 4, "ranks": (3, 2)},
     "published, two covariates": {"kind": TwoCovariateJoint, "sites": 5, "ranks": (2, 1)},
     "spectra": {"kind": SpectralJoint, "sites": 3, "ranks": (2, 1)},
@@ -71,46 +75,63 @@ def test_the_cases_reach_both_forms_of_the_regression():
 
 
 PLANTED = {
-    draw_curves: ("published, few knots", "m * n * jump", "(m * n - 2) * jump"),
+    draw_curves: ("published, few knots", "float(m * n)", "float(m * n - 2)"),
     draw_fields: (
         "published, few knots",
-        "scale, target, precision, _RELAXED_SPREAD)",
+        "scale, target, precision, RELAXED_SPREAD)",
         "scale, target, precision)",
     ),
     rescale_field: (
         "published, few knots",
-        "power = 2 * PRIOR_SHAPE",
-        "power = 1 + 2 * PRIOR_SHAPE",
+        "power = 2.0 * PRIOR_SHAPE",
+        "power = 1 + 2.0 * PRIOR_SHAPE",
     ),
     draw_precisions: ("published, all knots", "v.size / len(v)", "v.size / len(v) - 1"),
     draw_dates: (
         "auto, few knots",
-        "PRIOR_SHAPE * xp.log(ratio)",
-        "(PRIOR_SHAPE - 1) * xp.log(ratio)",
+        "PRIOR_SHAPE * log(new / old)",
+        "(PRIOR_SHAPE - 1) * log(new / old)",
     ),
-    draw_pattern: ("auto, all knots", " + xp.log(root).sum(axis=1)", ""),
-    exchange_intercept: ("auto, all knots", "power / posterior", "0.8 * power / posterior"),
-    move_fields: (
-        "published, coarsely binned",
-        "xp, rng, log_ratio,",
-        "xp, rng, 0.5 * log_ratio,",
+    draw_pattern: ("auto, all knots", " + logs[s] - logs[c]", ""),
+    exchange_intercept: (
+        "auto, all knots",
+        "power[c, j] / posterior",
+        "0.8 * power[c, j] / posterior",
     ),
+    move_fields: ("published, coarsely binned", "(log_ratio, 0.0)", "(0.5 * log_ratio, 0.0)"),
     draw_intercept: ("spectra", "before + after", "before + 0.5 * after"),
     draw_band_precisions: ("spectra", "squares[:, band]", "squares[:, 0]"),
     draw_other_curves: (
         "published, two covariates",
-        "series.observations, squares)}",
-        "series.observations - 1, squares)}",
+        "data.observations, ",
+        "data.observations - 1, ",
     ),
-    draw_errors: ("auto, untidy", "(2 * errors.spread**2)", "(2.2 * errors.spread**2)"),
+    draw_errors: ("auto, untidy", "(2 * spread * spread)", "(2.2 * spread * spread)"),
 }
-# That step is four draws in one, and each of the others gets an error too.
+# These steps are several draws in one, and each of the others gets an error too.
 MORE_PLANTED = {
-    "class": ("share * xp.sqrt(precision) *", "share * precision**0.45 *"),
-    "gross": ("density + errors.gross[", "density + 0.8 * errors.gross["),
-    "bound": ("- 2 * xp.log(uniforms[0]", "- 1.8 * xp.log(uniforms[0]"),
-    "shift": ("xp.maximum(1 - share, 0.0)", "xp.maximum(1 - 0.9 * share, 0.0)"),
+    "class": (draw_errors, "auto, untidy", "* sqrt(precision)", "* exp(0.45 * log(precision))"),
+    "gross": (draw_errors, "auto, untidy", "= gross[c, t, ", "= 0.8 * gross[c, t, "),
+    "bound": (draw_errors, "auto, untidy", "- 2 * log(height", "- 1.8 * log(height"),
+    "shift": (draw_errors, "auto, untidy", "maximum(1 - share,", "maximum(1 - 0.9 * share,"),
+    "relaxed": (draw_curves, "published, few knots", "(RELAXATION, ", "(0.9 * RELAXATION, "),
 }
+
+
+def with_planted_error(step, right, wrong, folder):
+    """The step, from a changed copy of its module. Kernels that are as they were stay compiled."""
+    original = sys.modules[step.__module__]
+    source = inspect.getsource(original)
+    assert right in source
+    (path := folder / "planted.py").write_text(source.replace(right, wrong), encoding="utf-8")
+    spec = importlib.util.spec_from_file_location(step.__module__, path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    for name, kernel in vars(original).items():
+        if isinstance(kernel, Kernel):
+            parts = (kernel, *kernel.helpers.values())
+            if not any(right in inspect.getsource(part.function) for part in parts):
+                setattr(module, name, kernel)
+    return getattr(module, step.__name__)
 
 
 def test_every_update_has_a_planted_error():
@@ -120,16 +141,11 @@ def test_every_update_has_a_planted_error():
 
 @pytest.mark.parametrize(
     ("step", "case", "right", "wrong"),
-    [(step, *own) for step, own in PLANTED.items()]
-    + [(draw_errors, "auto, untidy", *own) for own in MORE_PLANTED.values()],
+    [(step, *own) for step, own in PLANTED.items()] + list(MORE_PLANTED.values()),
     ids=[*(step.__name__ for step in PLANTED), *MORE_PLANTED],
 )
-def test_a_planted_error_is_caught(step, case, right, wrong, monkeypatch):
-    source = inspect.getsource(sys.modules[step.__module__])
-    assert right in source
-    namespace = {"__name__": step.__module__}
-    exec(source.replace(right, wrong), namespace)
-    planted = namespace[step.__name__]
+def test_a_planted_error_is_caught(step, case, right, wrong, monkeypatch, tmp_path):
+    planted = with_planted_error(step, right, wrong, tmp_path)
     if step is draw_band_precisions:
         monkeypatch.setattr(curves, step.__name__, planted)
         planted = draw_precisions

@@ -41,8 +41,8 @@ def test_the_binned_move_finds_the_exact_draws_posterior(grids, preset, monkeypa
 
 
 def test_a_poor_proposal_gives_way_to_the_exact_draw(grids, monkeypatch):
-    precision = binned.BinnedRegression._precision
-    monkeypatch.setattr(binned.BinnedRegression, "_precision", lambda *a: precision(*a) / 30)
+    mass = binned.BinnedRegression._mass
+    monkeypatch.setattr(binned.BinnedRegression, "_mass", lambda *a: mass(*a) / 30)
     monkeypatch.setattr(binned, "_LEAST_WORK", 0)
     used = spy_on_steps(monkeypatch)
     quick_fit(gf.NSD(preset="published", n_basis=7, knots=4), *grids, warmup=100)
@@ -55,7 +55,8 @@ def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
 ):
     model = gf.NSD(n_basis=7, knots=4, engine="gibbs")
     whole, found = quick_fit(model, *grids, warmup=2, draws=8).predict(), []
-    monkeypatch.setattr(cpu, "_CACHED_VALUES", 100)
+    for name in ("_CACHED_VALUES", "_LONG_WORK", "_MANY_THREADS", "_MANY_VALUES", "_PRODUCT_RUN"):
+        monkeypatch.setattr(cpu, name, 100)
     monkeypatch.setattr(maps, "TILE_VALUES", 39 * 11)
     for threads in (1, numba.config.NUMBA_NUM_THREADS):
         numba.set_num_threads(threads)

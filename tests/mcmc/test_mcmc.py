@@ -5,9 +5,10 @@ from scipy import signal, stats
 
 import gpufusion as gf
 from gpufusion.backend import get_backend
+from gpufusion.backend.portable import Array1, Array2, Thread, exp, portable
 from gpufusion.mcmc import diagnostics
 from gpufusion.mcmc.loop import Sampling, run
-from gpufusion.mcmc.moves import lattice_draw
+from gpufusion.mcmc.moves import LATTICE_POINTS, lattice_draw, lattice_point
 
 
 def autoregressive(rho, shape, seed=0):
@@ -47,14 +48,25 @@ def test_one_chain_still_gets_an_rhat():
     assert diagnostics.summarise({"p": drifting})["rhat"].item() > 1.2
 
 
+@portable
+def shift_log_gamma(
+    c: Thread, start: Array1, uniforms: Array2, logs: Array2, shift: Array1
+) -> None:
+    for k in range(LATTICE_POINTS):
+        moved = start[c] + 0.1 * lattice_point(uniforms, c, k)
+        logs[c, k] = 2 * moved - exp(moved)
+    shift[c] = 0.1 * lattice_draw(uniforms, c, logs)
+
+
 def test_the_lattice_move_keeps_its_target():
-    start = np.log(np.random.default_rng(0).gamma(2.0, size=20_000))
-    rng = get_backend("numpy").random(np.random.SeedSequence(0))
-
-    def log_density(shift):
-        return 2 * (start[:, None] + shift) - np.exp(start[:, None] + shift)
-
-    shift = lattice_draw(np, rng, np.full(len(start), 0.1), log_density)
+    rng, count = np.random.default_rng(0), 20_000
+    start, uniforms, shift = (
+        np.log(rng.gamma(2.0, size=count)),
+        rng.random((2, count)),
+        np.empty(count),
+    )
+    logs = np.empty((count, LATTICE_POINTS))
+    get_backend("numpy").run(shift_log_gamma, (count,), start, uniforms, logs, shift)
     assert shift.std() > 0.4
     assert stats.kstest(np.exp(start + shift), stats.gamma(2).cdf).pvalue > 0.01
 

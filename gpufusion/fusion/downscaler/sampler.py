@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from gpufusion.backend import Array, Backend, Random
-from gpufusion.fusion.sampler.model import PRIOR_SHAPE
 from gpufusion.fusion.sampler.regression import FieldRegression
+from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.diagnostics import MONITORED
 from gpufusion.mcmc.moves import choose, inner, metropolis
 
@@ -62,7 +62,8 @@ class DownscalerSampler:
             rng, root * self.multipliers, root * self.left, precisions[1:]
         )
         prior = (PRIOR_SHAPE * xp.log(precisions) - self.rates * precisions).sum(axis=0)
-        return weights, evidence.sum(axis=1) + 0.5 * self.count * xp.log(precisions[0]) + prior
+        density = evidence.sum(axis=1) + 0.5 * self.count * xp.log(precisions[0]) + prior
+        return self.regression.split(weights), density
 
     def log_evidence(self) -> float:
         """The posterior density's peak over the precisions, for comparing decays."""
@@ -104,7 +105,7 @@ class DownscalerSampler:
         gammas = xp.stack(
             [rng.gamma(PRIOR_SHAPE + count / 2, accepted.shape) for count, _ in terms]
         )
-        squares = xp.stack([inner(values, values) for _, values in terms])
+        squares = xp.stack([inner(self.backend, values, values) for _, values in terms])
         return State(gammas / (self.rates + 0.5 * squares), tuple(weights), steps, state.turn + 1)
 
     def _precisions(self, state: State) -> dict[str, Array]:

@@ -114,7 +114,7 @@ class Likelihood:
 
         def of_block(factored: Factored) -> np.ndarray:
             half = backend.invert_factor(factored.lower)[0]
-            whole = backend.to_host(backend.xp.einsum("ij,ij->j", half, half))
+            whole = backend.to_host(backend.dots(half, half, axis=0))
             return whole - ((factored.solved[0, :, 1:] @ root) ** 2).sum(axis=1)
 
         return np.concatenate(backend.map(of_block, factors))

@@ -1,23 +1,53 @@
 """The fields' regression on a large lake, where its Gram matrices would be nearly all the cost.
 
 Each site has its own weight in them, at a cost of n r^2. Giving the sites of a small patch their
-mean weight costs only patches x r^2. That matrix merely shapes a Metropolis proposal, whose mean
-and test use the exact gradient, so the posterior stays exact.
+mean weight costs only patches x r^2. That matrix ``P = L L'`` is merely the mass of a Hamiltonian
+move, whose gradients and test use every site, so the posterior stays exact.
+
+In the coordinates ``L' weights``, the posterior would be standard normal if P were its precision,
+and a path would turn position and momentum through an angle. So would a leap of
+
+    momentum += tan(a / 2) gradient;  position += sin(a) momentum;  momentum += tan(a / 2) gradient
+
+through exactly a. An error in P gives the energy one in proportion to ``tan(a / 2)^2``. Two leaps
+thus have about a sixth of the error of a single one, which is a Newton step with noise.
 """
 
 from collections.abc import Sequence
-from itertools import accumulate, combinations_with_replacement, pairwise
+from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
-from gpufusion.backend import Array, Backend, Random
+from gpufusion.backend import Array, Random
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    portable,
+    sqrt,
+)
 from gpufusion.bases.knots import compact_groups
-from gpufusion.mcmc.moves import newton_log_ratio, newton_spread, project
+from gpufusion.fusion.sampler.projection import Projection
 
-_PATCHES_PER_KNOT = 4
+_PATCHES_PER_KNOT = 2
 # With fewer sites to a knot, or fewer multiply-adds in one Gram matrix, the exact draw is as quick.
 _SITES_PER_KNOT, _LEAST_WORK = 20, 5e6
-_MOST_VALUES = 60_000_000
+_MOST_VALUES = 30_000_000
+
+# What a path holds for each weight: its momentum at first and now, how far it has come, and the
+# gradient where it began.
+_FIRST_MOMENTUM, _MOMENTUM, _MOVED, _FIRST_GRADIENT = range(4)
+
+
+class Proposal(NamedTuple):
+    move: Array  # (C, J, R)
+    changes: Array  # (C, J, F, n): its effect on the fields' values
+    rise: Array  # (C, J): in the log density
+    log_ratio: Array  # (C, J): for Metropolis's test
 
 
 def worth_binning(sizes: Sequence[int], n: int) -> bool:
@@ -30,71 +60,157 @@ def worth_binning(sizes: Sequence[int], n: int) -> bool:
     )
 
 
+@portable
+def _patch_sums(
+    task: Thread, pair: Thread, patch: Thread, pairs: Array2, members: Array2, scale: Array3,
+    sums: Array3,
+) -> None:  # fmt: skip
+    total = 0.0
+    for k in range(members.shape[1]):
+        i = int(members[patch, k])
+        total += scale[int(pairs[pair, 0]), task, i] * scale[int(pairs[pair, 1]), task, i]
+    sums[pair, task, patch] = total
+
+
+@portable
+def _assemble(
+    task: Thread, row: Thread, column: Thread, places: Array3, blocks: Array3, owner: Array1,
+    prior: Array2, matrix: Array3,
+) -> None:  # fmt: skip
+    entry = blocks[int(places[row, column, 0]), task, int(places[row, column, 1])]
+    if row == column:
+        entry += prior[int(owner[row]), task // (len(matrix) // prior.shape[1])]
+    matrix[task, row, column] = entry
+
+
+@portable
+def _weigh_residual(
+    c: Thread, j: Thread, i: Lane, scale: Array4, residual: Array3, moved: int, changes: Array4,
+    out: Array4,
+) -> None:  # fmt: skip
+    left = residual[c, j, i]
+    if moved:
+        for f in range(len(scale)):
+            left -= scale[f, c, j, i] * changes[c, j, f, i]
+    for f in range(len(scale)):
+        out[c, j, f, i] = scale[f, c, j, i] * left
+
+
+@portable
+def _add_prior_pull(
+    c: Thread, j: Thread, k: Thread, owner: Array1, prior: Array2, weights: Array3, move: Array3,
+    gradient: Array3,
+) -> None:  # fmt: skip
+    gradient[c, j, k] -= prior[int(owner[k]), c] * (weights[c, j, k] + move[c, j, k])
+
+
+@portable
+def _leap(
+    c: Thread, j: Thread, leaps: int, length: Array2, gradient: Array3, path: Array4, ends: Array3
+) -> None:
+    """Go on after so many ``leaps``. After both, ``ends`` (2, C, J) are a `Proposal`'s last two."""
+    sine = sqrt(length[c, j] / 2)
+    kick = sine / (1 + sqrt(1 - length[c, j] / 2))
+    rise = 0.0
+    heat = 0.0
+    for k in range(gradient.shape[2]):
+        first = path[_FIRST_MOMENTUM, c, j, k]
+        if leaps == 0:
+            path[_FIRST_GRADIENT, c, j, k] = gradient[c, j, k]
+            path[_MOMENTUM, c, j, k] = first + kick * gradient[c, j, k]
+            path[_MOVED, c, j, k] = sine * path[_MOMENTUM, c, j, k]
+        elif leaps == 1:
+            path[_MOMENTUM, c, j, k] += 2 * kick * gradient[c, j, k]
+            path[_MOVED, c, j, k] += sine * path[_MOMENTUM, c, j, k]
+        else:
+            last = path[_MOMENTUM, c, j, k] + kick * gradient[c, j, k]
+            heat += (last * last - first * first) / 2
+            # The mean of the two gradients is exact for a quadratic.
+            rise += path[_MOVED, c, j, k] * (path[_FIRST_GRADIENT, c, j, k] + gradient[c, j, k]) / 2
+    ends[0, c, j] = rise
+    ends[1, c, j] = rise - heat
+
+
+def _distinct_entries(rows: int, columns: int, symmetric: bool) -> tuple[np.ndarray, np.ndarray]:
+    """A block's flat indices that hold all of its values, and each entry's place among those."""
+    index = np.arange(rows * columns).reshape(rows, columns)
+    kept, place = np.unique(np.minimum(index, index.T) if symmetric else index, return_inverse=True)
+    return kept, place.reshape(rows, columns)
+
+
 class BinnedRegression:
     """Moves the weights of the model in `FieldRegression`, for sites at ``points`` (n, dims)."""
 
-    def __init__(self, backend: Backend, bases: Sequence[np.ndarray], points: np.ndarray) -> None:
-        self._backend, sizes = backend, [len(basis) for basis in bases]
-        self._parts = [slice(*ends) for ends in pairwise((0, *accumulate(sizes)))]
-        self._pairs = list(combinations_with_replacement(range(len(bases)), 2))
+    def __init__(self, fields: Projection, bases: Sequence[np.ndarray], points: np.ndarray) -> None:
+        self._backend, self._fields, put = fields.backend, fields, fields.backend.to_device
+        sizes, size = fields.sizes, sum(fields.sizes)
         patch = compact_groups(points, min(_PATCHES_PER_KNOT * max(sizes), len(points)))
         members = np.split(np.argsort(patch, kind="stable"), np.cumsum(np.bincount(patch))[:-1])
         # Patches differ in size by one at most, and the smaller ones count a site twice.
         longest = max(map(len, members))
-        self._members = backend.to_device(np.concatenate([np.resize(m, longest) for m in members]))
-        self._shape = (len(members), longest)
-        self._products = [
-            backend.to_device(
-                np.stack([(bases[f][:, m] @ bases[g][:, m].T).ravel() / longest for m in members])
-            )
-            for f, g in self._pairs
-        ]
-        self.work = sum(sizes) * (3 * len(points) + len(members) * sum(sizes)) + sum(sizes) ** 3 / 3
+        self._members = put(np.stack([np.resize(own, longest) for own in members]).astype(float))
+        pairs = list(combinations_with_replacement(range(len(bases)), 2))
+        # Each entry of P is in the block of some pair of fields, at some place.
+        places, products = np.empty((size, size, 2)), []
+        for pair, (f, g) in enumerate(pairs):
+            kept, place = _distinct_entries(sizes[f], sizes[g], fields.alike or f == g)
+            where = np.stack([np.full(place.shape, pair), place], axis=2)
+            places[fields.parts[g], fields.parts[f]] = where.transpose(1, 0, 2)
+            places[fields.parts[f], fields.parts[g]] = where
+            if pair == 0 or not fields.alike:
+                each = [(bases[f][:, own] @ bases[g][:, own].T).ravel()[kept] for own in members]
+                products.append(put(np.stack(each) / longest))
+        self._pairs, self._places, self._products = (
+            put(np.array(pairs, float)),
+            put(places),
+            products,
+        )
+        self.work = size * (5 * len(points) + len(members) * size / 2) + size**3 / 6
 
-    def _precision(self, scale: Array, prior: Array) -> Array:
-        """Near that of the weights, (C J, R, R). ``prior`` (C, J, R) is its diagonal part."""
-        xp, size = self._backend.xp, prior.shape[2]
-        gathered = scale.take(self._members, axis=3).reshape(len(scale), -1, *self._shape)
-        total = prior.reshape(-1, size, 1) * xp.eye(size)
-        for (f, g), products in zip(self._pairs, self._products, strict=True):
-            rows, columns = self._parts[f], self._parts[g]
-            weight = xp.einsum("tpi,tpi->tp", gathered[f], gathered[g])
-            block = project(weight, products).reshape(len(total), rows.stop - rows.start, -1)
-            total[:, rows, columns] += block
-            if f != g:
-                total[:, columns, rows] += block.transpose(0, 2, 1)
-        return total
+    def _mass(self, scale: Array, prior: Array) -> Array:
+        """P, (C J, R, R)."""
+        backend, xp, (fields, *_, n) = self._backend, self._backend.xp, scale.shape
+        scale, size = scale.reshape(fields, -1, n), len(self._places)
+        pairs, tasks, patches = len(self._pairs), scale.shape[1], len(self._members)
+        sums = xp.empty((pairs, tasks, patches))
+        backend.run(_patch_sums, (tasks, pairs, patches), self._pairs, self._members, scale, sums)
+        blocks = xp.empty((pairs, tasks, max(own.shape[1] for own in self._products)))
+        if self._fields.alike:
+            stacked = blocks.reshape(pairs * tasks, -1)
+            backend.product(sums.reshape(-1, patches), self._products[0], stacked)
+        else:
+            for pair, own in enumerate(self._products):
+                backend.product(sums[pair], own, blocks[pair, :, : own.shape[1]])
+        mass = xp.empty((tasks, size, size))
+        backend.run(_assemble, mass.shape, self._places, blocks, self._fields.owner, prior, mass)
+        return mass
 
     def propose(
-        self, rng: Random, bases: Sequence[Array], scale: Array, residual: Array,
-        weights: Sequence[Array], precision: Array, step: Array,
-    ) -> tuple[list[Array], list[Array], Array, Array]:  # fmt: skip
-        """Each field's move (C, J, r), and its effect on the values (C, J, n); then the log
-        acceptance ratio and the rise in log density, (C, J) each.
+        self, rng: Random, scale: Array, residual: Array, weights: Array, prior: Array,
+        length: Array, space: Sequence[Array],
+    ) -> Proposal:  # fmt: skip
+        """A move from ``weights`` (C, J, R), under which the target leaves ``residual`` (C, J, n).
 
-        ``residual`` (C, J, n) is the target less its mean under ``weights``, and is overwritten.
-        ``scale`` is (F, C, J, n), ``precision`` (F, C) and ``step`` (C, J).
+        ``scale`` is (F, C, J, n), and the ``prior`` precisions (F, C). The path's ``length`` (C, J)
+        is one less the cosine of its angle, so at one it would end in an independent draw.
+        ``space`` is two arrays (C, J, F, n) to work in.
         """
-        backend, xp = self._backend, self._backend.xp
-        current = xp.concatenate(weights, axis=2)
-        prior, shape = xp.empty(current.shape), (*step.shape, -1, 1)
-        for f, part in enumerate(self._parts):
-            prior[:, :, part] = precision[f][:, None, None]
-        root = backend.inverse_cholesky(self._precision(scale, prior))
-        root = root.reshape(*current.shape, -1)
+        backend, xp, fields, shape = self._backend, self._backend.xp, self._fields, weights.shape
+        lower, (changes, weighted) = backend.cholesky(self._mass(scale, prior)), space
+        path, ends, move = xp.empty((4, *shape)), xp.empty((2, *shape[:2])), xp.zeros(shape)
+        rng.fill(path[_FIRST_MOMENTUM])
 
-        def gradient(at: Array) -> Array:
-            pulls = [project(scale[f] * residual, basis.T) for f, basis in enumerate(bases)]
-            return root @ (xp.concatenate(pulls, axis=2) - prior * at).reshape(shape)
+        def solve(vectors: Array, transposed: bool) -> Array:
+            return backend.solve_lower(lower, vectors.reshape(-1, shape[2]), transposed).reshape(
+                shape
+            )
 
-        before, length = gradient(current), step[:, :, None, None]
-        whitened = length * before + newton_spread(xp, length) * rng.normal(before.shape)
-        move = (whitened.transpose(0, 1, 3, 2) @ root)[:, :, 0]
-        moves = [move[:, :, part] for part in self._parts]
-        changes = [project(own, basis) for own, basis in zip(moves, bases, strict=True)]
-        for f, change in enumerate(changes):
-            residual -= scale[f] * change
-        after = gradient(current + move)
-        terms = (whitened * (before + after), before * before, after * after)
-        gain, old, new = (term.sum(axis=(2, 3)) for term in terms)
-        return moves, changes, newton_log_ratio(step, gain, old, new), gain / 2
+        for leaps in range(3):
+            if leaps:
+                move = solve(path[_MOVED], transposed=True)
+                fields.values(move, changes)
+            backend.run(_weigh_residual, residual.shape, scale, residual, leaps, changes, weighted)
+            gradient = fields.pulls(weighted)
+            backend.run(_add_prior_pull, shape, fields.owner, prior, weights, move, gradient)
+            backend.run(_leap, shape[:2], leaps, length, solve(gradient, False), path, ends)
+        return Proposal(move, changes, *ends)

@@ -50,6 +50,13 @@ def _windows(backend: Backend, covariance: np.ndarray, length: int) -> tuple[Win
     return tuple(windows)
 
 
+def _spans(matrix: np.ndarray) -> np.ndarray:
+    """The start and the stop (rows, 2) of the columns that are not zero in each row."""
+    used = matrix != 0
+    stop = matrix.shape[1] - used[:, ::-1].argmax(axis=1)
+    return np.column_stack([used.argmax(axis=1), stop * used.any(axis=1)]).astype(float)
+
+
 def make_shared(
     backend: Backend,
     *,
@@ -78,14 +85,18 @@ def make_shared(
     put = backend.to_device
     return Shared(
         design=put(design),
+        functions=put(_spans(design)),
+        dates=put(_spans(design.T)),
         response=put(np.nan_to_num(response)[None]),
         count=put(count),
-        scatter=float(scatter),
+        counts=put(count.sum(axis=1)),
+        scatter=put(np.array([float(scatter)])),
         rotation=put(rotation),
-        spectrum=put(np.maximum(spectrum, 0.0)[:, None]),
-        ones=put((count @ basis.T)[:, None] @ rotation),
+        spectrum=put(np.maximum(spectrum, 0.0)),
+        ones=put(((count @ basis.T)[:, None] @ rotation)[:, 0]),
         time_rotation=put(time_rotation),
-        time_spectrum=put(np.maximum(time_spectrum, 0.0)[:, None]),
+        time_spectrum=put(np.maximum(time_spectrum, 0.0)),
+        time_axes=put((design @ time_rotation).T),
         patterns=tuple(_pattern(backend, spec, design, count, basis) for spec in patterns),
         windows=_windows(backend, lake_covariance, window),
     )

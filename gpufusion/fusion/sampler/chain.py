@@ -5,12 +5,15 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
+from gpufusion.backend.portable import Array1, Array2, Array3, Thread, portable
 from gpufusion.fusion.sampler.curves import draw_curves, draw_other_curves, draw_precisions
-from gpufusion.fusion.sampler.daily import draw_dates, exchange_intercept, response_score
+from gpufusion.fusion.sampler.daily import draw_dates, update_score
 from gpufusion.fusion.sampler.errors import draw_errors, start_errors
-from gpufusion.fusion.sampler.fields import BINNED, draw_fields, move_fields, rescale_field
+from gpufusion.fusion.sampler.exchange import exchange_intercept
+from gpufusion.fusion.sampler.fields import BINNED, draw_fields, move_fields
 from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, numbered, weigh
 from gpufusion.fusion.sampler.patterns import draw_pattern
+from gpufusion.fusion.sampler.rescale import rescale_field
 from gpufusion.fusion.sampler.spectra import BLOCK, draw_intercept
 from gpufusion.mcmc.diagnostics import MONITORED
 from gpufusion.mcmc.moves import project
@@ -37,6 +40,26 @@ def steps(model: Model, binned: bool = False) -> tuple[Step, ...]:
     return (*shared, draw_curves, *others, *block, fields, rescale_field, draw_precisions, *errors)
 
 
+@portable
+def _curves_at(
+    c: Thread, k: Thread, sites: Array1, design: Array2, curve: Array3, fused: Array2
+) -> None:
+    total = 0.0
+    for j in range(design.shape[1]):
+        total += design[k, j] * curve[c, j, int(sites[k])]
+    fused[c, k] = total
+
+
+@portable
+def _add_date_terms(
+    c: Thread, k: Thread, dates: Array1, basis: Array2, lake: Array2, daily: Array3, fused: Array2
+) -> None:
+    total = lake[c, int(dates[k])]
+    for weight in range(basis.shape[1]):
+        total += basis[k, weight] * daily[c, int(dates[k]), weight]
+    fused[c, k] += total
+
+
 class NsdSampler:
     """The `Sampler` of a `Model`.
 
@@ -54,9 +77,11 @@ class NsdSampler:
         monitored: tuple[np.ndarray, np.ndarray],
     ) -> None:
         self.model, self._variances = model, variances
-        self._sites, self._dates = map(self.backend.to_device, monitored)
-        self._design = self.backend.to_device(design.T)
-        self._basis = model.regression.bases[0].take(self._sites, axis=1).T
+        put = self.backend.to_device
+        self._sites, self._dates = (put(indices.astype(float)) for indices in monitored)
+        self._design = put(design)
+        at_sites = model.regression.bases[0].take(put(monitored[0]), axis=1)
+        self._basis = model.xp.ascontiguousarray(at_sites.T)
 
     @property
     def backend(self) -> Backend:
@@ -89,12 +114,12 @@ class NsdSampler:
             return spread * rng.normal((chains, *size))
 
         bases = list(zip(model.fields, model.regression.bases, strict=True))
-        weights = tuple(from_prior(field.name, shape[1], len(basis)) for field, basis in bases)
+        weights = tuple(from_prior(name, shape[1], len(basis)) for name, basis in bases)
         values = xp.stack([project(w, b) for w, (_, b) in zip(weights, bases, strict=True)])
         covariate = xp.zeros(shape) if model.paired else model.covariate
         scatter = from_prior(model.names.scatter, *shape[1:])
         tuning = {name: xp.full((chains,), 0.3) for name in precisions}
-        tuning |= {f.name: xp.zeros(w.shape) for f, w in zip(model.fields, weights, strict=True)}
+        tuning |= {name: xp.zeros(w.shape) for name, w in zip(model.fields, weights, strict=True)}
         # A weak tie to the fields at first lets each source settle its own curves. Otherwise
         # the covariate's can bend to fit the random fields, and hold a chain in a minor mode.
         precisions[model.names.scatter] = _LOOSE * xp.minimum(
@@ -103,7 +128,7 @@ class NsdSampler:
         curve = values[0] + values[1] * covariate + scatter
         score = model.response.score
         state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
-        state = state._replace(others=(covariate,) * len(model.others))
+        state = state._replace(others=tuple(xp.zeros(shape) for _ in model.others))
         if model.regression.binned is not None:
             tuning[BINNED], state = xp.ones(shape[:2]), state._replace(binned=True)
         if isinstance(model.response, Spectra):
@@ -117,7 +142,8 @@ class NsdSampler:
         none = Size(xp.zeros((chains, r)), xp.zeros((chains, shape[2])), xp.zeros((chains, 1)))
         state = state._replace(lake=lake, daily=daily, sizes=(none,) * len(shared.patterns))
         state = state if model.errors is None else start_errors(model, state)
-        return state._replace(score=response_score(model, shared, state))
+        update_score(model, shared, state := state._replace(score=xp.empty(shape)))
+        return state
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
         for step in steps(self.model, state.binned):
@@ -131,10 +157,11 @@ class NsdSampler:
         return state
 
     def trace(self, state: State) -> dict[str, Array]:
-        fused = (state.curve.take(self._sites, axis=2) * self._design).sum(axis=1)
+        run, fused = self.backend.run, self.model.xp.empty((len(state.curve), len(self._sites)))
+        run(_curves_at, fused.shape, self._sites, self._design, state.curve, fused)
         if self.model.shared is not None:
-            fused += state.lake.take(self._dates, axis=1)
-            fused += (state.daily.take(self._dates, axis=1) * self._basis).sum(axis=2)
+            terms = self._dates, self._basis, state.lake, state.daily
+            run(_add_date_terms, fused.shape, *terms, fused)
         found = {f"{name}_precision": p for name, p in state.precisions.items()}
         if (errors := self.model.errors) is not None:
             # That of a sound sample, whatever its class and its station.
@@ -144,8 +171,8 @@ class NsdSampler:
 
     def snapshot(self, state: State) -> dict[str, Array]:
         kept = {f"{name}_precision": p for name, p in state.precisions.items()}
-        kept |= {f.name: w for f, w in zip(self.model.fields, state.weights, strict=True)}
-        kept |= {numbered("covariate", k): own for k, own in enumerate(state.others, 1)}
+        kept |= dict(zip(self.model.fields, state.weights, strict=True))
+        kept |= {numbered("covariate", k): own.copy() for k, own in enumerate(state.others, 1)}
         if shared := self.model.shared:
             kept |= {"lake": state.lake, self.model.names.daily: state.daily}
             for pattern, size in zip(shared.patterns, state.sizes, strict=True):

@@ -3,17 +3,73 @@
 from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
-from gpufusion.fusion.sampler.model import Model, Shared, State, with_item
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    exp,
+    helper,
+    log,
+    maximum,
+    portable,
+    sqrt,
+    where,
+)
+from gpufusion.fusion.sampler.model import Model, Shared, State
 from gpufusion.fusion.terms.priors import PRIOR_SHAPE
-from gpufusion.mcmc.moves import choose, inner, lattice_draw, metropolis, project
+from gpufusion.mcmc.moves import accepts, next_step, project, stride
+
+# Rounding could leave a date's information about the lake-wide series at zero or below.
+_LEAST_COUNT = 1e-12
 
 
 class _Residuals(NamedTuple):
     """The response less the curves, reduced to what the two date terms need."""
 
-    totals: Array  # (C, T)
-    squares: Array  # (C,)
+    sums: Array  # (2, C, T): over the sites, of the residuals and of their squares, by their counts
     rotated: Array  # (T, C, r): projected on each date's eigenvectors
+
+
+@helper
+def curve_at(design: Array2, functions: Array2, curve: Array3, c: int, t: int, i: Lane) -> float:
+    """A site's curve on date t."""
+    total = 0.0
+    for j in range(int(functions[t, 0]), int(functions[t, 1])):
+        total += design[t, j] * curve[c, j, i]
+    return total
+
+
+@portable
+def _weigh_rest(
+    c: Thread, t: Thread, i: Lane, first: int, target: Array3, count: Array2, lake: Array2,
+    daily: Array3,
+) -> None:  # fmt: skip
+    """Overwrite the ``daily`` fields with what the date terms leave, times its count."""
+    daily[c, t, i] = count[t, first + i] * (target[c, t, first + i] - lake[c, t] - daily[c, t, i])
+
+
+@portable
+def _score(
+    c: Thread, j: Thread, i: Lane, first: int, design: Array2, dates: Array2, rest: Array3,
+    score: Array3,
+) -> None:  # fmt: skip
+    total = 0.0
+    for t in range(int(dates[j, 0]), int(dates[j, 1])):
+        total += design[t, j] * rest[c, t, i]
+    score[c, j, first + i] = total
+
+
+@portable
+def _weigh_residuals(
+    c: Thread, t: Thread, i: Lane, first: int, target: Array3, count: Array2, design: Array2,
+    functions: Array2, curve: Array3, out: Array4,
+) -> None:  # fmt: skip
+    residual = target[c, t, first + i] - curve_at(design, functions, curve, c, t, first + i)
+    out[0, c, t, i] = count[t, first + i] * residual
+    out[1, c, t, i] = count[t, first + i] * residual * residual
 
 
 def _target(shared: Shared, state: State) -> Array:
@@ -21,51 +77,124 @@ def _target(shared: Shared, state: State) -> Array:
     return shared.response if state.shifts is None else state.shifts.target
 
 
-def response_score(model: Model, shared: Shared, state: State) -> Array:
-    """The curves' score (C, m, n) once the date terms are taken from the response."""
-    lake, daily, response = state.lake, state.daily, _target(shared, state)
-    basis = model.regression.bases[0]
-    score = model.xp.empty((len(lake), *model.shape[1:]))
+def update_score(model: Model, shared: Shared, state: State) -> None:
+    """Overwrite the curves' score with that of the response less the date terms."""
+    run, basis, (chains, m, n) = model.backend.run, model.regression.bases[0], state.score.shape
 
     def fill(sites: slice) -> None:
-        rest = response[:, :, sites] - project(daily, basis[:, sites])
-        rest -= lake[:, :, None]
-        rest *= shared.count[:, sites]
-        score[:, :, sites] = shared.design.T @ rest
+        rest, first = project(state.daily, basis[:, sites]), sites.start
+        run(_weigh_rest, rest.shape, first, _target(shared, state), shared.count, state.lake, rest)
+        threads = chains, m, rest.shape[2]
+        run(_score, threads, first, shared.design, shared.dates, rest, state.score)
 
-    model.backend.map(fill, model.backend.blocks(basis.shape[1], lake.size))
-    return score
+    model.backend.map(fill, model.backend.blocks(n, state.lake.size, streamed=True))
 
 
 def _residuals(model: Model, shared: Shared, state: State) -> _Residuals:
-    basis = model.regression.bases[0]
+    backend, basis = model.backend, model.regression.bases[0]
+    given = _target(shared, state), shared.count, shared.design, shared.functions, state.curve
 
-    def reduce(sites: slice) -> tuple[Array, Array, Array]:
-        residual = _target(shared, state)[:, :, sites] - shared.design @ state.curve[:, :, sites]
-        weighted = residual * shared.count[:, sites]
-        return weighted.sum(axis=2), inner(weighted, residual), project(weighted, basis[:, sites].T)
+    def reduce(sites: slice) -> tuple[Array, Array]:
+        weighted = model.xp.empty((2, *state.lake.shape, sites.stop - sites.start))
+        backend.run(_weigh_residuals, weighted.shape[1:], sites.start, *given, weighted)
+        sums = project(weighted, model.xp.ones((weighted.shape[3], 1)))[..., 0]
+        return sums, project(weighted[0], basis[:, sites].T)
 
-    parts = model.backend.map(reduce, model.backend.blocks(basis.shape[1], state.lake.size))
-    totals, squares, projected = (sum(rest, first) for first, *rest in zip(*parts, strict=True))
-    rotated = projected.transpose(1, 0, 2) @ shared.rotation
-    return _Residuals(totals, squares + shared.scatter, rotated)
+    parts = backend.map(reduce, backend.blocks(basis.shape[1], state.lake.size, streamed=True))
+    sums, projected = (sum(rest, first) for first, *rest in zip(*parts, strict=True))
+    return _Residuals(sums, projected.transpose(1, 0, 2) @ shared.rotation)
+
+
+@portable
+def _lake_targets(
+    c: Thread, k: Thread, first: int, spectrum: Array2, ones: Array2, counts: Array1, sums: Array3,
+    rotated: Array3, p_y: Array1, p_daily: Array1, mean: Array2, out: Array3,
+) -> None:  # fmt: skip
+    """A regression's scale and target (2, C, w), for the series less its ``mean`` on a window."""
+    t = first + k
+    count = counts[t]
+    total = sums[0, c, t]
+    for axis in range(spectrum.shape[1]):
+        explained = ones[t, axis] / (spectrum[t, axis] + p_daily[c] / p_y[c])
+        count -= explained * ones[t, axis]
+        total -= explained * rotated[t, c, axis]
+    root = sqrt(p_y[c] * maximum(count, _LEAST_COUNT))
+    out[0, c, k] = root
+    out[1, c, k] = p_y[c] * total / root - root * mean[c, k]
 
 
 def _draw_lake(
-    model: Model, shared: Shared, state: State, rng: Random, residuals: _Residuals, counts: Array
+    model: Model, shared: Shared, state: State, rng: Random, residuals: _Residuals
 ) -> Array:
     """The lake-wide series (C, T), with the daily fields integrated out."""
-    xp, p_y = model.xp, state.precisions["response"][:, None]
-    explained = shared.ones / (shared.spectrum + state.precisions[model.names.daily][:, None] / p_y)
-    root = xp.sqrt(p_y * xp.maximum(counts - (explained * shared.ones).sum(axis=2).T, 1e-12))
-    target = p_y * (residuals.totals - (explained * residuals.rotated).sum(axis=2).T) / root
-    lake, unit = state.lake.copy(), xp.ones((1, len(root)))
+    lake, unit = state.lake.copy(), model.xp.ones((1, len(state.lake)))
+    precisions = state.precisions["response"], state.precisions[model.names.daily]
+    given = shared.spectrum, shared.ones, shared.counts, *residuals, *precisions
     for dates, pull, regression in shared.windows:
         mean = lake @ pull
-        rest = target[:, dates] - root[:, dates] * mean
-        (weights,), _ = regression.draw(rng, root[None, :, None, dates], rest[:, None], unit)
+        out = model.xp.empty((2, *mean.shape))
+        model.backend.run(_lake_targets, mean.shape, dates.start, *given, mean, out)
+        scale, target = out.reshape(2, len(lake), 1, -1)
+        weights, _ = regression.draw(rng, scale[None], target, unit)
         lake[:, dates] = mean + weights[:, 0] @ regression.bases[0]
     return lake
+
+
+@portable
+def _marginal_terms(
+    c: Thread, k: Lane, spectrum: Array2, ones: Array2, lake: Array2, p_y: Array1, p_daily: Array1,
+    step: Array1, normal: Array1, rotated: Array3, terms: Array4,
+) -> None:  # fmt: skip
+    """Take the series off ``rotated``, and sum what each axis adds to the marginal likelihood.
+
+    ``terms`` (2, 2, C, r) are for ``p_daily / p_y`` as it is, and as proposed: the squares that the
+    fields explain, and the log determinant.
+    """
+    for t in range(len(spectrum)):
+        rotated[t, c, k] -= lake[c, t] * ones[t, k]
+    for proposed in range(2):
+        ratio = p_daily[c] / p_y[c] * exp(proposed * stride(step[c], normal[c]))
+        explained = 0.0
+        spread = 0.0
+        for t in range(len(spectrum)):
+            explained += rotated[t, c, k] * rotated[t, c, k] / (spectrum[t, k] + ratio)
+            spread += log(1 + spectrum[t, k] * (1 / ratio))
+        terms[proposed, 0, c, k] = explained
+        terms[proposed, 1, c, k] = spread
+
+
+@portable
+def _draw_precisions(
+    c: Thread, terms: Array3, sums: Array3, counts: Array1, scatter: Array1, lake: Array2,
+    p_y: Array1, p_daily: Array1, step: Array1, normal: Array1, uniform: Array1, gamma: Array1,
+    shape: float, y_rate: float, daily_rate: float, adapt: float, out: Array2,
+) -> None:  # fmt: skip
+    """A Metropolis step on ``p_daily / p_y`` with p_y integrated out, and then p_y's Gamma draw.
+
+    ``out`` (3, C) is p_y, p_daily and the next step.
+    """
+    squares = scatter[c]
+    for t in range(len(counts)):
+        squares += sums[1, c, t] + lake[c, t] * (lake[c, t] * counts[t] - 2 * sums[0, c, t])
+    old = p_daily[c] / p_y[c]
+    new = old * exp(stride(step[c], normal[c]))
+    old_rate = y_rate + daily_rate * old + maximum(squares - terms[0, 0, c], 0.0) / 2
+    new_rate = y_rate + daily_rate * new + maximum(squares - terms[1, 0, c], 0.0) / 2
+    log_ratio = PRIOR_SHAPE * log(new / old) - (terms[1, 1, c] - terms[0, 1, c]) / 2
+    accepted = accepts(log_ratio - shape * log(new_rate / old_rate), uniform[c])
+    out[0, c] = gamma[c] / where(accepted > 0.0, new_rate, old_rate)
+    out[1, c] = out[0, c] * where(accepted > 0.0, new, old)
+    out[2, c] = next_step(step[c], accepted, adapt)
+
+
+@portable
+def _draw_daily(
+    t: Thread, c: Thread, k: Lane, spectrum: Array2, p_y: Array1, p_daily: Array1, normal: Array3,
+    rotated: Array3,
+) -> None:  # fmt: skip
+    """Overwrite the ``rotated`` residuals with a draw of the fields, in the same axes."""
+    precision = p_y[c] * spectrum[t, k] + p_daily[c]
+    rotated[t, c, k] = (p_y[c] * rotated[t, c, k] + sqrt(precision) * normal[t, c, k]) / precision
 
 
 def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
@@ -73,74 +202,37 @@ def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
 
     The fields are integrated out until last. In each date's eigenbasis that is a division.
     """
-    xp, shared, given = model.xp, model.shared, state.precisions
+    xp, run, shared, name = model.xp, model.backend.run, model.shared, model.names.daily
     assert shared is not None
-    residuals, counts = _residuals(model, shared, state), shared.count.sum(axis=1)
-    lake = _draw_lake(model, shared, state, rng, residuals, counts)
-    squares = residuals.squares + inner(lake, lake * counts - 2 * residuals.totals)
-    rotated = residuals.rotated - lake.T[:, :, None] * shared.ones
-    power = rotated * rotated
+    sums, rotated = residuals = _residuals(model, shared, state)
+    lake, (_, chains, r) = _draw_lake(model, shared, state, rng, residuals), rotated.shape
+    precisions = state.precisions["response"], state.precisions[name]
+    proposal = lake, *precisions, state.tuning[name], rng.normal((chains,))
+    terms, out = xp.empty((2, 2, chains, r)), xp.empty((3, chains))
+    run(_marginal_terms, (chains, r), shared.spectrum, shared.ones, *proposal, rotated, terms)
+
     shape = 2 * PRIOR_SHAPE + model.response.observations / 2
+    data = terms.sum(axis=3), sums, shared.counts, shared.scatter
+    random = rng.uniform((chains,)), rng.gamma(shape, (chains,))
+    prior = shape, model.rates["response"], model.rates[name]
+    run(_draw_precisions, (chains,), *data, *proposal, *random, *prior, adapt, out)
+    p_y, p_daily, step = out
 
-    def marginal(ratio: Array) -> tuple[Array, Array]:
-        """The log density of log(p_daily / p_y), and p_y's Gamma rate given it."""
-        total = shared.spectrum + ratio[:, None]
-        left = xp.maximum(squares - (power / total).sum(axis=2).sum(axis=0), 0.0)
-        rate = model.rates["response"] + model.rates[model.names.daily] * ratio + 0.5 * left
-        spread = xp.log(total / ratio[:, None]).sum(axis=2).sum(axis=0)
-        return PRIOR_SHAPE * xp.log(ratio) - 0.5 * spread - shape * xp.log(rate), rate
-
-    step, current = state.tuning[model.names.daily], given[model.names.daily] / given["response"]
-    proposed = current * xp.exp(step * rng.normal(step.shape))
-    (old, old_rate), (new, new_rate) = marginal(current), marginal(proposed)
-    accepted, step = metropolis(xp, rng, new - old, step, adapt)
-    ratio = choose(xp, accepted, proposed, current)
-    p_y = rng.gamma(shape, ratio.shape) / choose(xp, accepted, new_rate, old_rate)
-
-    total = shared.spectrum + ratio[:, None]
-    drawn = rotated / total + rng.normal(rotated.shape) / xp.sqrt(total * p_y[:, None])
-    daily = xp.ascontiguousarray((shared.rotation @ drawn.transpose(0, 2, 1)).transpose(2, 0, 1))
-    state = state._replace(lake=lake, daily=daily)
-    return state._replace(
-        score=response_score(model, shared, state),
-        precisions=given | {"response": p_y, model.names.daily: ratio * p_y},
-        tuning=state.tuning | {model.names.daily: step},
+    run(
+        _draw_daily,
+        rotated.shape,
+        shared.spectrum,
+        p_y,
+        p_daily,
+        rng.normal(rotated.shape),
+        rotated,
     )
-
-
-def exchange_intercept(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Share the sum of the intercept and the daily fields out between them afresh.
-
-    The data see only that sum, so steps that move one of them alone cannot.
-    """
-    xp, shared, name = model.xp, model.shared, model.fields[0].name
-    assert shared is not None
-    weights, p_daily = state.weights[0], state.precisions[model.names.daily][:, None, None]
-    total = state.daily + shared.design @ weights
-    linear = p_daily * (shared.time_rotation.T @ (shared.design.T @ total))
-    known = p_daily * shared.time_spectrum
-    power, r = (linear * linear).sum(axis=2, keepdims=True), weights.shape[2]
-    current = state.precisions[name]
-
-    def log_density(shift: Array) -> Array:
-        precision = current[:, None] * xp.exp(shift)
-        posterior = known + precision[:, None]
-        fit = power / posterior + r * xp.log(precision[:, None] / posterior)
-        return 0.5 * fit.sum(axis=1) + model.log_prior(name, precision)
-
-    spacing = xp.full(current.shape, 1.5 / (2 * PRIOR_SHAPE + r * weights.shape[1]) ** 0.5)
-    precision = current * xp.exp(lattice_draw(xp, rng, spacing, log_density))
-    posterior = known + precision[:, None, None]
-    drawn = shared.time_rotation @ (
-        (linear + rng.normal(linear.shape) * posterior**0.5) / posterior
+    daily = (shared.rotation @ rotated.transpose(0, 2, 1)).transpose(2, 0, 1)
+    state = state._replace(
+        lake=lake,
+        daily=xp.ascontiguousarray(daily),
+        precisions=state.precisions | {"response": p_y, name: p_daily},
+        tuning=state.tuning | {name: step},
     )
-    values = project(drawn, model.regression.bases[0])
-    change = values - state.values[0]
-    return state._replace(
-        curve=state.curve + change,
-        weights=with_item(state.weights, 0, drawn),
-        values=xp.concatenate([values[None], state.values[1:]]),
-        daily=total - shared.design @ drawn,
-        score=model.backend.band_residual(model.response.gram, state.score, -change),
-        precisions=state.precisions | {name: precision},
-    )
+    update_score(model, shared, state)
+    return state

@@ -4,13 +4,27 @@ Each is a latent shift of a sample, beside a normal noise of known weight. Only 
 right-hand sides then change, so they keep their Gram matrices and eigenvectors.
 """
 
-from typing import Any, NamedTuple
-
-from gpufusion.backend import Array, Random
+from gpufusion.backend import Random
 from gpufusion.backend.base import TINY
-from gpufusion.fusion.sampler.daily import response_score
-from gpufusion.fusion.sampler.model import Errors, Model, Shifts, State
-from gpufusion.mcmc.moves import project
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    exp,
+    helper,
+    log,
+    maximum,
+    minimum,
+    portable,
+    sqrt,
+    where,
+)
+from gpufusion.fusion.sampler.daily import curve_at, update_score
+from gpufusion.fusion.sampler.model import Model, Shifts, State
+from gpufusion.mcmc.moves import accepts, project, tuned
 
 # Where the step keeps the lengths (C, n) of its moves in eta.
 ETA = "eta"
@@ -18,38 +32,130 @@ _ACCEPTANCE = 0.44
 # Stands for no limit, in standard deviations.
 _FAR = 1e30
 
-
-class _Classes(NamedTuple):
-    """For some sites."""
-
-    precisions: list[Array]  # (C, 1, n) for each class, of a single sample
-    running: list[Array]  # (C, T, n): the density of the classes up to each
-    total: Array  # (C, T, n): the same with gross errors
+# The kernels work on a run of sites from ``first`` on. Their ``table`` (4, K, C, sites) holds each
+# class's precision for a single sample and the peak of its density: as they are, then as proposed.
+_PROPOSED = 2
 
 
-def _classes(
-    xp: Any, errors: Errors, sites: slice, p_y: Array, eta: Array, squares: Array
-) -> _Classes:
-    """``squares`` (C, T, n) are the errors' own, times ``-count / 2``."""
-    floor, ratio = errors.floor[sites], xp.exp(eta)[:, None]
-    precisions, running, density = [], [], TINY
-    for size, share in errors.classes:
-        precision = 1 / (floor / p_y + errors.unit * xp.maximum(ratio * size - floor, 0.0))
-        density = density + share * xp.sqrt(precision) * xp.exp(squares * precision)
-        precisions.append(precision)
-        running.append(density)
-    return _Classes(precisions, running, density + errors.gross[:, :, sites])
+@portable
+def _add_curves(
+    c: Thread, t: Thread, i: Lane, first: int, design: Array2, functions: Array2, curve: Array3,
+    lake: Array2, fitted: Array3,
+) -> None:  # fmt: skip
+    fitted[c, t, i] += lake[c, t] + curve_at(design, functions, curve, c, t, first + i)
 
 
-def _beyond(xp: Any, z: Array, limit: Array, side: Array, uniforms: Array) -> Array:
+@portable
+def _tabulate(
+    k: Thread, c: Thread, i: Lane, first: int, classes: Array2, floor: Array1, unit: float,
+    p_y: Array1, eta: Array2, jump: Array2, table: Array4,
+) -> None:  # fmt: skip
+    for proposed in range(2):
+        size = classes[k, 0] * exp(eta[c, first + i] + proposed * jump[c, first + i])
+        precision = 1 / (floor[first + i] / p_y[c] + unit * maximum(size - floor[first + i], 0.0))
+        table[_PROPOSED * proposed, k, c, i] = precision
+        table[_PROPOSED * proposed + 1, k, c, i] = classes[k, 1] * sqrt(precision)
+
+
+@helper
+def _density(table: Array4, row: int, k: int, c: int, i: Lane, squares: float) -> float:
+    """Of one class. ``squares`` is the error's own, times ``-count / 2``."""
+    return table[row + 1, k, c, i] * exp(squares * table[row, k, c, i])
+
+
+@portable
+def _gains(
+    c: Thread, t: Thread, i: Lane, first: int, given: Array3, count: Array2, seen: Array2,
+    gross: Array3, fitted: Array3, table: Array4, gains: Array3,
+) -> None:  # fmt: skip
+    """What the proposal for eta adds to a sample's log density."""
+    error = given[c, t, first + i] - fitted[c, t, i]
+    squares = -0.5 * count[t, first + i] * error * error
+    old = gross[c, t, first + i] + TINY
+    new = old
+    for k in range(table.shape[1]):
+        old += _density(table, 0, k, c, i, squares)
+        new += _density(table, _PROPOSED, k, c, i, squares)
+    gains[c, t, i] = where(seen[t, first + i] > 0.0, log(new / old), 0.0)
+
+
+@portable
+def _judge(
+    c: Thread, i: Lane, first: int, gain: Array2, spread: float, jump: Array2, uniform: Array2,
+    adapt: float, eta: Array2, step: Array2, table: Array4,
+) -> None:  # fmt: skip
+    old = eta[c, first + i]
+    new = old + jump[c, first + i]
+    log_ratio = gain[c, i] + (old * old - new * new) / (2 * spread * spread)
+    accepted = accepts(log_ratio, uniform[c, first + i])
+    step[c, first + i] = tuned(step[c, first + i], accepted, adapt, _ACCEPTANCE)
+    eta[c, first + i] = where(accepted > 0.0, new, old)
+    for row in range(_PROPOSED):
+        for k in range(table.shape[1]):
+            proposed = table[_PROPOSED + row, k, c, i]
+            table[row, k, c, i] = where(accepted > 0.0, proposed, table[row, k, c, i])
+
+
+@helper
+def _beyond(z: float, limit: float, side: float, height: float, place: float) -> float:
     """Move a standard normal ``z`` that lies on the ``side`` of ``limit``, by slice sampling.
 
-    The slice under the density is an interval about zero (Damien and Walker 2001).
+    The slice under the density is an interval about zero (Damien and Walker 2001). ``height`` and
+    ``place`` are uniform.
     """
-    reach = xp.sqrt(z * z - 2 * xp.log(uniforms[0] + TINY))
-    low = xp.maximum(-reach, xp.where(side > 0, limit, -_FAR))
-    high = xp.minimum(reach, xp.where(side < 0, limit, _FAR))
-    return xp.where(side * side > 0, low + uniforms[1] * (high - low), z)
+    reach = sqrt(z * z - 2 * log(height + TINY))
+    low = maximum(-reach, where(side > 0.0, limit, -_FAR))
+    high = minimum(reach, where(side < 0.0, limit, _FAR))
+    return where(side * side > 0.0, low + place * (high - low), z)
+
+
+@portable
+def _draw_samples(
+    t: Thread, i: Lane, first: int, response: Array3, count: Array2, gross: Array3, floor: Array1,
+    bounded: int, side: Array3, p_y: Array1, fitted: Array3, table: Array4, uniforms: Array4,
+    normals: Array3, record: int, running: Array3, value: Array3, target: Array3, sums: Array3,
+) -> None:  # fmt: skip
+    """Steps 2 to 4 of `draw_errors`, for every chain. If ``record``, they add to the ``sums``."""
+    site = first + i
+    classes = table.shape[1]
+    for c in range(len(p_y)):
+        mean = fitted[c, t, i]
+        error = value[c, t, site] - mean
+        total = TINY
+        for k in range(classes):
+            total += _density(table, 0, k, c, i, -0.5 * count[t, site] * error * error)
+            running[k, t, i] = total
+        total += gross[c, t, site]
+        # A gross error has no precision at all.
+        precision = 0.0
+        for k in range(1, classes + 1):
+            is_below = uniforms[0, c, t, site] * total < running[classes - k, t, i]
+            precision = where(is_below, table[0, classes - k, c, i] * count[t, site], precision)
+        if bounded:
+            root = sqrt(precision) + TINY
+            limit = (response[c, t, site] - mean) * root
+            height = uniforms[1, c, t, site]
+            place = uniforms[2, c, t, site]
+            error = _beyond(error * root, limit, side[c, t, site], height, place) / root
+            value[c, t, site] = mean + error
+        normal = floor[site] / (p_y[c] * count[t, site])
+        share = normal * precision
+        spread = sqrt(normal * maximum(1 - share, 0.0))
+        target[c, t, site] = mean + share * error + spread * normals[c, t, site]
+        if record:
+            sums[0, t, site] += mean
+            sums[1, t, site] += mean * mean
+            sums[2, t, site] += precision
+            sums[3, t, site] += precision * error
+            sums[4, t, site] += gross[c, t, site] / total
+
+
+@portable
+def _record_etas(i: Lane, eta: Array2, sums: Array2) -> None:
+    for c in range(len(eta)):
+        sums[0, i] += 1.0
+        sums[1, i] += eta[c, i]
+        sums[2, i] += eta[c, i] * eta[c, i]
 
 
 def draw_errors(model: Model, state: State, rng: Random, adapt: float) -> State:
@@ -61,66 +167,39 @@ def draw_errors(model: Model, state: State, rng: Random, adapt: float) -> State:
     4. the normal part of each error e. If that has a share s of e's variance, it has the mean
        ``s e``, and a share ``1 - s`` of its own variance. The rest of e is the shift.
     """
-    xp, shared, errors, old = model.xp, model.shared, model.errors, state.shifts
-    assert shared is not None and errors is not None and old is not None
+    xp, run, shared, errors = model.xp, model.backend.run, model.shared, model.errors
+    assert shared is not None and errors is not None and state.shifts is not None
     if state.turn % errors.period:
         return state
-    shape, basis, step = old.target.shape, model.regression.bases[0], state.tuning[ETA].copy()
-    p_y, bounded = state.precisions["response"][:, None, None], old.value is not None
+    eta, value, target, by_sample, by_site = state.shifts
+    basis, p_y, step = model.regression.bases[0], state.precisions["response"], state.tuning[ETA]
+    (chains, dates, n), classes, bounded = target.shape, len(errors.classes), value is not None
+    given, side = (value, errors.side) if bounded else (shared.response, shared.response)
     jump, test = step * rng.normal(step.shape), rng.uniform(step.shape)
-    uniforms, normals = rng.uniform((3 if bounded else 1, *shape)), rng.normal(shape)
-    given = shared.response if old.value is None else old.value
-    eta, target, by_sample = old.eta.copy(), xp.empty(shape), old.by_sample.copy()
-    value = xp.empty(shape) if bounded else None
+    uniforms = rng.uniform((3 if bounded else 1, *target.shape))
+    normals = rng.fill(*model.scratch(target.shape))
 
     def draw(sites: slice) -> None:
-        cells = (slice(None), slice(None), sites)
-        count, floor = errors.count[:, sites], errors.floor[sites]
-        fitted = shared.design @ state.curve[cells] + project(state.daily, basis[:, sites])
-        fitted += state.lake[:, :, None]
-        error = given[cells] - fitted
-        squares = -0.5 * count * error * error
-        current = _classes(xp, errors, sites, p_y, eta[:, sites], squares)
+        first, width = sites.start, sites.stop - sites.start
+        fitted, table = project(state.daily, basis[:, sites]), xp.empty((4, classes, chains, width))
+        curves = shared.design, shared.functions, state.curve, state.lake
+        run(_add_curves, fitted.shape, first, *curves, fitted)
+        noise = errors.classes, errors.floor, errors.unit, p_y
+        run(_tabulate, table.shape[1:], first, *noise, eta, jump, table)
         if errors.spread:
-            moved = eta[:, sites] + jump[:, sites]
-            proposed = _classes(xp, errors, sites, p_y, moved, squares)
-            gain = xp.log(proposed.total / current.total) * (shared.count[:, sites] > 0)
-            log_ratio = gain.sum(axis=1) + (eta[:, sites] ** 2 - moved**2) / (2 * errors.spread**2)
-            accepted = xp.log(test[:, sites]) < log_ratio
-            step[:, sites] *= xp.exp(adapt * (accepted - _ACCEPTANCE))
-            eta[:, sites] = xp.where(accepted, moved, eta[:, sites])
-            current = _classes(xp, errors, sites, p_y, eta[:, sites], squares)
+            data, gains = (given, errors.count, shared.count, errors.gross), xp.empty(fitted.shape)
+            run(_gains, gains.shape, first, *data, fitted, table, gains)
+            proposal = gains.sum(axis=1), errors.spread, jump, test, adapt
+            run(_judge, (chains, width), first, *proposal, eta, step, table)
+        known = shared.response, errors.count, errors.gross, errors.floor, int(bounded), side, p_y
+        drawn = fitted, table, uniforms, normals, int(not adapt), xp.empty((classes, dates, width))
+        run(_draw_samples, (dates, width), first, *known, *drawn, given, target, by_sample)
 
-        # A gross error has no precision at all.
-        pick, precision = uniforms[0][cells] * current.total, 0.0
-        for own, density in zip(current.precisions[::-1], current.running[::-1], strict=True):
-            precision = xp.where(pick < density, own, precision)
-        precision = precision * count
-        if value is not None and errors.side is not None:
-            root = xp.sqrt(precision) + TINY
-            limit = (shared.response[cells] - fitted) * root
-            error = (
-                _beyond(xp, error * root, limit, errors.side[cells], uniforms[1:, :, :, sites])
-                / root
-            )
-            value[cells] = fitted + error
-        normal = floor / (p_y * count)
-        share = normal * precision
-        spread = xp.sqrt(normal * xp.maximum(1 - share, 0.0))
-        target[cells] = fitted + share * error + spread * normals[cells]
-        if not adapt:
-            gross = errors.gross[cells] / current.total
-            for k, part in enumerate((fitted, fitted**2, precision, precision * error, gross)):
-                by_sample[k, :, sites] += part.sum(axis=0)
-
-    model.backend.map(draw, model.backend.blocks(shape[2], 16 * state.lake.size))
-    by_site = old.by_site
+    model.backend.map(draw, model.backend.blocks(n, state.lake.size, streamed=True))
     if not adapt:
-        by_site = by_site + xp.stack([(eta**power).sum(axis=0) for power in range(3)])
-    state = state._replace(shifts=Shifts(eta, value, target, by_sample, by_site))
-    return state._replace(
-        score=response_score(model, shared, state), tuning=state.tuning | {ETA: step}
-    )
+        run(_record_etas, (n,), eta, by_site)
+    update_score(model, shared, state)
+    return state
 
 
 def start_errors(model: Model, state: State) -> State:

@@ -1,151 +1,196 @@
 """Steps for the intercept and slope fields.
 
 When a field moves, either c follows it (e fixed) or e absorbs the move (c fixed). The first mixes
-when p_c is large and the second when it is small. A `FieldSystem` shares each move between the
-two by their precisions, and so covers both.
+when p_c is large and the second when it is small. Here each e_ij absorbs the share
+``p_y G_jj / (p_y G_jj + p_c)`` of the move and c_ij follows with the rest, which covers both. That
+is the same as integrating e_ij out.
 """
 
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
-from gpufusion.backend.base import TINY, FieldSystem
-from gpufusion.fusion.sampler.model import Model, State, likelihood, rows_of, with_item
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
-from gpufusion.mcmc.moves import inner, lattice_draw, metropolis, project
+from gpufusion.backend.base import TINY, by_chain
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    helper,
+    minimum,
+    portable,
+    sqrt,
+)
+from gpufusion.fusion.sampler.model import RELAXATION, RELAXED_SPREAD, Model, State, likelihood
+from gpufusion.fusion.sampler.sums import gram_times
+from gpufusion.mcmc.moves import accepts, tuned
 
-# Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
-# this correlation. That offsets the drag of neighbouring basis functions on each other. Much more
-# would flatter the means' ESS at the cost of the intervals'.
-_RELAXATION = 0.5
-_RELAXED_SPREAD = ((1 - _RELAXATION) / (1 + _RELAXATION)) ** 0.5
-
-# Where `move_fields` keeps its step lengths (C, m), and the acceptance that they aim for.
-BINNED, _ACCEPTANCE = "binned", 0.6
+# Where `move_fields` keeps its paths' lengths (C, m), and the acceptance that they aim for.
+BINNED, _ACCEPTANCE = "binned", 0.8
 # The rate of tuning some 40 sweeps into warm-up.
 _ARRIVING = 0.15
 
 
-def _system(model: Model, state: State) -> FieldSystem:
-    """The state's curves and fields, copied so that the kernels may move them in place."""
-    multipliers = model.xp.empty(state.values.shape)
-    covariates = iter((state.covariate, *state.others))
-    for f, field in enumerate(model.fields):
-        multipliers[f] = next(covariates) if field.is_slope else 1.0
-    precisions = model.xp.empty((2, len(state.curve)))
-    gram, score, precisions[0] = likelihood(model, state, "response")
-    precisions[1] = state.precisions[model.names.scatter]
-    moving = (state.curve.copy(), state.scatter.copy(), state.values.copy())
-    return FieldSystem(gram, score, *moving, multipliers, precisions)
+class FieldSystem(NamedTuple):
+    """Curves ``c = values[0] + sum_f covariates[f] * values[1 + f] + e + ...``."""
+
+    gram: Array  # (C or 1, W, m, n)
+    score: Array  # (C or 1, m, n)
+    p_y: Array  # (C,)
+    p_c: Array  # (C,)
+    covariates: Array  # (F - 1, C or 1, m, n)
+    curve: Array  # (C, m, n)
+    scatter: Array  # (C, m, n): e
+    values: Array  # (F, C, m, n)
+
+    @classmethod
+    def of(cls, model: Model, state: State) -> "FieldSystem":
+        gram, score, p_y = likelihood(model, state, "response")
+        covariates = state.covariate[None]
+        if state.others:
+            covariates = model.xp.stack([state.covariate, *state.others])
+        moving = state.curve, state.scatter, state.values
+        p_c = state.precisions[model.names.scatter]
+        return cls(by_chain(gram), score, p_y, p_c, covariates, *moving)
 
 
-def _moved(state: State, system: FieldSystem, weights: Sequence[Array]) -> State:
-    return state._replace(
-        curve=system.curve, scatter=system.scatter, values=system.values, weights=tuple(weights)
-    )
+@helper
+def multiplier(covariates: Array4, f: int, c: int, j: int, i: Lane) -> float:
+    """What field f is multiplied by in the curve."""
+    if f == 0:
+        return 1.0
+    return covariates[f - 1, c, j, i]
 
 
-def _passes(model: Model, state: State) -> range:
-    """The first row of each pass. Spectra have many, and their block move does most of the work."""
-    return (
-        range(model.shape[0]) if model.block is None else range(state.turn % 2, model.shape[0], 2)
-    )
+@portable
+def targets(
+    c: Thread, row: Thread, i: Lane, gram: Array4, score: Array3, p_y: Array1, p_c: Array1,
+    covariates: Array4, curve: Array3, scatter: Array3, values: Array4, first: int, step: int,
+    whole: int, scale: Array4, target: Array3,
+) -> None:  # fmt: skip
+    """The likelihood of rows ``first::step`` of the fields, as a regression with unit noise.
+
+    The mean of the ``whole`` target (C, J, n) is ``sum_f scale[f] * values[f]``, for ``scale``
+    (F, C, J, n). Otherwise it comes less that mean. The rows must be a bandwidth or more apart.
+    """
+    j = first + row * step
+    weight = p_c[c] / (gram[c, 0, j, i] + p_c[c] / p_y[c])
+    root = sqrt(gram[c, 0, j, i] * weight) + TINY
+    residual = score[c, j, i] - gram_times(gram, curve, c, j, i)
+    total = root * scatter[c, j, i] + weight * residual / root
+    for f in range(len(scale)):
+        scaled = root * multiplier(covariates, f, c, j, i)
+        scale[f, c, row, i] = scaled
+        if whole:
+            total += scaled * values[f, c, j, i]
+    target[c, row, i] = total
+
+
+@portable
+def follow(
+    c: Thread, row: Thread, i: Lane, gram: Array4, score: Array3, p_y: Array1, p_c: Array1,
+    covariates: Array4, curve: Array3, scatter: Array3, values: Array4, first: int, step: int,
+    field: int, amount: Array2, changes: Array4,
+) -> None:  # fmt: skip
+    """Move rows ``first::step`` of the fields from ``field`` on, and c and e with them.
+
+    They move by ``amount`` (C, J) times ``changes`` (C, J, fields, n).
+    """
+    j = first + row * step
+    if amount[c, row] != 0.0:
+        moved = 0.0
+        for k in range(changes.shape[2]):
+            change = amount[c, row] * changes[c, row, k, i]
+            values[field + k, c, j, i] += change
+            moved += change * multiplier(covariates, field + k, c, j, i)
+        absorbed = moved * gram[c, 0, j, i] / (gram[c, 0, j, i] + p_c[c] / p_y[c])
+        curve[c, j, i] += moved - absorbed
+        scatter[c, j, i] -= absorbed
+
+
+@portable
+def _relax(
+    c: Thread, row: Thread, k: Lane, first: int, step: int, weights: Array3, drawn: Array3
+) -> None:
+    """Move the weights past those ``drawn``, and leave the move in place of the draw."""
+    move = (1 + RELAXATION) * (drawn[c, row, k] - weights[c, first + row * step, k])
+    weights[c, first + row * step, k] += move
+    drawn[c, row, k] = move
+
+
+@portable
+def _judge(
+    c: Thread, row: Thread, first: int, step: int, move: Array3, log_ratio: Array2, excuse: float,
+    uniform: Array2, adapt: float, weights: Array3, lengths: Array2, accepted: Array2,
+) -> None:  # fmt: skip
+    j = first + row * step
+    accepted[c, row] = accepts(log_ratio[c, row] + excuse, uniform[c, row])
+    length = tuned(lengths[c, j], accepted[c, row], adapt, _ACCEPTANCE)
+    lengths[c, j] = minimum(length, 1 + RELAXATION)
+    if accepted[c, row] > 0.0:
+        for k in range(move.shape[2]):
+            weights[c, j, k] += move[c, row, k]
+
+
+def _passes(model: Model, state: State) -> list[tuple[int, tuple[int, int, int]]]:
+    """Each pass's first row, and its (C, J, n).
+
+    Basis functions a bandwidth apart share no observation, so a pass takes all of those. Spectra
+    have many passes, and their block move does most of the work, so they take turns.
+    """
+    step, m, n = model.shape
+    firsts = range(step) if model.block is None else range(state.turn % 2, step, 2)
+    return [(first, (len(state.curve), len(range(first, m, step)), n)) for first in firsts]
+
+
+def _side_by_side(model: Model, state: State) -> tuple[Array, Array]:
+    """A copy of the fields' weights (C, m, R), and their precisions (F, C)."""
+    precisions = model.xp.concatenate([state.precisions[name] for name in model.fields])
+    return model.xp.concatenate(state.weights, axis=2), precisions.reshape(len(model.fields), -1)
 
 
 def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw intercept and slope together, as they are nearly collinear.
-
-    Basis functions a bandwidth apart share no observation, so each pass takes all of those.
-    """
-    backend, regression, system = model.backend, model.regression, _system(model, state)
-    precision = rows_of(model, state, [field.name for field in model.fields])
-    weights, step = [old.copy() for old in state.weights], model.shape[0]
-    for first in _passes(model, state):
-        scale, target = backend.field_targets(system, first, step)
-        fresh, _ = regression.draw(rng, scale, target, precision, _RELAXED_SPREAD)
-        for f, drawn in enumerate(fresh):
-            drawn = drawn + _RELAXATION * (drawn - state.weights[f][:, first::step])
-            weights[f][:, first::step] = drawn
-            backend.move_field(system, f, first, step, project(drawn, regression.bases[f]))
-    return _moved(state, system, weights)
+    """Draw intercept and slope together, as they are nearly collinear."""
+    run, regression, system = model.backend.run, model.regression, FieldSystem.of(model, state)
+    (weights, precision), step, fields = (
+        _side_by_side(model, state),
+        model.shape[0],
+        len(system[-1]),
+    )
+    for first, shape in _passes(model, state):
+        by_field = (*shape[:2], fields, shape[2])
+        scale, target, changes = model.scratch((fields, *shape), shape, by_field)
+        run(targets, shape, *system, first, step, 1, scale, target)
+        drawn, _ = regression.draw(rng, scale, target, precision, RELAXED_SPREAD)
+        run(_relax, drawn.shape, first, step, weights, drawn)
+        run(follow, shape, *system, first, step, 0, model.one, regression.values(drawn, changes))
+    return state._replace(weights=tuple(regression.split(weights)))
 
 
 def move_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
     """The same passes by Metropolis, with a `BinnedRegression`."""
-    xp = model.xp
-    backend = model.backend
-    regression = model.regression
-    system = _system(model, state)
+    run, regression, system = model.backend.run, model.regression, FieldSystem.of(model, state)
+    (weights, precision), step, fields = (
+        _side_by_side(model, state),
+        model.shape[0],
+        len(system[-1]),
+    )
+    xp, lengths = model.xp, state.tuning[BINNED].copy()
     assert regression.binned is not None
-    precision = rows_of(model, state, [field.name for field in model.fields])
-    weights, lengths = [old.copy() for old in state.weights], state.tuning[BINNED].copy()
-    step = model.shape[0]
-    for first in _passes(model, state):
-        rows = (slice(None), slice(first, None, step))
-        scale, residual = backend.field_targets(system, first, step)
-        for f in range(len(weights)):
-            residual -= scale[f] * system.values[f][rows]
-        own = [old[rows] for old in weights]
-        moves, changes, log_ratio, rise = regression.binned.propose(
-            rng, regression.bases, scale, residual, own, precision, lengths[rows]
+    for first, shape in _passes(model, state):
+        by_field = (*shape[:2], fields, shape[2])
+        scale, residual, *space = model.scratch((fields, *shape), shape, by_field, by_field)
+        run(targets, shape, *system, first, step, 0, scale, residual)
+        own, length = (xp.ascontiguousarray(whole[:, first::step]) for whole in (weights, lengths))
+        move, changes, rise, log_ratio = regression.binned.propose(
+            rng, scale, residual, own, precision, length, space
         )
-        if adapt > _ARRIVING:
-            # Far from the mode the test would refuse even a move straight to it.
-            log_ratio = rise + len(regression.bases[0])
-        accepted, length = metropolis(xp, rng, log_ratio, lengths[rows], adapt, _ACCEPTANCE)
-        lengths[rows] = xp.minimum(length, 1 + _RELAXATION)
-        for f, (move, change) in enumerate(zip(moves, changes, strict=True)):
-            weights[f][rows] += accepted[:, :, None] * move
-            change *= accepted[:, :, None]
-            change += system.values[f][rows]
-            backend.move_field(system, f, first, step, change)
-    return _moved(state, system, weights)._replace(tuning=state.tuning | {BINNED: lengths})
-
-
-def _strength(model: Model, system: FieldSystem, f: int, precision: Array) -> Array:
-    """The log of the data's precision for each weight over the prior's, (C, m, r)."""
-    scale = model.backend.field_targets(system, 0, 1)[0][f]
-    information = project(scale * scale, model.regression.bases[f].T ** 2)
-    return model.xp.log(information / precision[:, None, None] + TINY)
-
-
-def _draw_stretch(model: Model, rng: Random, line: Array, power: Array, rate: Array) -> Array:
-    """Draw s (C,), whose logarithm has density ``line`` times ``s^-power exp(-rate / s^2)``."""
-    xp, stiffness = model.xp, line[1]
-    pull = line[0] + stiffness
-
-    def log_density(log_s: Array) -> Array:
-        s = xp.exp(log_s)
-        fit = s * (pull[:, None] - 0.5 * stiffness[:, None] * s)
-        return fit - power[:, None] * log_s - rate[:, None] / (s * s)
-
-    spacing = 0.5 / xp.sqrt(2 * power + pull * pull / (stiffness + TINY))
-    return xp.exp(lattice_draw(xp, rng, spacing, log_density))
-
-
-def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Stretch one field's weakly observed weights by s, and divide its precision by s^2.
-
-    Those weights only echo the precision, and hold it back in a Gibbs step. The well observed
-    ones stay, since the data would not let them move. Warm-up decides which are which. The
-    fields take turns.
-    """
-    f = state.turn % len(model.fields)
-    backend, system, name = model.backend, _system(model, state), model.fields[f].name
-    basis = model.regression.bases[f]
-    precision = state.precisions[name]
-    strength = state.tuning[name]
-    if adapt:
-        strength = strength + 2 * adapt**2 * (_strength(model, system, f, precision) - strength)
-    is_strong = strength > 1.0
-    strong = state.weights[f] * is_strong
-    weak = state.weights[f] - strong
-    line = backend.field_line(system, f, project(weak, basis)).sum(axis=2)
-    power = 2 * PRIOR_SHAPE + is_strong.sum(axis=(1, 2))
-    rate = precision * (model.rates[name] + 0.5 * inner(strong, strong))
-    s = _draw_stretch(model, rng, line, power, rate)
-    weights = strong + s[:, None, None] * weak
-    backend.move_field(system, f, 0, 1, project(weights, basis))
-    return _moved(state, system, with_item(state.weights, f, weights))._replace(
-        precisions=state.precisions | {name: precision / (s * s)},
-        tuning=state.tuning | {name: strength},
+        # Far from the mode the test would refuse even a move straight to it.
+        test = (rise, float(regression.sizes[0])) if adapt > _ARRIVING else (log_ratio, 0.0)
+        accepted, uniform = xp.empty(shape[:2]), rng.uniform(shape[:2])
+        run(_judge, shape[:2], first, step, move, *test, uniform, adapt, weights, lengths, accepted)
+        run(follow, shape, *system, first, step, 0, accepted, changes)
+    return state._replace(
+        weights=tuple(regression.split(weights)), tuning=state.tuning | {BINNED: lengths}
     )

@@ -1,17 +1,30 @@
 """The sampler's constants and its state, all on the device."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
+from gpufusion.backend.portable import Array1, Array2, Thread, maximum, portable
+from gpufusion.backend.scratch import Scratch
 from gpufusion.fusion.sampler.regression import FieldRegression
+from gpufusion.fusion.sampler.sums import tensor_gram
 from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 
 # The published prior of the covariate's coefficients is N(0, 100).
 COVARIATE_PRIOR_PRECISION = 0.01
+
+# Over-relaxation (Adler 1981): a draw lands on the far side of its mean from the last one, with
+# this correlation. That offsets the drag of neighbouring basis functions on each other, and of the
+# curves on the fields. Much more would flatter the means' ESS at the cost of the intervals'.
+RELAXATION = 0.5
+# It goes past a draw that lies only this many times as far from the mean as the conditional's.
+RELAXED_SPREAD = ((1 - RELAXATION) / (1 + RELAXATION)) ** 0.5
+
+# A thread sums up to this many values itself.
+_FEW_TERMS = 1024
 
 
 def numbered(name: str, k: int) -> str:
@@ -55,13 +68,6 @@ class InterceptBlock(NamedTuple):
     basis: Array  # (r, n)
     rotation: Array  # (K, K): the axes, in columns
     information: Array  # (1, 1, B, K): from each band, along each axis
-
-
-class Field(NamedTuple):
-    """A spatial field on each basis function. It multiplies the covariate if it is a slope."""
-
-    name: str
-    is_slope: bool
 
 
 class Names(NamedTuple):
@@ -108,7 +114,7 @@ class Errors(NamedTuple):
     floor: Array  # (n,)
     eta: Array  # (n,): to start from
     unit: float
-    classes: tuple[tuple[float, float], ...]  # each one's variance and probability
+    classes: Array  # (K, 2): each one's variance and probability
     gross: Array  # (1, T, n): what a gross error adds to a value's density, less its constant
     spread: float  # of the sites' etas, which are known if it is zero
     side: Array | None  # (1, T, n), as in `Problem`
@@ -121,16 +127,29 @@ class Shared(NamedTuple):
     """The terms that sites or dates share, which the published model lacks."""
 
     design: Array  # (T, m)
+    functions: Array  # (T, 2): the start and the stop of those that are not zero on each date
+    dates: Array  # (m, 2): the same of the dates, for each function
     response: Array  # (1, T, n), zero in the gaps
     count: Array  # (T, n), over the floor if there are `Errors`
-    scatter: float  # of pooled observations about their means
+    counts: Array  # (T,): its sum over the sites
+    scatter: Array  # (1,): of pooled observations about their means
     rotation: Array  # (T, r, r): eigenvectors of A diag(count_t) A', in columns
-    spectrum: Array  # (T, 1, r): their eigenvalues
-    ones: Array  # (T, 1, r): A count_t, rotated
+    spectrum: Array  # (T, r): their eigenvalues
+    ones: Array  # (T, r): A count_t, rotated
     time_rotation: Array  # (m, m): eigenvectors of design' design, in columns
-    time_spectrum: Array  # (m, 1)
+    time_spectrum: Array  # (m,)
+    time_axes: Array  # (m, T): those eigenvectors on the dates
     patterns: tuple[Pattern, ...]
     windows: tuple[Window, ...]
+
+
+@portable
+def _precision(c: Thread, gamma: Array1, rate: float, squares: Array2, out: Array1) -> None:
+    total = 0.0
+    for k in range(squares.shape[1]):
+        total += squares[c, k]
+    # A sum of squares that was found as a difference may round to below zero.
+    out[c] = gamma[c] / (rate + maximum(total, 0.0) / 2)
 
 
 @dataclass(frozen=True)
@@ -145,7 +164,7 @@ class Model:
     backend: Backend
     response: Series | Spectra
     covariate: Series | Spectra | Array
-    fields: tuple[Field, ...]  # the intercept first
+    fields: tuple[str, ...]  # the intercept, and then the slopes
     regression: FieldRegression
     rates: dict[str, float]
     shared: Shared | None = None
@@ -158,11 +177,25 @@ class Model:
     def xp(self) -> Any:
         return self.backend.xp
 
-    @property
+    @cached_property
+    def scratch(self) -> Scratch:
+        return Scratch(self.backend)
+
+    @cached_property
+    def zero(self) -> Array:
+        """For every chain, (1,)."""
+        return self.xp.zeros((1,))
+
+    @cached_property
+    def one(self) -> Array:
+        """For every chain and basis function, (1, 1)."""
+        return self.xp.ones((1, 1))
+
+    @cached_property
     def paired(self) -> bool:
         return isinstance(self.covariate, Series | Spectra)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         """The bandwidth, the number of basis functions and the number of sites."""
         bands, m, *_, n = self.response.gram.shape
@@ -170,13 +203,14 @@ class Model:
         return bands * q, m * q, n
 
     def draw_precision(self, rng: Random, name: str, count: float, squares: Array) -> Array:
-        """A precision (C,) given ``count`` normal terms whose squares sum to ``squares``."""
-        draw = rng.gamma(PRIOR_SHAPE + count / 2, squares.shape)
-        return draw / (self.rates[name] + 0.5 * squares)
-
-    def log_prior(self, name: str, precision: Array) -> Array:
-        """The prior density of the precision's logarithm, less its constant."""
-        return PRIOR_SHAPE * self.xp.log(precision) - self.rates[name] * precision
+        """A precision (C,) given ``count`` normal terms and their ``squares``, (C,) or (C, k)."""
+        chains = len(squares)
+        if squares.size > chains * _FEW_TERMS:
+            squares = squares.sum(axis=1)
+        gamma, drawn = rng.gamma(PRIOR_SHAPE + count / 2, (chains,)), self.xp.empty((chains,))
+        given = gamma, self.rates[name], squares.reshape(chains, -1)
+        self.backend.run(_precision, (chains,), *given, drawn)
+        return drawn
 
 
 class Size(NamedTuple):
@@ -200,7 +234,11 @@ class Shifts(NamedTuple):
 
 
 class State(NamedTuple):
-    """One point of every chain. Steps never write into a state's arrays."""
+    """One point of every chain.
+
+    Steps overwrite the large arrays, which have a value for each site: all but a pattern's size.
+    They replace the others, so that those can be recorded as they are.
+    """
 
     curve: Array  # (C, m, n): c
     scatter: Array  # (C, m, n): e, the part of c that is the site's own
@@ -231,7 +269,7 @@ def make_series(
 def weigh(backend: Backend, spectra: Spectra, precision: Array) -> Likelihood:
     """Sum the bands under their precisions (C, B)."""
     weighted = precision[:, :, None] * spectra.design
-    gram = backend.tensor_gram(spectra.gram, weighted[:, :, :, None] * spectra.design[:, None])
+    gram = tensor_gram(backend, spectra.gram, weighted[:, :, :, None] * spectra.design[:, None])
     score = weighted.transpose(0, 2, 1)[:, None] @ spectra.score
     chains = len(precision)
     return Likelihood(gram, score.reshape(chains, -1, gram.shape[3]), backend.xp.ones((chains,)))
@@ -248,8 +286,3 @@ def likelihood(model: Model, state: State, source: str) -> Likelihood:
 
 def with_item(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:
     return (*items[:index], item, *items[index + 1 :])
-
-
-def rows_of(model: Model, state: State, names: Sequence[str]) -> Array:
-    """The named precisions as (names, C)."""
-    return model.xp.concatenate([state.precisions[name] for name in names]).reshape(len(names), -1)

@@ -135,7 +135,7 @@ class CurvePredictor(ABC):
         return self.backend.to_host(self.xp.concatenate(deviations)).T / max(self.count - 1, 1)
 
     def squares(self, deviation: Array) -> Array:
-        return self.xp.einsum("tsn,tsn->tn", deviation, deviation)
+        return self.backend.dots(deviation, deviation, axis=1)
 
     def mean_curve(self, curves: Array) -> np.ndarray:
         return (self.design @ self.backend.to_host(curves.mean(axis=0))).T

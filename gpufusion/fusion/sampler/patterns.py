@@ -1,93 +1,273 @@
-"""The step for what persists at a site: its offset, and the size of its seasonal swing."""
+"""The step for what persists at a site: its offset, and the size of its seasonal swing.
 
-from typing import Any
+Along a pattern, five independent normal terms have a part at site i:
+
+    size_i = (field + intercept + daily)' basis_i + slope x regressor_i + site_i + scatter_i
+
+The data see only ``size_i``, as one value with a known precision. A site's long-run mean is known
+well, but not which term supplies it. So the step draws the first sum and the slope by one
+regression, with a Metropolis step on its marginal for one of the pattern's two precisions. It then
+draws ``site_i + scatter_i``, and shares each sum out among its terms.
+"""
 
 from gpufusion.backend import Array, Random
 from gpufusion.backend.base import TINY
-from gpufusion.fusion.sampler.model import Model, Size, State, with_item
-from gpufusion.mcmc.moves import choose, inner, metropolis
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    exp,
+    helper,
+    log,
+    portable,
+    sqrt,
+)
+from gpufusion.fusion.sampler.model import Model, Pattern, Size, State, with_item
+from gpufusion.fusion.terms.priors import PRIOR_SHAPE
+from gpufusion.mcmc.moves import accepts, next_step, stride
+
+# The terms. An array of their variances is (5, 2 C): each chain as it is, and then as proposed.
+_FIELD, _INTERCEPT, _DAILY, _SITE, _SCATTER = range(5)
+# What is kept for each site.
+_OLD, _OLD_SCATTER, _OBSERVED, _INFORMATION = range(4)
 
 
-def _split(xp: Any, rng: Random, total: Array, variances: list[Array]) -> Array:
-    """Independent normal parts (parts, C, k) with these variances (C,), given their sum."""
-    variance = xp.stack(variances)[:, :, None]
-    parts = rng.normal((len(variances), *total.shape)) * xp.sqrt(variance)
-    return parts + variance / variance.sum(axis=0) * (total - parts.sum(axis=0))
+@portable
+def _variances(
+    s: Thread, p_field: Array1, p_site: Array1, p_intercept: Array1, p_daily: Array1,
+    p_scatter: Array1, in_basis: float, in_dates: float, moving: int, step: Array1, normal: Array1,
+    variances: Array2, prior: Array2,
+) -> None:  # fmt: skip
+    """``prior`` (2, 2 C) is the regression's: the precisions of the first sum and of the slope."""
+    c = s % len(p_field)
+    variances[_FIELD, s] = 1 / p_field[c]
+    variances[_INTERCEPT, s] = 1 / (in_basis * p_intercept[c])
+    variances[_DAILY, s] = 1 / (in_dates * p_daily[c])
+    variances[_SITE, s] = 1 / p_site[c]
+    variances[_SCATTER, s] = 1 / (in_basis * p_scatter[c])
+    if s > c:
+        variances[moving, s] *= exp(stride(step[c], normal[c]))
+    prior[0, s] = 1 / (variances[_FIELD, s] + variances[_INTERCEPT, s] + variances[_DAILY, s])
+    prior[1, s] = 1.0
+
+
+@helper
+def _along(vector: Array1, values: Array3, c: int, k: Lane) -> float:
+    total = 0.0
+    for j in range(len(vector)):
+        total += vector[j] * values[c, j, k]
+    return total
+
+
+@portable
+def _spatial_parts(
+    c: Thread, k: Lane, coefficients: Array1, values: Array1, in_basis: float, in_dates: float,
+    field: Array2, intercept: Array3, daily: Array3, parts: Array3,
+) -> None:  # fmt: skip
+    """``parts`` (3, C, r) are the first sum, and the intercept's and the daily fields' shares."""
+    parts[_INTERCEPT, c, k] = _along(coefficients, intercept, c, k) / in_basis
+    parts[_DAILY, c, k] = _along(values, daily, c, k) / in_dates
+    parts[0, c, k] = field[c, k] + parts[_INTERCEPT, c, k] + parts[_DAILY, c, k]
+
+
+@portable
+def _observe(
+    c: Thread, i: Lane, coefficients: Array1, in_basis: float, gram_coefficients: Array2,
+    information: Array1, regressor: Array2, smooth: Array2, site: Array2, slope: Array2,
+    scatter: Array3, score: Array3, curve: Array3, p_y: Array1, variances: Array2, kept: Array3,
+    scale: Array4, target: Array3, logs: Array2,
+) -> None:  # fmt: skip
+    """What the data say of each site's size, as a regression for either setting."""
+    residual = 0.0
+    for j in range(len(coefficients)):
+        residual += coefficients[j] * score[c, j, i] - gram_coefficients[j, i] * curve[c, j, i]
+    own = _along(coefficients, scatter, c, i) / in_basis
+    old = smooth[c, i] + slope[c, 0] * regressor[0, i] + site[c, i] + own
+    precision = p_y[c] * information[i] + TINY
+    observed = old + p_y[c] * residual / precision
+    kept[_OLD, c, i] = old
+    kept[_OLD_SCATTER, c, i] = own
+    kept[_OBSERVED, c, i] = observed
+    kept[_INFORMATION, c, i] = precision
+    for proposed in range(2):
+        s = c + proposed * len(p_y)
+        root = 1 / sqrt(1 / precision + variances[_SITE, s] + variances[_SCATTER, s])
+        scale[0, s, 0, i] = root
+        scale[1, s, 0, i] = root
+        target[s, 0, i] = root * observed
+        logs[s, i] = log(root)
+
+
+@portable
+def _judge(
+    c: Thread, evidence: Array2, logs: Array1, variances: Array2, moving: int, rate: float,
+    uniform: Array1, step: Array1, adapt: float, weights: Array3, out: Array2,
+) -> None:  # fmt: skip
+    """``out`` (3, C) is the setting that holds, its slope, and the next step."""
+    s = c + len(step)
+    old = 1 / variances[moving, c]
+    new = 1 / variances[moving, s]
+    gain = evidence[s, 0] - evidence[c, 0] + logs[s] - logs[c]
+    accepted = accepts(gain + PRIOR_SHAPE * log(new / old) - rate * (new - old), uniform[c])
+    out[0, c] = c + accepted * len(step)
+    out[1, c] = weights[int(out[0, c]), 0, weights.shape[2] - 1]
+    out[2, c] = next_step(step[c], accepted, adapt)
+
+
+@helper
+def _share(total: float, own: float, others: float, normal: float) -> float:
+    """A normal term of variance ``own``, given its ``total`` with the ``others``."""
+    share = own / (own + others)
+    return share * total + sqrt(share * others) * normal
+
+
+@portable
+def _share_field(
+    c: Thread, k: Lane, setting: Array1, variances: Array2, weights: Array3, normal: Array3,
+    parts: Array3, field: Array2,
+) -> None:  # fmt: skip
+    """Leave the new sum in ``parts``, with the changes in the other two."""
+    s = int(setting[c])
+    total = weights[s, 0, k]
+    rest = variances[_INTERCEPT, s] + variances[_DAILY, s]
+    field[c, k] = _share(total, variances[_FIELD, s], rest, normal[0, c, k])
+    left = total - field[c, k]
+    intercept = _share(left, variances[_INTERCEPT, s], variances[_DAILY, s], normal[1, c, k])
+    parts[0, c, k] = total
+    parts[_INTERCEPT, c, k] = intercept - parts[_INTERCEPT, c, k]
+    parts[_DAILY, c, k] = left - intercept - parts[_DAILY, c, k]
+
+
+@portable
+def _share_sites(
+    c: Thread, i: Lane, setting: Array1, slope: Array1, variances: Array2, regressor: Array2,
+    parts: Array3, normal: Array3, kept: Array3, site: Array2, changes: Array3,
+) -> None:  # fmt: skip
+    """``parts`` are at the sites. ``changes`` (2, C, n) are those of c and of e."""
+    s = int(setting[c])
+    smooth = parts[0, c, i] + slope[c] * regressor[0, i]
+    posterior = kept[_INFORMATION, c, i] + 1 / (variances[_SITE, s] + variances[_SCATTER, s])
+    pull = kept[_INFORMATION, c, i] * (kept[_OBSERVED, c, i] - smooth)
+    total = (pull + sqrt(posterior) * normal[0, c, i]) / posterior
+    site[c, i] = _share(total, variances[_SITE, s], variances[_SCATTER, s], normal[1, c, i])
+    changes[0, c, i] = smooth + total - kept[_OLD, c, i] - parts[_DAILY, c, i]
+    changes[1, c, i] = total - site[c, i] - kept[_OLD_SCATTER, c, i]
+
+
+@portable
+def _move_curves(
+    c: Thread, j: Thread, i: Lane, coefficients: Array1, gram_coefficients: Array2, parts: Array3,
+    changes: Array3, curve: Array3, scatter: Array3, values: Array4, score: Array3,
+) -> None:  # fmt: skip
+    curve[c, j, i] += coefficients[j] * changes[0, c, i]
+    scatter[c, j, i] += coefficients[j] * changes[1, c, i]
+    values[0, c, j, i] += coefficients[j] * parts[_INTERCEPT, c, i]
+    score[c, j, i] -= gram_coefficients[j, i] * parts[_DAILY, c, i]
+
+
+@portable
+def _add_along(
+    c: Thread, j: Thread, k: Lane, old: Array3, vector: Array1, change: Array2, new: Array3
+) -> None:
+    new[c, j, k] = old[c, j, k] + vector[j] * change[c, k]
+
+
+def _moved_along(model: Model, old: Array, vector: Array, change: Array) -> Array:
+    new = model.xp.empty(old.shape)
+    model.backend.run(_add_along, old.shape, old, vector, change, new)
+    return new
+
+
+def _regress(
+    model: Model, state: State, rng: Random, pattern: Pattern, size: Size, variances: Array,
+    prior: Array,
+) -> tuple[Array, ...]:  # fmt: skip
+    """The `_spatial_parts`, what `_observe` keeps, and for each setting a draw and its evidence.
+
+    The evidence comes in two parts, (2 C, 1) and (2 C,).
+    """
+    run, (basis, regressor), (chains, n) = (
+        model.backend.run,
+        pattern.regression.bases,
+        size.site.shape,
+    )
+    parts, kept, scale, target, logs = model.scratch(
+        (3, *size.field.shape), (4, chains, n), (2, 2 * chains, 1, n), (2 * chains, 1, n),
+        (2 * chains, n),
+    )  # fmt: skip
+    vectors = pattern.coefficients, pattern.values, *pattern.norms
+    run(
+        _spatial_parts, size.field.shape, *vectors, size.field, state.weights[0], state.daily, parts
+    )
+    known = pattern.coefficients, pattern.norms[0], pattern.gram_coefficients, pattern.information
+    old = regressor, parts[0] @ basis, size.site, size.slope, state.scatter
+    data = state.score, state.curve, state.precisions["response"]
+    run(_observe, (chains, n), *known, *old, *data, variances, kept, scale, target, logs)
+    return parts, kept, *pattern.regression.draw(rng, scale, target, prior), logs.sum(axis=1)
 
 
 def draw_pattern(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw one pattern's size together with every other term's part along that pattern.
-
-    A site's long-run mean is known well, but not which term supplies it. So this draws the
-    total by one regression, with a Metropolis step on its marginal for one of the pattern's two
-    precisions, and then shares it out. Patterns and precisions take turns.
-    """
+    """Draw every term's part along one pattern. Patterns, and their two precisions, take turns."""
     assert model.shared is not None
     rounds, index = divmod(state.turn, len(model.shared.patterns))
-    pattern, part = model.shared.patterns[index], rounds % 2
-    xp, given, size = model.xp, state.precisions, state.sizes[index]
-    basis, regressor = pattern.regression.bases
-    vector, (in_basis, in_dates) = pattern.coefficients, pattern.norms
-    names = (f"{pattern.name}_field", f"{pattern.name}_site")
+    pattern, size, xp, run = (
+        model.shared.patterns[index],
+        state.sizes[index],
+        model.xp,
+        model.backend.run,
+    )
+    (basis, regressor), (chains, n) = pattern.regression.bases, size.site.shape
+    names = f"{pattern.name}_field", f"{pattern.name}_site"
+    name, moving = names[rounds % 2], (_FIELD, _SITE)[rounds % 2]
 
-    # The intercept, the daily fields and e each have a part along the pattern too.
-    old_intercept = vector @ state.weights[0] / in_basis
-    old_daily = pattern.values @ state.daily / in_dates
-    old_scatter = vector @ state.scatter / in_basis
-    spatial = [
-        1 / (in_basis * given[model.fields[0].name]),
-        1 / (in_dates * given[model.names.daily]),
-    ]
-    local = 1 / (in_basis * given[model.names.scatter])
-    old = (size.field + old_intercept + old_daily) @ basis + size.slope * regressor
-    old += size.site + old_scatter
+    others = model.fields[0], model.names.daily, model.names.scatter
+    precisions, step = (state.precisions[own] for own in (*names, *others)), state.tuning[name]
+    variances, prior, out = (
+        xp.empty((5, 2 * chains)),
+        xp.empty((2, 2 * chains)),
+        xp.empty((3, chains)),
+    )
+    proposal = moving, step, rng.normal((chains,))
+    run(_variances, (2 * chains,), *precisions, *pattern.norms, *proposal, variances, prior)
+    parts, kept, weights, *evidence = _regress(model, state, rng, pattern, size, variances, prior)
+    test = moving, model.rates[name], rng.uniform((chains,)), step, adapt
+    run(_judge, (chains,), *evidence, variances, *test, weights, out)
+    setting, slope, step = out
 
-    p_y = given["response"][:, None]
-    information = p_y * pattern.information + TINY
-    residual = vector @ state.score - (pattern.gram_coefficients * state.curve).sum(axis=1)
-    observed = old + p_y * residual / information
+    field, site, changes = (
+        xp.empty(size.field.shape),
+        xp.empty((chains, n)),
+        xp.empty((2, chains, n)),
+    )
+    run(
+        _share_field,
+        field.shape,
+        setting,
+        variances,
+        weights,
+        rng.normal((2, *field.shape)),
+        parts,
+        field,
+    )
+    at_sites = (parts.reshape(3 * chains, -1) @ basis).reshape(3, chains, n)
+    drawn = at_sites, rng.normal((2, chains, n)), kept
+    run(_share_sites, site.shape, setting, slope, variances, regressor, *drawn, site, changes)
+    curves = state.curve, state.scatter, state.values, state.score
+    vectors = pattern.coefficients, pattern.gram_coefficients
+    run(_move_curves, state.curve.shape, *vectors, at_sites, changes, *curves)
 
-    def regress(p_field: Array, p_site: Array) -> tuple[Array, Array, Array]:
-        root = (1 / information + (1 / p_site + local)[:, None]) ** -0.5
-        precision = xp.stack([1 / (1 / p_field + spatial[0] + spatial[1]), xp.ones(local.shape)])
-        (field, slope), evidence = pattern.regression.draw(
-            rng, xp.stack([root, root])[:, :, None], (root * observed)[:, None], precision
-        )
-        prior = model.log_prior(names[0], p_field) + model.log_prior(names[1], p_site)
-        return field[:, 0], slope[:, 0], evidence[:, 0] + xp.log(root).sum(axis=1) + prior
-
-    precisions, tuning = tuple(given[name] for name in names), dict(state.tuning)
-    name, current = names[part], regress(*precisions)
-    jumped = precisions[part] * xp.exp(tuning[name] * rng.normal(local.shape))
-    proposed = regress(*with_item(precisions, part, jumped))
-    accepted, tuning[name] = metropolis(xp, rng, proposed[2] - current[2], tuning[name], adapt)
-    precisions = with_item(precisions, part, choose(xp, accepted, jumped, precisions[part]))
-
-    field_total, slope = (choose(xp, accepted, proposed[k], current[k]) for k in (0, 1))
-    smooth = field_total @ basis + slope * regressor
-    posterior = information + (1 / (1 / precisions[1] + local))[:, None]
-    site_total = information * (observed - smooth) + rng.normal(old.shape) * xp.sqrt(posterior)
-    site_total /= posterior
-    field, intercept, daily = _split(xp, rng, field_total, [1 / precisions[0], *spatial])
-    site, scatter = _split(xp, rng, site_total, [1 / precisions[1], local])
-    drawn = {
-        name: model.draw_precision(rng, name, values.shape[1], inner(values, values))
-        for name, values in zip(names, (field, site), strict=True)
+    intercept = _moved_along(model, state.weights[0], pattern.coefficients, parts[_INTERCEPT])
+    fresh = {
+        own: model.draw_precision(rng, own, values.shape[1], values * values)
+        for own, values in zip(names, (field, site), strict=True)
     }
-
-    def along(amount: Array) -> Array:
-        return vector[:, None] * amount[:, None]
-
-    intercept, daily = intercept - old_intercept, daily - old_daily
-    daily_values = daily @ basis
     return state._replace(
-        curve=state.curve + along(smooth + site_total - old - daily_values),
-        scatter=state.scatter + along(scatter - old_scatter),
-        weights=with_item(state.weights, 0, state.weights[0] + along(intercept)),
-        values=xp.concatenate([state.values[:1] + along(intercept @ basis), state.values[1:]]),
-        daily=state.daily + pattern.values[:, None] * daily[:, None],
-        score=state.score - pattern.gram_coefficients * daily_values[:, None],
-        sizes=with_item(state.sizes, index, Size(field, site, slope)),
-        precisions=given | drawn,
-        tuning=tuning,
+        weights=with_item(state.weights, 0, intercept),
+        daily=_moved_along(model, state.daily, pattern.values, parts[_DAILY]),
+        sizes=with_item(state.sizes, index, Size(field, site, slope.reshape(chains, 1))),
+        precisions=state.precisions | fresh,
+        tuning=state.tuning | {name: step},
     )

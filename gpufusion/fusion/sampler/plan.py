@@ -8,7 +8,7 @@ from gpufusion.backend import Backend
 from gpufusion.bases.spectrum import tensor_rows
 from gpufusion.fusion.sampler.build import PatternSpec, make_shared
 from gpufusion.fusion.sampler.chain import NsdSampler
-from gpufusion.fusion.sampler.model import Field, Model, Names, numbered
+from gpufusion.fusion.sampler.model import Model, Names, numbered
 from gpufusion.fusion.sampler.regression import FieldRegression
 from gpufusion.fusion.sampler.roles import Roles, UnknownCurves
 from gpufusion.fusion.sampler.spectra import make_block
@@ -128,9 +128,9 @@ def make_plan(
         known = equation.scaler.restore(mean[sites, dates])
     model = Model(
         backend=backend,
-        fields=tuple(Field(name, name != roles.intercept.name) for name in roles.fields),
+        fields=tuple(roles.fields),
         regression=FieldRegression(backend, at_sites, grid.points),
-        rates={name: prior.rate for name, prior in priors.items()},
+        rates={name: float(prior.rate) for name, prior in priors.items()},
         names=Names(roles.scatter.name, roles.daily.name if roles.daily else ""),
         **data,
     )

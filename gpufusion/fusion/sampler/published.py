@@ -90,7 +90,7 @@ class PublishedPredictor(CurvePredictor):
             d_covariance = backend.curve_covariance(system)[0]
             covariance = self.xp.zeros(total.shape)
             for k in range(len(total)):
-                products = self.xp.einsum("sjn,sjn->jn", slope[:, k:], slope[:, : m - k])
+                products = backend.dots(slope[:, k:], slope[:, : m - k], axis=0)
                 covariance[k, k:] = products / self.count * d_covariance[k, k:]
             total += backend.to_host(covariance)
             total[0] += lost[numbered("slope", index)] * backend.to_host(d * d + d_covariance[0])

@@ -1,16 +1,53 @@
 """Bayesian regression on a list of spatial fields, in whichever form is cheaper."""
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 
 import numpy as np
 
 from gpufusion.backend import Array, Backend, Random
+from gpufusion.backend.portable import (
+    Array1,
+    Array2,
+    Array3,
+    Array4,
+    Lane,
+    Thread,
+    portable,
+    sqrt,
+)
 from gpufusion.fusion.sampler.binned import BinnedRegression, worth_binning
-from gpufusion.mcmc.moves import project
+from gpufusion.fusion.sampler.projection import Projection
 
 
-class FieldRegression:
+@portable
+def _simulate(
+    c: Thread, j: Thread, i: Lane, scale: Array4, precision: Array2, fields: Array4, noise: Array3,
+    spread: float, standard: Array4, target: Array3,
+) -> None:  # fmt: skip
+    """A target from the prior, and the ``standard`` scale: that of standard normal weights."""
+    total = noise[c, j, i]
+    for f in range(len(scale)):
+        standard[f, c, j, i] = scale[f, c, j, i] * (1 / sqrt(precision[f, c]))
+        total += standard[f, c, j, i] * fields[c, j, f, i]
+    target[c, j, i] = spread * total
+
+
+@portable
+def _weigh(c: Thread, j: Thread, i: Lane, scale: Array4, solution: Array3, out: Array4) -> None:
+    for f in range(len(scale)):
+        out[c, j, f, i] = scale[f, c, j, i] * solution[c, j, i]
+
+
+@portable
+def _add_prior_draw(
+    c: Thread, j: Thread, k: Thread, owner: Array1, precision: Array2, noise: Array3, spread: float,
+    weights: Array3,
+) -> None:  # fmt: skip
+    standard = weights[c, j, k] + spread * noise[c, j, k]
+    weights[c, j, k] = standard / sqrt(precision[int(owner[k]), c])
+
+
+class FieldRegression(Projection):
     """Draws the weights of F fields, with bases (r_f, n), for many targets at once.
 
     The model is ``target ~ N(sum_f scale_f * (weights_f @ basis_f), I)``, with independent
@@ -22,47 +59,40 @@ class FieldRegression:
     def __init__(
         self, backend: Backend, bases: Sequence[np.ndarray], points: np.ndarray | None = None
     ) -> None:
-        self._backend = backend
-        sizes = [len(basis) for basis in bases]
-        size, n = sum(sizes), bases[0].shape[1]
-        self._starts = (0, *accumulate(sizes))
-        self._parts = [slice(*ends) for ends in pairwise(self._starts)]
-        self.bases = [backend.to_device(basis) for basis in bases]
+        super().__init__(backend, bases)
+        size, n = sum(self.sizes), self.n
         by_weights = n * size * (size / 2 + 10) + size**3 / 6
         by_targets = n**3 / 6 + n * (10 * n + 2 * size)
         self.work = min(by_weights, by_targets)
-        self._kernels = self._stacked = self.binned = None
-        if points is not None and worth_binning(sizes, n):
-            self.binned = BinnedRegression(backend, bases, points)
+        self._kernels = self.binned = None
+        if points is not None and worth_binning(self.sizes, n):
+            self.binned = BinnedRegression(self, bases, points)
             self.work = self.binned.work
         if by_targets < by_weights:
             self._kernels = backend.to_device(np.stack([basis.T @ basis for basis in bases]))
         else:
-            # Column-major, which is how the kernels read it.
-            self._stacked = backend.to_device(np.concatenate(bases).T).T
+            self._stacked = backend.to_device(np.concatenate(bases).T)
+            self._starts = backend.to_device(np.cumsum([0.0, *self.sizes]))
 
     def draw(
         self, rng: Random, scale: Array, target: Array, precision: Array, spread: float = 1.0
-    ) -> tuple[list[Array], Array]:
-        """Each field's weights (C, J, r_f), and the target's log marginal density (C, J).
+    ) -> tuple[Array, Array]:
+        """The weights (C, J, R), and the target's log marginal density (C, J).
 
         ``scale`` is (F, C, J, n), ``target`` (C, J, n) and ``precision`` (F, C). The draws
         lie ``spread`` times as far from their mean as the posterior's would.
         """
-        backend = self._backend
-        noise = spread * rng.normal((*target.shape[:2], self._starts[-1]))
+        backend, xp, shape = self.backend, self.backend.xp, target.shape
+        noise = rng.normal((*shape[:2], len(self.owner)))
         if self._kernels is None:
-            weights, evidence = backend.draw_regression(
-                self._stacked, self._starts, scale, target, precision, noise
+            return backend.draw_regression(
+                self._stacked, self._starts, scale, target, precision, spread * noise
             )
-            return [weights[:, :, part] for part in self._parts], evidence
-        prior_sd = (precision**-0.5)[:, :, None, None]
-        scale = scale * prior_sd
-        shift = spread * rng.normal(target.shape)
-        for f, part in enumerate(self._parts):
-            shift += scale[f] * project(noise[:, :, part], self.bases[f])
-        solution, evidence = backend.solve_kernels(self._kernels, scale, target, shift)
-        return [
-            prior_sd[f] * (noise[:, :, part] + project(scale[f] * solution, self.bases[f].T))
-            for f, part in enumerate(self._parts)
-        ], evidence
+        fields, standard, simulated = self.values(noise), xp.empty(scale.shape), xp.empty(shape)
+        drawn = fields, rng.normal(shape), spread
+        backend.run(_simulate, shape, scale, precision, *drawn, standard, simulated)
+        solution, evidence = backend.solve_kernels(self._kernels, standard, target, simulated)
+        backend.run(_weigh, shape, standard, solution, fields)
+        weights = self.pulls(fields)
+        backend.run(_add_prior_draw, weights.shape, self.owner, precision, noise, spread, weights)
+        return weights, evidence

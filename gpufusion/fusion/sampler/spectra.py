@@ -4,6 +4,7 @@ import numpy as np
 
 from gpufusion.backend import Array, Backend, CurveSystem, Random
 from gpufusion.fusion.sampler.model import InterceptBlock, Model, State, weigh, with_item
+from gpufusion.fusion.sampler.sums import band_residual, explained_squares, tensor_gram
 from gpufusion.mcmc.moves import (
     inner,
     metropolis,
@@ -27,11 +28,10 @@ def draw_band_precisions(model: Model, state: State, rng: Random, name: str, cur
     # Each band's curves are those of one more set of sites.
     curves = (spectra.design @ curve.reshape(chains, m, -1, n)).reshape(chains, m, -1)
     score = spectra.score.reshape(-1, m, bands * n)
-    residual = model.backend.band_residual(spectra.gram.reshape(width, m, -1), score, curves)
-    explained = xp.einsum("cjl,cjl->cl", curves, residual + score).reshape(chains, bands, n)
-    squares = xp.maximum(spectra.sum_squares - explained.sum(axis=2), 0.0)
+    explained = explained_squares(model.backend, spectra.gram.reshape(width, m, -1), score, curves)
+    squares = spectra.sum_squares - explained.reshape(chains, bands, n).sum(axis=2)
     drawn = [
-        model.draw_precision(rng, name, count, squares[:, band])
+        model.draw_precision(rng, name, count, xp.ascontiguousarray(squares[:, band]))
         for band, count in enumerate(spectra.observations)
     ]
     precision = xp.stack(drawn, axis=1)
@@ -69,18 +69,18 @@ def draw_intercept(model: Model, state: State, rng: Random, adapt: float) -> Sta
     """
     assert model.block is not None and state.weighted is not None
     backend, xp, (basis, rotation, information) = model.backend, model.xp, model.block
-    name, design = model.fields[0].name, model.response.design  # type: ignore[union-attr]
+    name, design = model.fields[0], model.response.design  # type: ignore[union-attr]
     (chains, size, _), r, q = state.curve.shape, len(basis), design.shape[1]
     gram, score, _ = state.weighted["response"]
     products = state.precisions["response"][:, :, None, None] * design[:, :, None] * design[:, None]
     precisions = xp.ones((4, chains))
     precisions[1] = state.precisions[name]
     zeros = xp.zeros((chains, q, len(rotation)))
-    system = CurveSystem(backend.tensor_gram(information, products), zeros, zeros, precisions)
+    system = CurveSystem(tensor_gram(backend, information, products), zeros, zeros, precisions)
 
     def gradient(curve: Array, weights: Array) -> Array:
         """Of the log density along the block's axes, (C, q, K)."""
-        total = project(backend.band_residual(gram, score, curve), basis.T)
+        total = project(band_residual(backend, gram, score, curve), basis.T)
         total -= per_chain(state.precisions[name], weights) * weights
         by_band = total.reshape(chains, -1, q, r).transpose(0, 2, 1, 3)
         return project(by_band.reshape(chains, q, -1), rotation)
@@ -95,16 +95,16 @@ def draw_intercept(model: Model, state: State, rng: Random, adapt: float) -> Sta
     after = gradient(state.curve + change, weights[:, :, :r] + move)
     log_ratio = newton_log_ratio(
         step,
-        inner(forward.values[0], before + after),
+        inner(backend, forward.values[0], before + after),
         forward.explained.sum(axis=1) / (step * step),
         backend.solve_curves(system._replace(score=after)).explained.sum(axis=1),
     )
     accepted, step = metropolis(xp, rng, log_ratio, step, adapt)
     change *= per_chain(accepted, change)
     weights[:, :, :r] += per_chain(accepted, move) * move
+    state.curve[...] += change
+    state.values[0] += change
     return state._replace(
-        curve=state.curve + change,
         weights=with_item(state.weights, 0, weights),
-        values=xp.concatenate([state.values[:1] + change, state.values[1:]]),
         tuning=state.tuning | {BLOCK: xp.minimum(step, _LONGEST_STEP)},
     )

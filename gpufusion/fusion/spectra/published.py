@@ -87,7 +87,7 @@ class TensorPredictor(PublishedPredictor):
         mean, size = curves.mean(axis=0), curves.shape[1]
         centred, between = curves - mean, xp.zeros(covariance.shape)
         for k in range(len(covariance)):
-            between[k, k:] = xp.einsum("sjn,sjn->jn", centred[:, k:], centred[:, : size - k])
+            between[k, k:] = self.backend.dots(centred[:, k:], centred[:, : size - k], axis=0)
         covariance = covariance + self.backend.to_host(between) / max(self.count - 1, 1)
         variance = surface_variance(covariance, self.design, self.spectral_design) + self.noise
         by_place = self.backend.to_host(mean).T.reshape(len(places.site), self.basis.size, -1)
