@@ -59,7 +59,7 @@ def _tree(source: Source) -> ast.FunctionDef:
 def _define(tree: ast.FunctionDef, source: Source) -> Callable[..., Any]:
     """Under the source's own module and file, by which numba finds its cache."""
     helpers = {name: _compile_helper(own) for name, own in source.helpers.items()}
-    names = _NAMES | source.constants | helpers | {"__name__": source.function.__module__}
+    names = {**_NAMES, **source.constants, **helpers, "__name__": source.function.__module__}
     module = ast.fix_missing_locations(ast.Module([tree], []))
     exec(compile(module, source.function.__code__.co_filename, "exec"), names)
     return names[tree.name]
