@@ -113,13 +113,13 @@ class Backend(ABC):
     def run(self, kernel: Kernel, threads: tuple[int, ...], *arguments: Any) -> None:
         """Run a `portable` kernel for every combination of indices below ``threads``."""
 
+    @abstractmethod
     def product(self, left: Array, right: Array, out: Array | None = None) -> Array:
         """``left @ right`` for two matrices."""
-        return left @ right if out is None else self.xp.matmul(left, right, out=out)
 
+    @abstractmethod
     def dots(self, left: Array, right: Array, axis: int) -> Array:
         """The sums of products along one axis."""
-        return (left * right).sum(axis=axis)
 
     @abstractmethod
     def solve_curves(

@@ -213,6 +213,17 @@ class GpuBackend(Backend):
                 flat.append(float(argument) if kind == "float" else int(argument))
         self._call(self._portable[kernel], math.prod(threads), flat)
 
+    def product(self, left: Array, right: Array, out: Array | None = None) -> Array:
+        # CuPy's matmul spends far longer on the host than its dot, which needs a contiguous result.
+        if out is None or out.flags.c_contiguous:
+            return self.xp.dot(left, right, out=out)
+        out[...] = left @ right
+        return out
+
+    def dots(self, left: Array, right: Array, axis: int) -> Array:
+        # CuPy's einsum would make a matrix product of each sum.
+        return (left * right).sum(axis=axis)
+
     def _banded_arguments(self, system: CurveSystem, copies: int) -> tuple[tuple[Any, ...], Array]:
         """The kernels' common arguments, and scratch space for ``copies`` banded matrices."""
         series, chains = system.n_series, len(system.mean)

@@ -23,6 +23,7 @@ A kernel's first parameters say which thread it is, and `Backend.run` takes thei
 
 import ast
 import inspect
+import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, TypeVar
@@ -47,6 +48,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Every kernel of the modules that have been imported.
 KERNELS: list["Kernel"] = []
+# Held during a translation, as Python's own parser is not safe in threads before 3.11.8.
+TRANSLATING = threading.RLock()
 
 
 class Source:

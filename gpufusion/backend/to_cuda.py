@@ -6,7 +6,7 @@ its shape. Like ``kernels.cu``, the source needs no header, and also builds for 
 
 import ast
 
-from gpufusion.backend.portable import Kernel, Source
+from gpufusion.backend.portable import TRANSLATING, Kernel, Source
 
 _INT, _FLOAT = "index_t", "double"
 
@@ -204,5 +204,6 @@ def _entry(kernel: Kernel) -> str:
 
 
 def cuda_source(kernel: Kernel) -> str:
-    functions = [_function(*named) for named in (kernel.helpers | {"body": kernel}).items()]
+    with TRANSLATING:
+        functions = [_function(*named) for named in (kernel.helpers | {"body": kernel}).items()]
     return "\n".join([_PRELUDE, *functions, _entry(kernel)])

@@ -12,7 +12,7 @@ from typing import Any
 
 from gpufusion.backend import tiles, vector_math
 from gpufusion.backend.jit import portable_helper, portable_kernel
-from gpufusion.backend.portable import Kernel, Source
+from gpufusion.backend.portable import TRANSLATING, Kernel, Source
 
 _NAMES: dict[str, Any] = {
     "read_": tiles.read,
@@ -89,6 +89,12 @@ def _in_loops(kernel: Kernel, body: list[ast.stmt]) -> list[ast.stmt]:
 
 @cache
 def compile_kernel(kernel: Kernel) -> Any:
+    with TRANSLATING:
+        return _translated(kernel)
+
+
+@cache
+def _translated(kernel: Kernel) -> Any:
     tree = _tree(kernel)
     leading = ["worker_", "workers_", *(f"{name}_range" for name in kernel.threads)]
     tree.args.args[: len(kernel.threads)] = [ast.arg(name) for name in leading]

@@ -76,6 +76,10 @@ CASES: dict[str, tuple[FusionModel | FillModel, Callable[[], Sources]]] = {
     "bounds and two sensors, Gibbs": (NSD(transform="log", n_basis=7, engine="gibbs"), _untidy),
     "two sensors, published": (NSD(preset="published", n_basis=5, knots=2), _two_sensors),
     "NSD, many sites": (NSD(preset="published", n_basis=4, knots=49), _many_sites),
+    "many sites, two ranges": (
+        NSD(preset="published", n_basis=4, knots=49, decay=10, slope_decay=3),
+        _many_sites,
+    ),
     "spectra, published": (NSD(preset="published", n_basis=4, knots=2), _spectra),
     "spectra, auto, exact": (NSD(n_basis=5, n_spectral_basis=2, engine="exact"), _spectra),
     "spectra, auto, Gibbs": (NSD(n_basis=5, n_spectral_basis=2, engine="gibbs"), _spectra),

@@ -16,7 +16,7 @@ from gpufusion.backend.gpu import Cuda
 from tests.backend.host_cuda import HostKernels
 
 FUNCTIONS = (
-    "arange ascontiguousarray concatenate exp eye full log matmul maximum minimum ones sqrt stack "
+    "arange ascontiguousarray concatenate dot exp eye full log maximum minimum ones sqrt stack "
     "where zeros"
 )
 METHODS = "copy cumsum diagonal max mean reshape sum take transpose"
@@ -68,6 +68,7 @@ class DeviceArray:
     shape = property(lambda self: self._data.shape)
     ndim = property(lambda self: self._data.ndim)
     size = property(lambda self: self._data.size)
+    flags = property(lambda self: self._data.flags)
     T = property(lambda self: DeviceArray(self._data.T))
 
     def __array__(self, *arguments, **keywords):
