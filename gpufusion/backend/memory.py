@@ -1,7 +1,10 @@
 """The host's memory and cores that this process may use, and refusing what would not fit."""
 
+import ctypes
 import os
+import platform
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -10,6 +13,8 @@ from gpufusion._errors import InputError
 
 GIB = 2**30
 _VARIABLE = "GPUFUSION_MEMORY_GIB"
+# Two of glibc's settings, by their numbers, and the values that it would come to by itself.
+_ALLOCATOR = {-3: 2**25, -1: 2**26}  # M_MMAP_THRESHOLD, M_TRIM_THRESHOLD
 
 
 def _group_limits() -> list[float]:
@@ -37,6 +42,18 @@ def host_memory() -> float:
                 return float(given) * GIB
         raise InputError(f"{_VARIABLE} cannot be {given!r}. Use a positive number, or unset it.")
     return min([float(psutil.virtual_memory().total), *_group_limits()])
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Undo what Dask does to its workers' allocator, unless the user chose another value.
+
+    Under Dask's setting every array over 128 KiB is fresh memory from the system, and touching its
+    pages can take as long as a small lake's arithmetic.
+    """
+    if os.environ.get("MALLOC_TRIM_THRESHOLD_") == "65536" and platform.libc_ver()[0] == "glibc":
+        for setting in _ALLOCATOR.items():
+            ctypes.CDLL(None).mallopt(*setting)
 
 
 def core_count() -> int:

@@ -136,12 +136,15 @@ class Cluster:
         if self.client is not None or self.workers == 0 or not tasks:
             yield self.client
             return
+        import dask
         from distributed import Client  # slow to import
 
         with ExitStack() as stack:
             where: dict[str, Any] = {"address": self.scheduler}
             if self._is_local:
                 stack.enter_context(_environment_restored())
+                # It interrupts each task a hundred times a second, for a dashboard that is off.
+                stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
                 where = {"address": stack.enter_context(self._start(tasks, backend))}
             elif self._scheduler_file:
                 where = {"scheduler_file": str(self._scheduler_file)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpufusion._errors import FitError
 from gpufusion.backend.base import single_threaded_blas
+from gpufusion.backend.memory import reuse_freed_memory
 from gpufusion.backend.threads import limited_threads
 
 
@@ -26,6 +27,7 @@ def task_seed(seed: int, identity: int | str) -> int:
 
 
 def _on_worker(function: Callable[..., Any], threads: int, *arguments: Any) -> Any:
+    reuse_freed_memory()
     # Dask limits only BLAS, and only in workers that a nanny starts.
     with limited_threads(threads), single_threaded_blas():
         return function(*arguments)

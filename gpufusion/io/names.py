@@ -64,6 +64,7 @@ _SPELLINGS = {
     ),
     "wavelength": ("wavelength", "wavelength(s|_nm|_3d)"),
 }
+_ANY_SPELLING = re.compile("|".join(f"(?:{one})" for own in _SPELLINGS.values() for one in own))
 # These describe a product's values, and are never taken for them unless named.
 _COMPANIONS = (
     r"(^|_)quality(_level)?$|^qual_|_(bounds|bnds|flags?|qc|units?|qualifier|lod|mdl)$"
@@ -136,7 +137,9 @@ def find_roles(
 ) -> dict[str, Hashable]:
     """Map each role (``time``, ``lon``, ...) to its name. ``named`` are the user's choices."""
     given = list(names)
-    roles = {role: found[0] for role in _SPELLINGS if (found := rivals(given, role))}
+    # The search for a header tries hundreds of lines, whose cells are nearly all values.
+    known = [name for name in given if _ANY_SPELLING.fullmatch(normalise(name))]
+    roles = {role: found[0] for role in _SPELLINGS if known and (found := rivals(known, role))}
     chosen = {
         ROLES[role]: find_name(given, name, "column", label) for role, name in (named or {}).items()
     }

@@ -2,12 +2,14 @@
 
 import json
 import os
+import platform
 import signal
 import subprocess
 import sys
 import time
 import types
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -235,3 +237,20 @@ def test_a_batch_is_summarised_in_one_table_that_names_the_lakes_left_out(
     pd.testing.assert_frame_equal(
         table[table["lake"] == "a"].iloc[:, 1:].reset_index(drop=True), alone
     )
+
+
+def page_faults():
+    """In making and freeing an array of 4 MB fifty times, after a first."""
+    import resource  # only Unix has it
+
+    for k in range(52):
+        np.ones(500_000)
+        if k == 1:
+            before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Dask's setting is glibc's")
+def test_a_worker_uses_its_freed_memory_again(client):
+    """Fresh memory would take some 49,000 pages."""
+    assert next(run_tasks(client, page_faults, [()])).value < 5000
