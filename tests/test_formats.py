@@ -13,6 +13,7 @@ import xarray as xr
 
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
+from gpufusion.fusion.sampler.chain import NsdSampler
 from tests.cli.test_cli import run
 from tests.helpers import cloudy_network, hairpin_lake, network, quick_fit, untidy_network
 
@@ -72,21 +73,26 @@ def test_a_fills_stored_model_gives_its_maps_again(name):
     xr.testing.assert_allclose(solved.drop_vars("p_above"), stored, rtol=1e-4)
 
 
-def test_a_checkpoint_resumes(tmp_path, caplog):
+def test_a_checkpoint_resumes(tmp_path, caplog, monkeypatch):
     model, options = gf.NSD(preset="published", n_basis=5, knots=1), {"chains": 2, "draws": 60}
     copy = shutil.copy(FORMATS / "2-checkpoint.nc", tmp_path)
+    curves, sweep = [], NsdSampler.sweep
+    monkeypatch.setattr(
+        NsdSampler, "sweep", lambda *given: curves.append(given[1].curve.copy()) or sweep(*given)
+    )
     with caplog.at_level("INFO", "gpufusion"):
         resumed = quick_fit(model, *network(), checkpoint=copy, **options)
     assert "Resuming" in caplog.text
-    saved = xr.load_dataset(FORMATS / "2-checkpoint.nc", group="checkpoint")["traces.monitored"]
-    assert (len(saved), resumed.posterior.sizes["draw"]) == (50, 60)
-    np.testing.assert_allclose(resumed.posterior["monitored"][:, :50], saved.values.swapaxes(0, 1))
+    # It was saved at the end of its warm-up.
+    saved = xr.load_dataset(FORMATS / "2-checkpoint.nc", group="checkpoint")
+    np.testing.assert_array_equal(curves[0], saved["state.curve"])
+    assert len(curves) == 60
     # Today's sweep takes other steps from there, to the same posterior.
     fresh = quick_fit(model, *network(), chains=2, warmup=100, draws=300).posterior["monitored"]
-    gap = (resumed.posterior["monitored"][:, 50:] - fresh.mean(("chain", "draw"))) / fresh.std(
+    gap = (resumed.posterior["monitored"] - fresh.mean(("chain", "draw"))) / fresh.std(
         ("chain", "draw")
     )
-    assert 0.7 < float(gap.std()) < 1.3
+    assert 0.9 < float(gap.std()) < 1.1
 
 
 def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_path):

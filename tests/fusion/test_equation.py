@@ -217,8 +217,7 @@ def pinned_gibbs_fit():
         return replace(equation, terms=tuple(terms), noise=noise)
 
     with pytest.MonkeyPatch.context() as patch:
-        for module in ("model", "daily", "fields"):
-            patch.setattr(f"{chain.__package__}.{module}.PRIOR_SHAPE", shape)
+        patch.setattr(f"{chain.__package__}.model.PRIOR_SHAPE", shape)
         patch.setattr(chain, "_DISPERSION", 0.0)
         patch.setattr(BasisForm, "equation", pinned)
         model = gf.NSD(n_basis=6, range_km=30, engine="gibbs")

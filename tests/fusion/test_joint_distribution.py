@@ -50,6 +50,11 @@ def make_joint(case):
     return settings.pop("kind", Joint)(**settings)
 
 
+def rounds_of(case):
+    """Gross errors are seen only through heavy tails, which take more data."""
+    return 4 if case == "auto, untidy" else 2
+
+
 def sweep_of(joint):
     model = joint.data(joint.parameters())[0]
     return steps(model, joint.model.regression.binned is not None)
@@ -65,7 +70,7 @@ def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
     joint = make_joint(case)
     sweep = sweep_of(joint)
     for chosen in [*[(step,) for step in sweep], sweep]:
-        score, statistic = worst(joint.z_scores(chosen, rounds=2))
+        score, statistic = worst(joint.z_scores(chosen, rounds_of(case)))
         assert score < LIMIT, f"{[step.__name__ for step in chosen]} shifts {statistic}"
 
 
@@ -83,14 +88,14 @@ PLANTED = {
     ),
     rescale_field: (
         "published, few knots",
-        "power = 2.0 * PRIOR_SHAPE",
-        "power = 1 + 2.0 * PRIOR_SHAPE",
+        "power = 2 * prior_shape",
+        "power = 1 + 2 * prior_shape",
     ),
     draw_precisions: ("published, all knots", "v.size / len(v)", "v.size / len(v) - 1"),
     draw_dates: (
         "auto, few knots",
-        "PRIOR_SHAPE * log(new / old)",
-        "(PRIOR_SHAPE - 1) * log(new / old)",
+        "daily_shape * log(new / old)",
+        "(daily_shape - 1) * log(new / old)",
     ),
     draw_pattern: ("auto, all knots", " + logs[s] - logs[c]", ""),
     exchange_intercept: (
@@ -149,5 +154,5 @@ def test_a_planted_error_is_caught(step, case, right, wrong, monkeypatch, tmp_pa
     if step is draw_band_precisions:
         monkeypatch.setattr(curves, step.__name__, planted)
         planted = draw_precisions
-    score, _ = worst(make_joint(case).z_scores((planted,), rounds=2))
+    score, _ = worst(make_joint(case).z_scores((planted,), rounds_of(case)))
     assert score > LIMIT

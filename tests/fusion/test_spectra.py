@@ -38,11 +38,9 @@ def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pi
     monkeypatch.setattr(
         model.Model,
         "draw_precision",
-        lambda self, rng, name, count, squares: np.full(squares.shape, 1 / variances[name]),
+        lambda self, rng, name, count, squares: np.full(len(squares), 1 / variances[name]),
     )
-    monkeypatch.setattr(
-        model.Model, "log_prior", lambda self, name, p: shape * (np.log(p) - p * variances[name])
-    )
+    monkeypatch.setattr(model.Model, "prior", lambda self, name: (shape, shape * variances[name]))
     every = chain.steps
     monkeypatch.setattr(
         chain, "steps", lambda *m: [s for s in every(*m) if s is not chain.rescale_field]

@@ -25,7 +25,6 @@ from gpufusion.fusion.sampler.model import (
 )
 from gpufusion.fusion.sampler.spectra import draw_band_precisions
 from gpufusion.fusion.sampler.sums import column_squares, explained_squares
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import accepts, next_step, stride
 
 
@@ -68,13 +67,13 @@ def _gain(
 
 @portable
 def _judge(
-    c: Thread, settings: Array3, gain: Array1, count: float, rate: float, uniform: Array1,
-    step: Array1, adapt: float, out: Array2,
+    c: Thread, settings: Array3, gain: Array1, count: float, shape: float, rate: float,
+    uniform: Array1, step: Array1, adapt: float, out: Array2,
 ) -> None:  # fmt: skip
     """``out`` (3, C) is which setting holds, its p_c, and the next step."""
     old = settings[0, 1, c]
     new = settings[1, 1, c]
-    log_ratio = gain[c] + (count / 2 + PRIOR_SHAPE) * log(new / old) - rate * (new - old)
+    log_ratio = gain[c] + (count / 2 + shape) * log(new / old) - rate * (new - old)
     out[0, c] = accepts(log_ratio, uniform[c])
     out[1, c] = settings[int(out[0, c]), 1, c]
     out[2, c] = next_step(step[c], out[0, c], adapt)
@@ -147,7 +146,7 @@ def _draw(model: Model, state: State, rng: Random, adapt: float, k: int, with_p_
         new = backend.solve_curves(system._replace(precisions=settings[1]), noise, drawn[series:])
         gain, out = model.xp.empty((chains, n)), model.xp.empty((3, chains))
         backend.run(_gain, gain.shape, settings, system.mean, *old[1:], *new[1:], gain)
-        test = gain.sum(axis=1), float(m * n), model.rates[name], rng.uniform((chains,))
+        test = gain.sum(axis=1), float(m * n), *model.prior(name), rng.uniform((chains,))
         backend.run(_judge, (chains,), settings, *test, state.tuning[name], adapt, out)
         setting, precision, step = out
         state = state._replace(

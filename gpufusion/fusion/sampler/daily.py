@@ -19,7 +19,6 @@ from gpufusion.backend.portable import (
     where,
 )
 from gpufusion.fusion.sampler.model import Model, Shared, State
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import accepts, next_step, project, stride
 
 # Rounding could leave a date's information about the lake-wide series at zero or below.
@@ -167,7 +166,7 @@ def _marginal_terms(
 def _draw_precisions(
     c: Thread, terms: Array3, sums: Array3, counts: Array1, scatter: Array1, lake: Array2,
     p_y: Array1, p_daily: Array1, step: Array1, normal: Array1, uniform: Array1, gamma: Array1,
-    shape: float, y_rate: float, daily_rate: float, adapt: float, out: Array2,
+    shape: float, y_rate: float, daily_shape: float, daily_rate: float, adapt: float, out: Array2,
 ) -> None:  # fmt: skip
     """A Metropolis step on ``p_daily / p_y`` with p_y integrated out, and then p_y's Gamma draw.
 
@@ -180,7 +179,7 @@ def _draw_precisions(
     new = old * exp(stride(step[c], normal[c]))
     old_rate = y_rate + daily_rate * old + maximum(squares - terms[0, 0, c], 0.0) / 2
     new_rate = y_rate + daily_rate * new + maximum(squares - terms[1, 0, c], 0.0) / 2
-    log_ratio = PRIOR_SHAPE * log(new / old) - (terms[1, 1, c] - terms[0, 1, c]) / 2
+    log_ratio = daily_shape * log(new / old) - (terms[1, 1, c] - terms[0, 1, c]) / 2
     accepted = accepts(log_ratio - shape * log(new_rate / old_rate), uniform[c])
     out[0, c] = gamma[c] / where(accepted > 0.0, new_rate, old_rate)
     out[1, c] = out[0, c] * where(accepted > 0.0, new, old)
@@ -211,11 +210,22 @@ def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
     terms, out = xp.empty((2, 2, chains, r)), xp.empty((3, chains))
     run(_marginal_terms, (chains, r), shared.spectrum, shared.ones, *proposal, rotated, terms)
 
-    shape = 2 * PRIOR_SHAPE + model.response.observations / 2
+    (y_shape, y_rate), daily_prior = model.prior("response"), model.prior(name)
+    shape = y_shape + daily_prior[0] + model.response.observations / 2
     data = terms.sum(axis=3), sums, shared.counts, shared.scatter
     random = rng.uniform((chains,)), rng.gamma(shape, (chains,))
-    prior = shape, model.rates["response"], model.rates[name]
-    run(_draw_precisions, (chains,), *data, *proposal, *random, *prior, adapt, out)
+    run(
+        _draw_precisions,
+        (chains,),
+        *data,
+        *proposal,
+        *random,
+        shape,
+        y_rate,
+        *daily_prior,
+        adapt,
+        out,
+    )
     p_y, p_daily, step = out
 
     run(

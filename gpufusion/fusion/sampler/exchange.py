@@ -16,14 +16,13 @@ from gpufusion.backend.portable import (
 )
 from gpufusion.fusion.sampler.model import Model, State, with_item
 from gpufusion.fusion.sampler.sums import gram_times
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import LATTICE_POINTS, lattice_draw, lattice_point
 
 
 @portable
 def _draw_precision(
-    c: Thread, seen: Array3, spectrum: Array1, p_daily: Array1, current: Array1, rate: float,
-    uniforms: Array2, logs: Array2, power: Array2, out: Array1,
+    c: Thread, seen: Array3, spectrum: Array1, p_daily: Array1, current: Array1, shape: float,
+    rate: float, uniforms: Array2, logs: Array2, power: Array2, out: Array1,
 ) -> None:  # fmt: skip
     """The intercept's precision, with its weights integrated out."""
     r = seen.shape[2]
@@ -32,14 +31,14 @@ def _draw_precision(
         for k in range(r):
             squares += seen[c, j, k] * seen[c, j, k]
         power[c, j] = squares * p_daily[c] * p_daily[c]
-    spacing = 1.5 / sqrt(2 * PRIOR_SHAPE + r * len(spectrum))
+    spacing = 1.5 / sqrt(2 * shape + r * len(spectrum))
     for k in range(LATTICE_POINTS):
         precision = current[c] * exp(spacing * lattice_point(uniforms, c, k))
         fit = 0.0
         for j in range(len(spectrum)):
             posterior = p_daily[c] * spectrum[j] + precision
             fit += power[c, j] / posterior + r * log(precision / posterior)
-        logs[c, k] = fit / 2 + PRIOR_SHAPE * log(precision) - rate * precision
+        logs[c, k] = fit / 2 + shape * log(precision) - rate * precision
     out[c] = current[c] * exp(spacing * lattice_draw(uniforms, c, logs))
 
 
@@ -76,7 +75,7 @@ def exchange_intercept(model: Model, state: State, rng: Random, adapt: float) ->
     seen, precision = xp.ascontiguousarray(shared.time_axes @ total), xp.empty((chains,))
     change, *space = model.scratch((chains, m, n), (chains, LATTICE_POINTS), (chains, m))
     known = shared.time_spectrum, state.precisions[model.names.daily]
-    prior = state.precisions[name], model.rates[name], rng.uniform((2, chains))
+    prior = state.precisions[name], *model.prior(name), rng.uniform((2, chains))
     backend.run(_draw_precision, (chains,), seen, *known, *prior, *space, precision)
     backend.run(_draw_weights, seen.shape, *known, precision, rng.normal(seen.shape), seen)
     drawn = xp.ascontiguousarray(shared.time_rotation @ seen)

@@ -202,13 +202,17 @@ class Model:
         q = self.response.design.shape[1] if isinstance(self.response, Spectra) else 1
         return bands * q, m * q, n
 
+    def prior(self, name: str) -> tuple[float, float]:
+        """The shape and the rate of a precision's Gamma prior."""
+        return float(PRIOR_SHAPE), self.rates[name]
+
     def draw_precision(self, rng: Random, name: str, count: float, squares: Array) -> Array:
         """A precision (C,) given ``count`` normal terms and their ``squares``, (C,) or (C, k)."""
-        chains = len(squares)
+        chains, (shape, rate) = len(squares), self.prior(name)
         if squares.size > chains * _FEW_TERMS:
             squares = squares.sum(axis=1)
-        gamma, drawn = rng.gamma(PRIOR_SHAPE + count / 2, (chains,)), self.xp.empty((chains,))
-        given = gamma, self.rates[name], squares.reshape(chains, -1)
+        gamma, drawn = rng.gamma(shape + count / 2, (chains,)), self.xp.empty((chains,))
+        given = gamma, rate, squares.reshape(chains, -1)
         self.backend.run(_precision, (chains,), *given, drawn)
         return drawn
 
@@ -247,7 +251,7 @@ class State(NamedTuple):
     values: Array  # (F, C, m, n): each field's weights @ basis
     precisions: dict[str, Array]  # (C,) each, or (C, B) for a source's bands
     score: Array  # (C or 1, m, n): of the response less the lake-wide and daily terms
-    tuning: dict[str, Array]  # step sizes and the like, fixed after warm-up
+    tuning: dict[str, Array]  # step sizes and the like, learned in warm-up
     turn: int = 0  # sweeps so far: moves that need not happen every time take turns by it
     binned: bool = False  # whether the fields take the binned move, and not the exact draw
     lake: Array = None  # (C, T)

@@ -26,7 +26,6 @@ from gpufusion.backend.portable import (
     sqrt,
 )
 from gpufusion.fusion.sampler.model import Model, Pattern, Size, State, with_item
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import accepts, next_step, stride
 
 # The terms. An array of their variances is (5, 2 C): each chain as it is, and then as proposed.
@@ -103,15 +102,15 @@ def _observe(
 
 @portable
 def _judge(
-    c: Thread, evidence: Array2, logs: Array1, variances: Array2, moving: int, rate: float,
-    uniform: Array1, step: Array1, adapt: float, weights: Array3, out: Array2,
+    c: Thread, evidence: Array2, logs: Array1, variances: Array2, moving: int, shape: float,
+    rate: float, uniform: Array1, step: Array1, adapt: float, weights: Array3, out: Array2,
 ) -> None:  # fmt: skip
     """``out`` (3, C) is the setting that holds, its slope, and the next step."""
     s = c + len(step)
     old = 1 / variances[moving, c]
     new = 1 / variances[moving, s]
     gain = evidence[s, 0] - evidence[c, 0] + logs[s] - logs[c]
-    accepted = accepts(gain + PRIOR_SHAPE * log(new / old) - rate * (new - old), uniform[c])
+    accepted = accepts(gain + shape * log(new / old) - rate * (new - old), uniform[c])
     out[0, c] = c + accepted * len(step)
     out[1, c] = weights[int(out[0, c]), 0, weights.shape[2] - 1]
     out[2, c] = next_step(step[c], accepted, adapt)
@@ -233,7 +232,7 @@ def draw_pattern(model: Model, state: State, rng: Random, adapt: float) -> State
     proposal = moving, step, rng.normal((chains,))
     run(_variances, (2 * chains,), *precisions, *pattern.norms, *proposal, variances, prior)
     parts, kept, weights, *evidence = _regress(model, state, rng, pattern, size, variances, prior)
-    test = moving, model.rates[name], rng.uniform((chains,)), step, adapt
+    test = moving, *model.prior(name), rng.uniform((chains,)), step, adapt
     run(_judge, (chains,), *evidence, variances, *test, weights, out)
     setting, slope, step = out
 

@@ -18,7 +18,6 @@ from gpufusion.backend.portable import (
 from gpufusion.fusion.sampler.fields import FieldSystem, follow, multiplier
 from gpufusion.fusion.sampler.model import Model, State, with_item
 from gpufusion.fusion.sampler.sums import gram_square, gram_times
-from gpufusion.fusion.terms.priors import PRIOR_SHAPE
 from gpufusion.mcmc.moves import LATTICE_POINTS, lattice_draw, lattice_point
 
 # A weight is well observed if the log of the data's precision for it over the prior's exceeds this.
@@ -77,14 +76,15 @@ def line(
 @portable
 def _stretch(
     c: Thread, terms: Array2, strength: Array3, weights: Array3, precision: Array1,
-    prior_rate: float, uniforms: Array2, logs: Array2, stretched: Array3, out: Array2,
+    prior_shape: float, prior_rate: float, uniforms: Array2, logs: Array2, stretched: Array3,
+    out: Array2,
 ) -> None:  # fmt: skip
     """Draw s, whose logarithm has the `line`'s density times ``s^-power exp(-rate / s^2)``.
 
     ``stretched`` comes as the weak weights, and leaves as all the new ones. ``out`` (2, C) is
     ``s - 1`` and the new precision.
     """
-    power = 2.0 * PRIOR_SHAPE
+    power = 2 * prior_shape
     squares = 0.0
     for j in range(weights.shape[1]):
         for k in range(weights.shape[2]):
@@ -138,7 +138,7 @@ def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> Stat
     basis = model.regression.bases[f]
     backend.product(moved.reshape(chains * m, -1), basis, direction.reshape(-1, n))
     backend.run(line, (chains, n), *system, f, direction, followed, terms)
-    given = terms.sum(axis=2), strength, weights, state.precisions[name], model.rates[name]
+    given = terms.sum(axis=2), strength, weights, state.precisions[name], *model.prior(name)
     out = xp.empty((2, chains))
     backend.run(_stretch, (chains,), *given, rng.uniform((2, chains)), logs, moved, out)
     amount, changes = out[0].reshape(chains, 1), direction.reshape(chains, m, 1, n)
