@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 # It is reckoned from the count of those calls, and has not been timed on a device.
 GPU_VALUES = 1_000_000
 
+_UNUSED = "Using the CPU and not the GPU, as {}."
+
 
 def check_backend(name: str) -> None:
     """That it exists, and that a GPU which is asked for is there. It opens no context."""
@@ -39,7 +41,12 @@ def worth_a_gpu(values: float | None) -> bool:
     from gpufusion.backend import gpu
 
     try:
-        gpu.load_cuda()
+        cuda = gpu.load_cuda()
+        if values is None or values >= GPU_VALUES:
+            gpu.check_architecture(cuda)
+    except gpu.UnusableGpuError as error:
+        warn(_UNUSED.format(error.reason))
+        return False
     except gpu.NoGpuError as error:
         log.debug("Using the CPU. %s", error)
         return False
@@ -67,7 +74,7 @@ def get_backend(name: str = "auto", values: float | None = None) -> Backend:
         except gpu.UnusableGpuError as error:
             if name == "cupy":
                 raise
-            warn(f"Using the CPU and not the GPU, as {error.reason}.")
+            warn(f"{_UNUSED.format(error.reason)} --backend numpy gives a cluster every core.")
     from gpufusion.backend.cpu import CpuBackend
 
     return CpuBackend()

@@ -172,9 +172,13 @@ class Backend(ABC):
     def cholesky(self, matrices: Array) -> Array:
         """Factors L of ``matrices = L L'`` (B, N, N), which may be overwritten.
 
-        Only the four methods below may read more of a factor than its diagonal. Where a matrix
+        Only the methods below may read more of a factor than its diagonal. Where a matrix
         is not positive definite, that diagonal is not all positive.
         """
+
+    def shared_cholesky(self, matrices: Array) -> Array:
+        """The same, but under `in_lockstep` it waits to share a batch with other fits."""
+        return self.cholesky(matrices)
 
     @abstractmethod
     def solve_lower(self, lower: Array, vectors: Array, transposed: bool = False) -> Array:
@@ -227,8 +231,8 @@ class Backend(ABC):
         """
         return [slice(0, n)]
 
-    def device_memory(self) -> float | None:
-        """What is free, in bytes, or ``None`` if the arrays live on the host."""
+    def device_memory(self, total: bool = False) -> float | None:
+        """What is free, or the ``total``, in bytes, or ``None`` if the arrays live on the host."""
         return None
 
 

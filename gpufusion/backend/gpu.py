@@ -102,6 +102,19 @@ def load_cuda() -> Cuda:
     return Cuda(cupy, linalg.solve_triangular)
 
 
+def check_architecture(cuda: Cuda) -> None:
+    """That the installed compiler knows the current device. It opens no context."""
+    runtime = cuda.cupy.cuda.runtime
+    device = runtime.getDeviceProperties(runtime.getDevice())
+    oldest = min(cuda.cupy.cuda.nvrtc.getSupportedArchs())
+    if 10 * device["major"] + device["minor"] < oldest:
+        raise UnusableGpuError(
+            f"its compute capability is {device['major']}.{device['minor']}, and this CUDA "
+            f"compiles for {oldest / 10} and later. An older GPU, such as a V100, needs the cuda12 "
+            "extra"
+        )
+
+
 class _Pool:
     """Values from ``draw(shape)``, in order."""
 
@@ -165,10 +178,10 @@ class GpuBackend(Backend):
         runtime = self.xp.cuda.runtime
         return runtime.getDeviceProperties(runtime.getDevice())
 
-    def device_memory(self) -> float:
+    def device_memory(self, total: bool = False) -> float:
         # Other programs may hold some. What CuPy's pool has taken and does not use is ours.
-        free, _ = self.xp.cuda.runtime.memGetInfo()
-        return float(free + self.xp.get_default_memory_pool().free_bytes())
+        free, whole = self.xp.cuda.runtime.memGetInfo()
+        return float(whole if total else free + self.xp.get_default_memory_pool().free_bytes())
 
     def describe(self) -> str:
         """The current device's name and memory."""

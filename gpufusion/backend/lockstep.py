@@ -1,14 +1,16 @@
 """Several fits side by side on one GPU, with their factorisations in one batch.
 
 A search for the parameters factorises one matrix at a time, which leaves most of a device idle.
-So each fit runs in a thread, and waits there until every other has a matrix too, or has ended.
+So each fit has a thread, and waits there until every other has a matrix too, or has ended. Only one
+of them runs at a time, so what they share, such as the fit of the images, is still found once.
 """
 
 import contextvars
 import copy
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
@@ -41,55 +43,62 @@ def _factorise(backend: Backend, matrices: Sequence[Array]) -> list[Array]:
 
 
 class _Meeting:
-    def __init__(self, backend: Backend, fits: int) -> None:
-        self._backend, self._running, self._lock = backend, fits, threading.Lock()
-        self._waiting: dict[int, tuple[Array, Future]] = {}
+    """A fit runs only while it holds the ``turn``, and gives that up to wait for its factor."""
 
-    def _serve_if_all_wait(self) -> None:
-        if not self._waiting or len(self._waiting) < self._running:
-            return
-        matrices, answers = zip(*(self._waiting.pop(k) for k in sorted(self._waiting)), strict=True)
-        try:
-            for answer, lower in zip(answers, _factorise(self._backend, matrices), strict=True):
-                answer.set_result(lower)
-        except Exception as error:
-            for answer in answers:
-                answer.set_exception(error)
+    def __init__(self, backend: Backend, fits: int) -> None:
+        self._backend, self._running, self.turn = backend, fits, threading.Condition()
+        self._matrices: dict[int, Array] = {}
+        self._factors: dict[int, Array] = {}
+        self.abandoned = False
 
     def cholesky(self, fit: int, matrices: Array) -> Array:
         # A batch is wide as it is, and a small matrix takes a single call.
-        if matrices.ndim != 3 or len(matrices) > 1 or matrices.shape[1] <= SMALL_ORDER:
+        if len(matrices) > 1 or matrices.shape[1] <= SMALL_ORDER:
             return self._backend.cholesky(matrices)
-        answer: Future = Future()
-        with self._lock:
-            self._waiting[fit] = matrices, answer
-            self._serve_if_all_wait()
-        return answer.result()
+        self._matrices[fit] = matrices
+        while fit not in self._factors:
+            if self.abandoned:
+                raise CancelledError
+            if len(self._matrices) < self._running:
+                self.turn.wait()
+                continue
+            fits = sorted(self._matrices)
+            factors = _factorise(self._backend, [self._matrices.pop(k) for k in fits])
+            self._factors.update(zip(fits, factors, strict=True))
+            self.turn.notify_all()
+        return self._factors.pop(fit)
 
     def leave(self) -> None:
-        with self._lock:
-            self._running -= 1
-            self._serve_if_all_wait()
+        self._running -= 1
+        self.turn.notify_all()
 
 
 def in_lockstep(
     backend: Backend, function: Callable[[Item, Backend], Result], items: Sequence[Item]
 ) -> list[Result]:
-    """``function`` of each item and a GPU back end of its own."""
+    """``function`` of each item and a GPU back end of its own. If one fails, the rest stop."""
     meeting, runtime = _Meeting(backend, len(items)), backend.xp.cuda.runtime
-    device = runtime.getDevice()
+    device, results = runtime.getDevice(), dict[int, Result]()
 
-    def run(k: int) -> Result:
-        try:
-            # Each thread has its own current device.
-            runtime.setDevice(device)
-            own = copy.copy(backend)
-            own.cholesky = partial(meeting.cholesky, k)  # type: ignore[method-assign]
-            return function(items[k], own)
-        finally:
-            meeting.leave()
+    def run(k: int) -> None:
+        with meeting.turn, suppress(CancelledError):
+            try:
+                # Each thread has its own current device.
+                runtime.setDevice(device)
+                own = copy.copy(backend)
+                own.shared_cholesky = partial(meeting.cholesky, k)  # type: ignore[method-assign]
+                if not meeting.abandoned:
+                    results[k] = function(items[k], own)
+            finally:
+                meeting.abandoned |= k not in results
+                meeting.leave()
 
     with ThreadPoolExecutor(len(items)) as pool:
-        # In the caller's context, which says where warnings go.
-        runs = [pool.submit(contextvars.copy_context().run, run, k) for k in range(len(items))]
-        return [own.result() for own in runs]
+        try:
+            # In the caller's context, which says where warnings go.
+            runs = [pool.submit(contextvars.copy_context().run, run, k) for k in range(len(items))]
+            for one in runs:
+                one.result()
+        finally:
+            meeting.abandoned = True
+    return [results[k] for k in range(len(items))]

@@ -190,6 +190,8 @@ class FusionModel(checks.Description, ABC):
         )
         plain = problem if problem.side is None else problem.without(problem.bounds)
         takes_bounds = self._takes_bounds
+        if saved_as and sampling.flexible and device.name == "cupy":
+            sampling = replace(sampling, chains=max(saved_as.get("chains", 0), sampling.chains))
         if checkpoint is not None:
             lengths = {
                 name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")

@@ -12,6 +12,7 @@ from gpufusion.prepare.problem import Problem
 _BASE = 0.5 * 2**30
 # A sweep has a thread for each chain and site, and about this many fill a large GPU.
 _GPU_THREADS, _MOST_CHAINS = 2**17, 16
+_WIDER_SHARE = 0.25
 
 
 class Sizes(NamedTuple):
@@ -77,13 +78,14 @@ def check_memory(problem: Problem, sizes: Sizes, backend: Backend) -> None:
 
 
 def most_chains(problem: Problem, sizes: Sizes, backend: Backend) -> int:
-    """As many as a GPU could run in the time of ``sizes.chains``, and has memory to spare for."""
-    free = backend.device_memory()
-    while (
-        free and sizes.chains < _MOST_CHAINS and sizes.chains * len(problem.site_xy) < _GPU_THREADS
-    ):
+    """As many as a GPU could run in the time of ``sizes.chains``, in a small share of its memory.
+
+    That is its total memory, since a seed must fix the result whatever else is running.
+    """
+    room, sites = (backend.device_memory(total=True) or 0.0) * _WIDER_SHARE, len(problem.site_xy)
+    while sizes.chains < _MOST_CHAINS and sizes.chains * sites < _GPU_THREADS:
         wider = sizes._replace(chains=2 * sizes.chains)
-        if 8 * wider.copies * sum(_sampler_values(problem, wider, True).values()) > free / 2:
+        if 8 * wider.copies * sum(_sampler_values(problem, wider, True).values()) > room:
             break
         sizes = wider
     return sizes.chains

@@ -141,10 +141,11 @@ class NSD(NsdSettings, FusionModel):
             sizes = Sizes(
                 sampling.chains, q * basis.size, q * basis.bands, knots, auto, copies, errors
             )
+            # A rough fit's chains are as short as they can be already.
+            if sampling.flexible and not sampling.rough:
+                sizes = sizes._replace(chains=most_chains(problem, sizes, backend))
             check_memory(problem, sizes, backend)
-            allowed.append(
-                most_chains(problem, sizes, backend) if sampling.flexible else sizes.chains
-            )
+            allowed.append(sizes.chains)
 
         basis, q, knots = published_sizes(self, problem)
         if self.preset == "published":
@@ -176,12 +177,13 @@ class NSD(NsdSettings, FusionModel):
     def _solve(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         if sampling.checkpoint and sampling.checkpoint.saved and self.engine != "exact":
             split, declared = self._resumed(problem, sampling.checkpoint)
-            chains = len(sampling.checkpoint.saved["origin"])
         elif self._is_exact(split := self._split(problem), backend):
             return by_exact(self, split, sampling, backend)
         else:
             declared, chains = self._declare(split, sampling, backend)
-        sampling = replace(sampling, chains=chains)
+            sampling = replace(sampling, chains=chains)
+            if sampling.checkpoint:
+                sampling.checkpoint.identity["chains"] = chains
         for k, one in enumerate(declared):
             subject = f"{self.preset}{split.subject(k)}"
             sampling.announce(f"NSD ({subject}) on {backend.name}, sampled: {one.describe()}.")

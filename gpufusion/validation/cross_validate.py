@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
+from gpufusion.backend import get_backend
 from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import Outcome, gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
@@ -152,7 +153,7 @@ def cross_validate(
             each band. One source takes ``"clouds"``: the gaps of its other images.
         folds: How many folds, except under ``"station"`` and ``"band"``.
         grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
-        chains: As for ``fit``, like ``seed``, ``backend`` and ``progress``.
+        chains: Four if unset. ``seed``, ``backend`` and ``progress`` are as for ``fit``.
         warmup: Sweeps discarded per chain and fold, 200 if unset.
         draws: Draws per chain and fold. If unset, 300 or as many as give R-hat 1.05 and ESS 100.
         client: A Dask client or other executor to run the folds on. The scores are the same.
@@ -207,7 +208,8 @@ def cross_validate(
             for k, fold in enumerate(splits)
         ]
         if connected is None and not filling and backend != "numpy":
-            each = (run_folds_together(m, problem, splits, sampling, backend) for m in methods)
+            device = get_backend(backend)
+            each = (run_folds_together(m, problem, splits, sampling, device) for m in methods)
             outcomes: Iterable[Outcome] = itertools.starmap(
                 Outcome, enumerate(itertools.chain(*each))
             )

@@ -79,10 +79,10 @@ def run_folds_together(
     problem: Problem,
     folds: Sequence[Fold],
     sampling: Sampling,
-    backend: str,
+    device: Backend,
 ) -> Iterator[FoldResult]:
     """Every fold in this process. On a GPU the exact engine factorises several at once."""
-    device, numbers, size = get_backend(backend), range(len(folds)), 1
+    numbers, size = range(len(folds)), 1
     if not isinstance(method, str) and method._may_be_exact:
         size = fits_at_once(device, problem.observations)
 

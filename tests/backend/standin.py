@@ -221,11 +221,15 @@ def make_cuda(folder):
 
         return {name: call}
 
+    def architectures():
+        LEDGER.record("cuda.nvrtc.getSupportedArchs", (), {})
+        return 75, 80, 90
+
     def memory_pool():
         LEDGER.record("get_default_memory_pool", (), {})
         return SimpleNamespace(free_bytes=lambda: 2**20)
 
-    device = {"name": b"stand-in", "totalGlobalMem": 2**32}
+    device = {"name": b"stand-in", "totalGlobalMem": 2**32, "major": 8, "minor": 0}
     cupy = SimpleNamespace(
         __version__="stand-in",
         **{name: _forward(name, getattr(np, name)) for name in FUNCTIONS.split()},
@@ -238,13 +242,14 @@ def make_cuda(folder):
         linalg=SimpleNamespace(cholesky=_forward("linalg.cholesky", _cholesky)),
         random=SimpleNamespace(Generator=_Generator, Philox4x3210=_philox),
         cuda=SimpleNamespace(
+            nvrtc=SimpleNamespace(getSupportedArchs=architectures),
             runtime=SimpleNamespace(
                 **runtime("getDevice", 0),
                 **runtime("setDevice", None),
                 **runtime("getDeviceProperties", device),
                 **runtime("getDeviceCount", 2),
                 **runtime("memGetInfo", (2**30 - 2**20, 2**32)),
-            )
+            ),
         ),
     )
     return Cuda(cupy, _forward("solve_triangular", _solve_triangular))

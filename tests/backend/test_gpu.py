@@ -23,6 +23,7 @@ from gpufusion.cluster import connect
 from gpufusion.fusion import memory
 from gpufusion.fusion.downscaler.sampler import DownscalerSampler
 from gpufusion.fusion.sampler.chain import NsdSampler
+from gpufusion.images.fit import ImageFit
 from gpufusion.mcmc import loop
 from gpufusion.validation import selftest
 from gpufusion.validation.selftest import CASES, compare_with_numpy
@@ -154,7 +155,7 @@ def test_a_whole_exact_fit_makes_few_calls(pretend_gpu):
 
 
 def test_a_gpu_runs_more_and_shorter_chains_unless_told_otherwise(
-    pretend_gpu, monkeypatch, tmp_path
+    pretend_gpu, standin_cuda, monkeypatch, tmp_path
 ):
     def lengths(**options):
         with collected_warnings():
@@ -166,6 +167,12 @@ def test_a_gpu_runs_more_and_shorter_chains_unless_told_otherwise(
     # The second time it resumes.
     for _ in range(2):
         assert lengths(checkpoint=tmp_path / "chains.nc") == (16, 250)
+    assert lengths(checkpoint=tmp_path / "chains.nc", chains=16) == (16, 250)
+    with pytest.raises(gf.InputError, match="chains was 16"):
+        lengths(checkpoint=tmp_path / "chains.nc", chains=4)
+    # What others leave free must not change a seed's result.
+    monkeypatch.setattr(standin_cuda.cupy.cuda.runtime, "memGetInfo", lambda: (0, 2**32))
+    assert lengths() == (16, 250)
     assert lengths(draws=8) == (4, 8)
     assert lengths(chains=2, draws=8) == (2, 8)
     assert lengths(backend="numpy") == (4, 1000)
@@ -179,27 +186,34 @@ def test_folds_share_their_factorisations_and_score_as_on_numpy(pretend_gpu, mon
     monkeypatch.setattr(
         lockstep, "_factorise", lambda *given: batches.append(len(given[1])) or factorise(*given)
     )
+    images, fit_images = [], ImageFit.of
+    monkeypatch.setattr(ImageFit, "of", lambda *given: images.append(1) or fit_images(*given))
     with collected_warnings():
         ours, theirs = (
             gf.cross_validate(gf.NSD(), *network(), folds=3, scheme="temporal", backend=name)
             for name in ("cupy", "numpy")
         )
+    assert len(images) == 2
     assert batches.count(3) > len(batches) / 2
     np.testing.assert_allclose(ours[["rmspe", "crps"]], theirs[["rmspe", "crps"]], rtol=1e-4)
 
 
-def test_a_fit_that_fails_does_not_leave_the_others_waiting(standin_cuda):
-    backend, done = gpu.GpuBackend(standin_cuda), []
+def test_fits_in_lockstep_may_end_apart_and_a_failure_stops_the_rest(standin_cuda):
+    backend, ended = gpu.GpuBackend(standin_cuda), []
 
     def fit(order, own):
+        for _ in range(order - 29):
+            lower = own.to_host(own.shared_cholesky(own.to_device(4 * np.eye(order)[None])))
         if order == 31:
             raise gf.FitError("planted")
-        done.append(own.to_host(own.cholesky(own.to_device(4 * np.eye(order)[None]))))
+        ended.append(order)
+        return lower[0]
 
+    for lower, order in zip(lockstep.in_lockstep(backend, fit, [35, 30]), (35, 30), strict=True):
+        np.testing.assert_array_equal(lower, 2 * np.eye(order))
     with pytest.raises(gf.FitError, match="planted"):
-        lockstep.in_lockstep(backend, fit, [30, 31, 32])
-    for lower, order in zip(sorted(done, key=np.size), (30, 32), strict=True):
-        np.testing.assert_array_equal(lower[0], 2 * np.eye(order))
+        lockstep.in_lockstep(backend, fit, [40, 31, 30])
+    assert ended == [30, 35, 30]
 
 
 def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pretend_gpu):
@@ -271,6 +285,16 @@ def test_only_auto_falls_back_when_the_kernels_do_not_compile(
         get_backend("cupy", 1)
 
 
+def test_a_gpu_that_is_too_old_leaves_a_cluster_all_its_workers(
+    pretend_gpu, standin_cuda, monkeypatch
+):
+    v100 = {"major": 7, "minor": 0}
+    monkeypatch.setattr(standin_cuda.cupy.cuda.runtime, "getDeviceProperties", lambda _: v100)
+    monkeypatch.setattr(connect, "core_count", lambda: 8)
+    with pytest.warns(gf.DataWarning, match=r"Using the CPU.* is 7\.0.* for 7\.5.*cuda12 extra"):
+        assert connect.Cluster()._usual_workers(connect.Cluster().backend("auto", 10**8)) == 8
+
+
 def test_a_cluster_chooses_without_opening_a_context(pretend_gpu, monkeypatch):
     monkeypatch.setattr(gpu, "GpuBackend", None)
     monkeypatch.setattr(connect, "core_count", lambda: 8)
@@ -295,6 +319,7 @@ def test_a_gpu_fit_opens_without_a_gpu(standin_cuda, tmp_path):
 def test_every_call_exists_in_the_real_cupy(standin_checks, standin_cuda):
     cupy, linalg = real_module("cupy"), real_module("cupyx.scipy.linalg")
     gpu.GpuBackend(standin_cuda).describe()
+    gpu.check_architecture(standin_cuda)
     assert len(LEDGER.calls) > 30
     for name, count, keywords in LEDGER.calls:
         target = reduce(getattr, name.split("."), linalg if name == "solve_triangular" else cupy)

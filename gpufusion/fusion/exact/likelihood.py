@@ -59,7 +59,7 @@ class Block:
 
     def factor(self, values: Values) -> Factored:
         backend = self._backend
-        lower = backend.cholesky(self.covariance.matrices(values))
+        lower = backend.shared_cholesky(self.covariance.matrices(values))
         pivots = backend.to_host(lower.diagonal(0, 1, 2))
         solved = backend.to_host(backend.solve_factored(lower, self._sides))
         failed = ~((pivots > 0).all(axis=1) & np.isfinite(solved).all(axis=(1, 2)))
