@@ -12,21 +12,23 @@ import gpufusion as gf
 from benchmarks.measure import run_gpufusion
 from gpufusion.io.export import write_source
 
-# Each kind of lake's simulation, its response's suffix, and its settings.
+_LOGS = ['transform = "log"', 'covariate_transform = "log"']
+_PUBLISHED = ['preset = "published"', "prior_rate = 1e-6", "warmup = 200", "draws = 400"]
+# Each kind of lake's simulation, its two files' suffixes, and its settings.
 KINDS = {
-    # Ten stations and some 500 pixels over two years, under the default model.
-    "stations": ("lake", "csv", ['transform = "log"', 'covariate_transform = "log"']),
-    # Two sensors on some 200 pixels and 39 months, under the published one.
-    "published": (
-        "reflectance",
-        "nc",
-        ['preset = "published"', "prior_rate = 1e-6", "warmup = 200", "draws = 400"],
-    ),
+    # Ten stations over two years, and the satellite's values at them, as Lake Erie's data are.
+    "stations": ("lake", ("csv", "csv"), _LOGS),
+    # The same with whole images of 425 pixels.
+    "images": ("lake", ("csv", "nc"), _LOGS),
+    # Two sensors on some 200 pixels and 39 months.
+    "published": ("reflectance", ("nc", "nc"), _PUBLISHED),
 }
 
 
-def lake_files(folder: Path, k: int, kind: str) -> tuple[Path, Path]:
-    return folder / f"lake{k}-response.{KINDS[kind][1]}", folder / f"lake{k}-covariate.nc"
+def lake_files(folder: Path, k: int, kind: str) -> list[Path]:
+    return [
+        folder / f"lake{k}-{role}.{end}" for role, end in zip("yx", KINDS[kind][1], strict=True)
+    ]
 
 
 def write_lakes(folder: Path, count: int, kind: str) -> Path:
@@ -34,8 +36,11 @@ def write_lakes(folder: Path, count: int, kind: str) -> Path:
     lines = ["[defaults]", *settings]
     for k in range(count):
         lake, (response, covariate) = gf.simulate(design, seed=k), lake_files(folder, k, kind)
+        seen = lake.covariate
+        if kind == "stations":
+            seen = seen.sel(lon=lake.response["lon"], lat=lake.response["lat"], method="nearest")
         write_source(lake.response, response, overwrite=True)
-        write_source(lake.covariate, covariate, overwrite=True)
+        write_source(seen, covariate, overwrite=True)
         lines += [
             f"[lakes.lake{k}]",
             f'response = "{response.name}"',
@@ -50,8 +55,12 @@ def throughput(folder: Path, count: int, kind: str, workers: int) -> float:
     flags = "-o", folder / "out", "--overwrite", "--workers", workers, "--backend", "numpy"
     run_gpufusion("batch", write_lakes(folder, 1, kind), *flags)
     seconds = run_gpufusion("batch", write_lakes(folder, count, kind), *flags).seconds
-    converged = pd.read_csv(folder / "out" / "summary.csv")["converged"].sum()
-    print(f"{count} lakes on {workers} workers: {seconds:.0f} s; {converged} converged", flush=True)
+    table = pd.read_csv(folder / "out" / "summary.csv")
+    print(
+        f"{count} lakes on {workers} workers: {seconds:.0f} s, and {table['seconds'].median():.1f} "
+        f"for the median lake; {table['converged'].sum()} converged",
+        flush=True,
+    )
     return 60 * count / seconds
 
 
