@@ -104,14 +104,11 @@ def load_cuda() -> Cuda:
 
 def check_architecture(cuda: Cuda) -> None:
     """That the installed compiler knows the current device. It opens no context."""
-    runtime = cuda.cupy.cuda.runtime
-    device = runtime.getDeviceProperties(runtime.getDevice())
-    oldest = min(cuda.cupy.cuda.nvrtc.getSupportedArchs())
-    if 10 * device["major"] + device["minor"] < oldest:
+    own = int(cuda.cupy.cuda.Device().compute_capability)
+    if own < (oldest := min(cuda.cupy.cuda.nvrtc.getSupportedArchs())):
         raise UnusableGpuError(
-            f"its compute capability is {device['major']}.{device['minor']}, and this CUDA "
-            f"compiles for {oldest / 10} and later. An older GPU, such as a V100, needs the cuda12 "
-            "extra"
+            f"its compute capability is {own / 10}, and this CUDA compiles for {oldest / 10} and "
+            "later. An older GPU, such as a V100, needs the cuda12 extra"
         )
 
 

@@ -221,6 +221,10 @@ def make_cuda(folder):
 
         return {name: call}
 
+    def current_device():
+        LEDGER.record("cuda.Device", (), {})
+        return SimpleNamespace(compute_capability="80")
+
     def architectures():
         LEDGER.record("cuda.nvrtc.getSupportedArchs", (), {})
         return 75, 80, 90
@@ -229,7 +233,7 @@ def make_cuda(folder):
         LEDGER.record("get_default_memory_pool", (), {})
         return SimpleNamespace(free_bytes=lambda: 2**20)
 
-    device = {"name": b"stand-in", "totalGlobalMem": 2**32, "major": 8, "minor": 0}
+    device = {"name": b"stand-in", "totalGlobalMem": 2**32}
     cupy = SimpleNamespace(
         __version__="stand-in",
         **{name: _forward(name, getattr(np, name)) for name in FUNCTIONS.split()},
@@ -242,6 +246,7 @@ def make_cuda(folder):
         linalg=SimpleNamespace(cholesky=_forward("linalg.cholesky", _cholesky)),
         random=SimpleNamespace(Generator=_Generator, Philox4x3210=_philox),
         cuda=SimpleNamespace(
+            Device=current_device,
             nvrtc=SimpleNamespace(getSupportedArchs=architectures),
             runtime=SimpleNamespace(
                 **runtime("getDevice", 0),

@@ -7,6 +7,7 @@ import re
 import sys
 from functools import reduce
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -288,8 +289,8 @@ def test_only_auto_falls_back_when_the_kernels_do_not_compile(
 def test_a_gpu_that_is_too_old_leaves_a_cluster_all_its_workers(
     pretend_gpu, standin_cuda, monkeypatch
 ):
-    v100 = {"major": 7, "minor": 0}
-    monkeypatch.setattr(standin_cuda.cupy.cuda.runtime, "getDeviceProperties", lambda _: v100)
+    v100 = SimpleNamespace(compute_capability="70")
+    monkeypatch.setattr(standin_cuda.cupy.cuda, "Device", lambda: v100)
     monkeypatch.setattr(connect, "core_count", lambda: 8)
     with pytest.warns(gf.DataWarning, match=r"Using the CPU.* is 7\.0.* for 7\.5.*cuda12 extra"):
         assert connect.Cluster()._usual_workers(connect.Cluster().backend("auto", 10**8)) == 8
