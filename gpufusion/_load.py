@@ -27,7 +27,16 @@ def load_if_fitted(path: str | os.PathLike[str]) -> Fit | FillFit | None:
 
 
 def load(path: str | os.PathLike[str]) -> Fit | FillFit:
-    """Open a fit written by its ``save``, or by ``gpufusion fuse`` or ``fill``."""
+    """Open a fit written by its ``save``, or by ``gpufusion fuse`` or ``fill``.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.FRK().fit(samples, images)
+        >>> fit.save("lake.nc")
+        >>> gf.load("lake.nc").settings["model"]
+        'frk'
+    """
     if (fit := load_if_fitted(path)) is None:
         raise InputError(
             f"{path}: holds predictions but no fit. Give the file that `gpufusion fuse` or `fill` "

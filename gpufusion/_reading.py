@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from gpufusion._choices import DATE_ORDERS, DECIMALS
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 
 
 class Option(NamedTuple):
@@ -162,8 +163,8 @@ def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
             )
         if len(values) not in (0, 1, count):
             raise InputError(
-                f"{flag} is given {len(values)} times for {count} covariate(s). Give it once for "
-                'all, or once for each, with "" for one that it does not apply to.'
+                f"{flag} is given {len(values)} times for {counted(count, 'covariate[s]')}. Give "
+                'it once for all, or once for each, with "" for one that it does not apply to.'
             )
         for own, value in zip(each, values * count, strict=False):
             own |= {} if value in ("", None) else {name: value}

@@ -4,6 +4,7 @@ import atexit
 import gc
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,14 +13,21 @@ from typing import NoReturn
 import click
 
 from gpufusion._errors import ConvergenceWarning, DataWarning, FitError, InputError
+from gpufusion._progress import ACTIVITY
 from gpufusion.cli.commands import commands
 
 _WITHOUT_DASK = ("fuse", "predict", "explore", "simulate", "demo")
 
 
+class _Messages(logging.StreamHandler):
+    def emit(self, record: logging.LogRecord) -> None:
+        super().emit(record)
+        ACTIVITY.spoke = time.monotonic()
+
+
 @contextmanager
 def _messages_on_stderr() -> Iterator[None]:
-    logger, handler = logging.getLogger("gpufusion"), logging.StreamHandler(sys.stderr)
+    logger, handler = logging.getLogger("gpufusion"), _Messages(sys.stderr)
     level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

@@ -14,6 +14,7 @@ import gpufusion as gf
 from gpufusion._choices import DATA_SETTINGS, OTHER, PAIR, SINGLE
 from gpufusion._errors import FitError, InputError, warn
 from gpufusion._registry import MODELS
+from gpufusion._words import counted
 from gpufusion.cli.options import TUNABLE
 from gpufusion.cli.sources import as_given, choose_roles, settle_covariates
 from gpufusion.cluster.connect import Cluster
@@ -148,7 +149,8 @@ def run_batch(manifest: str, output: Path, **given: Any) -> None:
     )
     if len(failed := table["lake"][table["status"] == "failed"]):
         raise FitError(
-            f"{len(failed)} lake(s) failed, first {failed.iloc[0]}. The summary gives the causes."
+            f"{counted(len(failed), 'lake[s]')} failed, first {failed.iloc[0]}. The summary gives "
+            "the causes."
         )
 
 

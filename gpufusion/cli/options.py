@@ -87,7 +87,7 @@ _SETTINGS = (
     _Setting(
         "--preset",
         click.Choice(PRESETS),
-        "Settings from the data, or the papers' model exactly.  [default: auto]",
+        "Settings from the data, or the papers' model.  [default: auto]",
     ),
     _Setting(
         "--engine",
@@ -133,8 +133,9 @@ _SETTINGS = (
         "Of the dynamics.  [default: diagonal, if images allow]",
     ),
 )
+SETTING_NAMES = ("model", *(setting.name for setting in _SETTINGS))
 # `cv` takes a list for each of these.
-TUNABLE = ("model", *(setting.name for setting in _SETTINGS if setting.name not in DATA_SETTINGS))
+TUNABLE = tuple(name for name in SETTING_NAMES if name not in DATA_SETTINGS)
 
 
 def combined(*decorators: Decorator) -> Decorator:
@@ -201,7 +202,11 @@ backend = click.option(
     show_default=True,
     help="auto uses a GPU if there is one and the job is large.",
 )
-progress = click.option("--progress/--no-progress", default=True, help="Show progress bars.")
+progress = click.option(
+    "--progress/--no-progress",
+    default=True,
+    help="Show progress: bars in a terminal, lines in a log.",
+)
 
 
 cluster = combined(

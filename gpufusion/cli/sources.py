@@ -7,6 +7,7 @@ import click
 from gpufusion._choices import OTHER, PAIR, SINGLE
 from gpufusion._errors import InputError, warn
 from gpufusion._reading import COMMON, PER_SOURCE, Option
+from gpufusion._words import counted
 from gpufusion.cli.options import Decorator, combined
 
 
@@ -95,9 +96,8 @@ def choose_roles(given: dict[str, Any]) -> tuple[str, ...]:
             if given.pop(key) not in (None, ()):
                 other = key.removeprefix(prefix) if single else f"response_{key}"
                 flags = (f"--{name.replace('_', '-')}" for name in (key, other))
-                raise InputError(
-                    "With {} source(s), {} does not apply. Use {}.".format(2 - single, *flags)
-                )
+                sources = counted(2 - single, "source[s]")
+                raise InputError("With {}, {} does not apply. Use {}.".format(sources, *flags))
     if single:
         given["source"], _ = given.pop("response"), given.pop("covariate")
     return SINGLE if single else PAIR

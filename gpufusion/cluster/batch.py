@@ -10,9 +10,9 @@ from typing import Any
 
 import netCDF4
 import pandas as pd
-from tqdm import tqdm
 
 from gpufusion._errors import FitError, InputError, collected_warnings
+from gpufusion._progress import Progress
 from gpufusion._registry import FUSION_MODELS
 from gpufusion.cluster.connect import Cluster, Workers
 from gpufusion.cluster.manifest import Lake, read_manifest
@@ -20,6 +20,7 @@ from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.atomic import check_output, remove_leftovers
 from gpufusion.io.export import write_table
 from gpufusion.io.netcdf import NETCDF_LOCK
+from gpufusion.mcmc.checkpoint import CheckpointError
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +47,7 @@ def run_lake(lake: Lake, output: Path, backend: str) -> dict[str, Any]:
     with collected_warnings() as messages:
         try:
             fit = lake.job.fit(**options)
-        except InputError as error:
-            if not str(error).startswith(str(checkpoint)):
-                raise
+        except CheckpointError:
             # It is damaged, or from another back end, and the user never named it.
             checkpoint.unlink()
             messages.clear()
@@ -175,7 +174,7 @@ def batch(
         gpus: Require a GPU for every task. A local cluster then has a worker for each GPU.
         backend: As for ``fit``.
         overwrite: Run every lake again, and replace files that no batch wrote.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error.
 
     Returns:
         The summary, a row per lake. A lake that fails has the ``status`` ``"failed"`` and the
@@ -183,6 +182,14 @@ def batch(
 
     Raises:
         InputError: The manifest or the cluster cannot be used. Nothing was run.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> images.to_netcdf("north.nc")
+        >>> with open("lakes.toml", "w") as file:
+        ...     print('[lakes.north]\\nsource = "north.nc"', file=file)
+        >>> gf.batch("lakes.toml", "results", workers=0)["status"].tolist()
+        ['done']
     """
     cluster = Cluster(
         client=client, scheduler=scheduler, workers=workers, threads=threads, gpus=gpus
@@ -202,8 +209,8 @@ def batch(
     with cluster.connect(len(tasks), backend) as connected:
         summarise()
         outcomes = run_tasks(connected, run_lake, tasks, threads)
-        for task, value, error in tqdm(
-            outcomes, "Lakes", len(tasks), unit="lake", disable=not progress
+        for task, value, error in Progress("Fitting", "lake[s]", len(tasks), progress).over(
+            outcomes
         ):
             row = rows[todo[task]]
             if error is None:

@@ -11,6 +11,7 @@ from typing import Any, Literal
 
 from gpufusion._choices import BACKENDS
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.backend import GPU_VALUES, check_backend, gpu, worth_a_gpu
 from gpufusion.backend.memory import core_count
 from gpufusion.prepare import checks
@@ -127,7 +128,11 @@ class Cluster:
         if self.gpus:
             return _gpu_cluster(count)
         workers = min(count or self._usual_workers(backend), tasks)
-        log.info("Starting %d local worker(s) of %d thread(s).", workers, self.threads)
+        log.info(
+            "Starting %s of %s.",
+            counted(workers, "local worker[s]"),
+            counted(self.threads, "thread[s]"),
+        )
         return LocalCluster(n_workers=workers, threads_per_worker=1, **_listening_locally())
 
     @contextmanager

@@ -18,6 +18,7 @@ from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
 from gpufusion._reading import COMMON, PER_SOURCE
 from gpufusion._registry import MODELS
+from gpufusion._words import counted
 from gpufusion.cluster.tasks import task_seed
 from gpufusion.jobs.job import Job
 
@@ -188,6 +189,7 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Lake]:
             mistakes.append(f"\n  lake {name!r}: {error}")
     if mistakes:
         raise InputError(
-            f"{path}: nothing was run, as {len(mistakes)} lake(s) have mistakes:{''.join(mistakes)}"
+            f"{path}: nothing was run, as {counted(len(mistakes), 'lake[s] [has|have]')} "
+            f"mistakes:{''.join(mistakes)}"
         )
     return lakes

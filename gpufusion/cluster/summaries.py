@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm import tqdm
 
 from gpufusion._errors import InputError, warn
 from gpufusion._load import load
+from gpufusion._progress import Progress
 from gpufusion.cluster.batch import SUMMARY, cause, read_summary, usual_values
 from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import run_tasks
@@ -77,6 +77,13 @@ def summarise(
     Warns:
         DataWarning: As `Fit.summarise` does, and for each lake that is left out.
             ``attrs["left_out"]`` gives their causes by name.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.SSFPCA(transform="log").fit(images)
+        >>> fit.save("filled.nc")
+        >>> list(gf.summarise("filled.nc", "month"))
+        ['region', 'time', 'statistic', 'estimate', 'lower', 'upper']
     """
     question = Question.of(per, regions, threshold, region_field, region_layer, seed)
     cluster, path = (
@@ -94,8 +101,8 @@ def summarise(
     with cluster.connect(len(lakes), backend) as connected:
         tasks = [(results[lake], question, backend) for lake in lakes]
         outcomes = run_tasks(connected, _answer, tasks, threads)
-        for task, value, error in tqdm(
-            outcomes, "Lakes", len(tasks), unit="lake", disable=not progress
+        for task, value, error in Progress("Summarising", "lake[s]", len(tasks), progress).over(
+            outcomes
         ):
             if error is None:
                 answers[lakes[task]] = value

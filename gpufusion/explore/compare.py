@@ -75,10 +75,21 @@ def correlation(
 
     Returns:
         The ``correlation``, which is NaN under four pairs, and the number of ``pairs``.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> found = gf.explore.correlation(lake.response, lake.covariate, max_days=3)
+        >>> bool(found["correlation"].median() > 0.8)
+        True
     """
     max_days = checks.whole("max_days", max_days, 0)
     problem, sites = match(response, covariate, max_distance_km)
-    found, count = pearson(problem.response, paired_covariate(problem, max_days))
+    return correlate(problem, sites, paired_covariate(problem, max_days))
+
+
+def correlate(problem: Problem, sites: Source, paired: np.ndarray) -> xr.Dataset:
+    """`correlation`, of sources that are matched and paired already."""
+    found, count = pearson(problem.response, paired)
     dims = ("wavelength", "pixel") if problem.spectral else ("pixel",)
     return labelled(
         sites, {},
@@ -87,7 +98,7 @@ def correlation(
     )  # fmt: skip
 
 
-def _distances(sites: Source, axes: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
+def _between_curves(sites: Source, axes: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
     """Between the curves through each row of the two ``values``, where both have data."""
     seen, splines = [np.isfinite(own) for own in values], Splines.over(np.union1d(*axes))
     low = np.max([x[own.argmax(axis=1)] for x, own in zip(axes, seen, strict=True)], axis=0)
@@ -118,12 +129,21 @@ def functional_distance(
     Spectra are averaged over periods of ``step``, and compared over wavelength for each period and
     place. One variable is compared over the days, for each place. The integral runs only where
     both sources have data on either side. They must be in the same units.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> gf.explore.functional_distance(lake.response, lake.covariate).dims
+        ('location',)
     """
-    problem, sites = match(response, covariate, max_distance_km)
+    return distances(*match(response, covariate, max_distance_km), step)
+
+
+def distances(problem: Problem, sites: Source, step: str = "1MS") -> xr.DataArray:
+    """`functional_distance`, of sources that are matched already."""
     values = [problem.response, problem.covariate[problem.site_pixel]]
     days, title = [problem.response_days, problem.covariate_days], "functional distance"
     if not problem.spectral:
-        found = _distances(sites, days, values)
+        found = _between_curves(sites, days, values)
         return labelled(sites, {}, distance=(("pixel",), found, title, "{} √day"))["distance"]
     starts, means, periods = period_starts(step, problem.start, problem.stop), [], []
     for own, dates in zip(values, days, strict=True):
@@ -132,6 +152,6 @@ def functional_distance(
         periods.append(period)
     shared, *index = np.intersect1d(*periods, return_indices=True)  # type: ignore[call-overload]
     spectra = [mean[k].reshape(-1, mean.shape[2]) for mean, k in zip(means, index, strict=True)]
-    found = _distances(sites, [problem.bands("response"), problem.bands("covariate")], spectra)
+    found = _between_curves(sites, [problem.bands("response"), problem.bands("covariate")], spectra)
     distance = (("time", "pixel"), found.reshape(len(shared), -1), title, "{} √nm")
     return labelled(sites, {"time": to_times(starts[shared])}, distance=distance)["distance"]

@@ -85,6 +85,11 @@ def smooth(
     Returns:
         ``smoothed``, on the source's dates and bands, and each curve's ``penalty``, ``gcv`` score
         and effective degrees of ``freedom``. A curve with under four values is NaN.
+
+    Example:
+        >>> samples = gf.simulate("lake").response
+        >>> gf.explore.smooth(samples)["smoothed"].shape == samples.shape
+        True
     """
     checks.one_of("along", along, ("time", "wavelength"))
     _check_penalty(penalty)
@@ -122,6 +127,11 @@ def curve_pca(
     Returns:
         The ``mean`` curve; each component's ``eigenfunction``, whose square integrates to one over
         the days; its ``eigenvalue`` and ``explained_variance``; and each place's ``score``.
+
+    Example:
+        >>> samples = gf.simulate("lake").response
+        >>> gf.explore.curve_pca(samples, 2)["eigenfunction"].dims
+        ('component', 'time')
     """
     n_components = checks.whole("n_components", n_components, 1)
     _check_penalty(penalty)

@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from gpufusion._errors import InputError
 from gpufusion.bases.time import YEAR, TimeBasis
 from gpufusion.explore.curves import spread_out
-from gpufusion.explore.labels import arithmetic, enough, labelled, read
+from gpufusion.explore.labels import TooFewError, arithmetic, enough, labelled, read
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import regular_steps
@@ -75,15 +74,19 @@ def harmonic_regression(
         The ``level`` at mid-period; the ``trend`` per year and ``trend_se``; the first harmonic's
         ``amplitude`` and ``peak_day``, in days after 1 January; the errors' ``autocorrelation``
         and ``residual_sd``; and the ``residual`` on each date.
+
+    Example:
+        >>> samples = gf.simulate("lake").response
+        >>> peak = gf.explore.harmonic_regression(samples)["peak_day"]
+        >>> bool(200 < peak.median() < 230)
+        True
     """
     harmonics = checks.whole("harmonics", harmonics, 1)
     period = checks.positive("period_days", period_days) or YEAR
     own = read(source)
     if np.ptp(own.days) < period:
-        raise InputError(
-            f"{own.label}: {np.ptp(own.days)} days cannot tell a trend from a cycle of {period:g}. "
-            "Use a longer series, or a shorter period_days."
-        )
+        cause = f"{np.ptp(own.days)} days cannot tell a trend from a cycle of {period:g}"
+        raise TooFewError(own.label, cause, "Use a longer series, or a shorter period_days.")
     new_year = own.days[0].astype("datetime64[D]").astype("datetime64[Y]").astype("datetime64[D]")
     waves = TimeBasis("fourier", 2 * harmonics + 1, new_year.astype(float), 0, period).evaluate(
         own.days
@@ -118,6 +121,11 @@ def autocorrelation(source: Data, lags: int = 12) -> xr.Dataset:
     Returns:
         ``autocorrelation`` and its number of ``pairs``, by ``lag`` in days. Uneven dates are put
         on a regular series whose step is about their shorter gaps.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate
+        >>> gf.explore.autocorrelation(images, lags=3)["autocorrelation"].dims
+        ('lag',)
     """
     lags, own = checks.whole("lags", lags, 1), read(source)
     enough(own, own.seen.sum(axis=0) > 0, "dates", "a value", 3)

@@ -8,13 +8,20 @@ from scipy.linalg import block_diag, null_space
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from gpufusion._errors import InputError
 from gpufusion.backend.memory import require_memory
 from gpufusion.bases.knots import covering_knots
 from gpufusion.bases.space import range_factor
 from gpufusion.explore import penalised
 from gpufusion.explore.curves import spread_out
-from gpufusion.explore.labels import Quantity, arithmetic, enough, labelled, on_plane, read
+from gpufusion.explore.labels import (
+    Quantity,
+    TooFewError,
+    arithmetic,
+    enough,
+    labelled,
+    on_plane,
+    read,
+)
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 from gpufusion.prepare.geometry import diameter, spacing
@@ -46,10 +53,8 @@ def thin_plate_basis(points: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray,
 def _basis(source: Source, knots: int) -> tuple[np.ndarray, np.ndarray]:
     points, knots = on_plane(source), checks.whole("knots", knots, FEWEST_PLACES)
     if len(distinct := np.unique(points, axis=0)) < FEWEST_PLACES:
-        raise InputError(
-            f"{source.label}: a surface needs {FEWEST_PLACES} places, and this has {len(distinct)}."
-            " Use a larger region."
-        )
+        cause = f"a surface needs {FEWEST_PLACES} places, and this has {len(distinct)}"
+        raise TooFewError(source.label, cause, "Use a larger region.")
     size = 32 * len(points) * min(knots, len(distinct))
     require_memory(size, "A thin-plate spline", "Use fewer knots, or coarsen the images.")
     centre, length = points.mean(axis=0), diameter(points)
@@ -127,6 +132,11 @@ def thin_plate(source: Data, *, knots: int = 100, residuals: str = "independent"
         ``smoothed`` and ``residual`` images, and each one's effective degrees of ``freedom``; for
         exponential residuals also ``range_km``, where their correlation falls to 0.05, ``nugget``
         and ``partial_sill``. An image with under six values is NaN.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:3]
+        >>> gf.explore.thin_plate(images, knots=30)["smoothed"].shape == images.shape
+        True
     """
     checks.one_of("residuals", residuals, ("independent", "exponential"))
     own, more = read(source), dict[str, Quantity]()
@@ -167,6 +177,11 @@ def image_pca(
     Returns:
         The ``mean`` image; each component's ``eigenimage``, of unit sum of squares; its
         ``eigenvalue`` and ``explained_variance``; and each date's ``score``.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:20]
+        >>> gf.explore.image_pca(images, 2)["eigenimage"].dims
+        ('component', 'lat', 'lon')
     """
     n_components, own = checks.whole("n_components", n_components, 1), read(source)
     least = max(

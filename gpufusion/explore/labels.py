@@ -20,6 +20,17 @@ log = logging.getLogger(__name__)
 Quantity = tuple[tuple[str, ...], np.ndarray | float, str, str]
 
 
+class TooFewError(InputError):
+    """A source is too small for one statistic, and may well do for others."""
+
+    def __init__(self, label: str, cause: str, remedy: str) -> None:
+        super().__init__(f"{label}: {cause}. {remedy}")
+        self._parts, self.cause = (label, cause, remedy), cause
+
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        return type(self), self._parts
+
+
 def read(data: Data, spectra: bool = False) -> Source:
     """The places that have values."""
     source = make_source(data, "source", "none", lean=True)
@@ -39,10 +50,8 @@ def on_plane(source: Source) -> np.ndarray:
 def enough(source: Source, kept: np.ndarray, what: str, need: str, least: int = 1) -> np.ndarray:
     """Count what a mask of ``what`` leaves out, and refuse if too few are ``kept``."""
     if kept.sum() < least:
-        raise InputError(
-            f"{source.label}: {kept.sum()} of {kept.size} {what} have {need}, and this statistic "
-            f"needs {least}. Use a longer period or a larger region."
-        )
+        cause = f"{kept.sum()} of {kept.size} {what} have {need}, and this statistic needs {least}"
+        raise TooFewError(source.label, cause, "Use a longer period or a larger region.")
     if not kept.all():
         log.info(
             "%s: left out %d of %d %s, which lack %s.",

@@ -10,6 +10,11 @@ def missing_rate(source: Data) -> xr.Dataset:
     """The share of dates missing at each place, ``by_place``, and of places, ``by_date``.
 
     Places that never have a value are land. A spectrum is missing if every band is.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate
+        >>> gf.explore.missing_rate(images)["by_place"].dims
+        ('lat', 'lon')
     """
     own = read(source, spectra=True)
     gaps = ~own.seen

@@ -9,9 +9,8 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from gpufusion._choices import CORRELATIONS
-from gpufusion._errors import InputError
 from gpufusion.bases.space import correlation, range_factor
-from gpufusion.explore.labels import Quantity, arithmetic, labelled, on_plane, read
+from gpufusion.explore.labels import Quantity, TooFewError, arithmetic, labelled, on_plane, read
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
 
@@ -108,6 +107,11 @@ def variogram(
         By ``bin``: the ``semivariance``, the mean ``distance`` in km, the number of ``pairs``,
         the ``fitted`` model, and ``lower`` and ``upper``, which hold 95% of the shuffles. Also the
         model's ``nugget``, ``partial_sill`` and ``range_km``, where correlation falls to 0.05.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:5]
+        >>> gf.explore.variogram(images, bins=8)["semivariance"].size
+        8
     """
     checks.one_of("model", model, CORRELATIONS)
     bins = checks.whole("bins", bins, 1)
@@ -115,7 +119,7 @@ def variogram(
     own, rng = read(source), np.random.default_rng(checks.whole("seed", seed, 0))
     rows = rng.permutation(len(own.xy))[: checks.whole("max_places", max_places, 3)]
     if len(np.unique(own.xy[rows], axis=0)) < 3:
-        raise InputError(f"{own.label}: a variogram needs at least 3 places. Use a larger region.")
+        raise TooFewError(own.label, "a variogram needs at least 3 places", "Use a larger region.")
     if len(rows) < len(own.xy):
         log.info(
             "%s: the variogram takes a random %d of %d places.", own.label, len(rows), len(own.xy)

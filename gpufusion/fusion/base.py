@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 
 from gpufusion._choices import KM_PER_UNIT, PRESETS, TRANSFORMS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
+from gpufusion._progress import stage
 from gpufusion.backend import Backend, check_backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.fusion.estimate import Estimate
@@ -122,7 +123,7 @@ class FusionModel(checks.Description, ABC):
         if self.preset != "auto":
             # Models that are compared share one problem.
             problem = replace(problem, imaged=False, detours=None)
-        with single_threaded_blas():
+        with single_threaded_blas(), stage("Fitting the model"):
             estimate = self._estimate(problem, sampling, backend)
         settings = {"model": self.name, **asdict(self), "max_distance_km": problem.max_distance_km}
         settings |= estimate.settings | {"seed": sampling.seed, "backend": backend.name}
@@ -162,7 +163,7 @@ class FusionModel(checks.Description, ABC):
             draws: Draws per chain. If unset, sampling goes on until the diagnostics pass.
             seed: With the back end, fixes the result.
             backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if the job is large.
-            progress: Show a progress bar on standard error.
+            progress: Show progress on standard error.
             checkpoint: A file to save the chains in. If it exists, the fit goes on from it, and
                 gives what an unbroken one would. One from other inputs or settings is refused.
             checkpoint_seconds: The least time between saves.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from gpufusion._words import agreeing, counted
 from gpufusion.fusion.samples import SUSPECT
 from gpufusion.fusion.spectra.split import Split
 from gpufusion.prepare.dates import to_times
@@ -68,9 +69,10 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
     many = len(suspects) > max(_MANY * count, _MOST_NAMED / 2)
     skewed = " So many may be the peaks of a skewed variable, which needs --transform log." * many
     return (
-        f"{len(suspects)} suspect sample(s) lie too far from the rest to be noise, and the fit "
-        f"gives them almost no weight: {'; '.join(named)}. Check their units and digits. If they "
-        f"are real, --noise normal takes them at their word.{skewed}"
+        f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
+        f"noise, and the fit gives {agreeing(len(suspects), '[it|them]')} almost no weight: "
+        f"{'; '.join(named)}. Check their units and digits. If they are real, --noise normal takes "
+        f"them at their word.{skewed}"
     )
 
 

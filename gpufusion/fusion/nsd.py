@@ -48,7 +48,7 @@ class NSD(NsdSettings, FusionModel):
         max_distance_km: The farthest a station may lie from its pixel. Two pixel widths if unset.
         xy_units: ``"m"`` or ``"km"``, for projected coordinates that do not declare theirs.
         preset: ``"auto"`` sets itself up from the data and does not depend on their units.
-            ``"published"`` is the papers' model exactly.
+            ``"published"`` is the papers' model.
         basis: ``"bspline"`` or ``"fourier"``.
         n_basis: Basis functions over time: at least 4 B-splines, or an odd number of Fourier terms.
         period_days: The period of the Fourier basis.
@@ -66,6 +66,13 @@ class NSD(NsdSettings, FusionModel):
             it. ``"auto"`` takes the faster for the data's size, and Gibbs for ``published``.
         noise: ``"auto"`` allows heavy tails, gross errors and a variance for each station, and
             ``"normal"`` has one variance. The ``published`` preset's noise is always normal.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.NSD(transform="log", covariate_transform="log").fit(samples, images)
+        >>> list(fit.predict(["2021-03-01"]))
+        ['estimate', 'log_sd', 'lower', 'upper']
     """
 
     name: ClassVar[str] = "nsd"

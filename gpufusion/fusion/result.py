@@ -15,9 +15,10 @@ import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion._registry import MODELS
+from gpufusion._words import agreeing, counted
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.fusion.findings import find_suspects
+from gpufusion.fusion.findings import describe_covariates, find_suspects
 from gpufusion.io.atomic import check_output
 from gpufusion.io.read import input_files
 from gpufusion.io.store import result_attrs
@@ -34,6 +35,7 @@ from gpufusion.prepare.transform import Transform
 from gpufusion.prepare.wavelengths import Wavelengths, resolve_wavelengths
 from gpufusion.summaries.answers import Answers
 from gpufusion.summaries.notes import Sampled
+from gpufusion.summaries.overview import named, overview
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +65,17 @@ def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predi
 
 
 class Fit(Answers):
-    """A fitted fusion model. Get one from a model's ``fit``, or from `load`."""
+    """A fitted fusion model. Get one from a model's ``fit``, or from `load`.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.NSD(transform="log").fit(samples, images)
+        >>> intake = fit.predict("7D", points={"lon": [10.70], "lat": [45.66]})
+        >>> fit.summarise("month")["statistic"].unique().tolist()
+        ['mean', 'trend']
+        >>> fit.save("lake.nc")
+    """
 
     def __init__(
         self,
@@ -87,6 +99,27 @@ class Fit(Answers):
             f"{len(problem.pixel_xy)} pixels, {describe_span(problem.start, problem.stop)}, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
+
+    def _repr_html_(self) -> str:
+        problem, settings, suspects = self._problem, self._settings, self.suspects
+        layers = (
+            f"{named(own.attrs)}: {counted(len(own.days), 'date[s]')} at "
+            f"{counted(len(own.values), 'place[s]')}"
+            for own in problem.layers
+        )
+        response = named(problem.response_attrs, settings["transform"])
+        facts = {
+            "Response": f"{response}: {counted(problem.observations, 'value[s]')} at "
+            f"{counted(len(problem.site_xy), 'site[s]')}",
+            agreeing(len(problem.layers), "Covariate[s]"): "; ".join(layers),
+            "Maps": f"{counted(len(problem.pixel_xy), 'place[s]')} on "
+            f"{counted(len(problem.days), 'date[s]')}, {describe_span(*problem.days[[0, -1]])}",
+            "Converged": self._shortfall() or "Yes",
+            "What each adds": " ".join(describe_covariates(settings)),
+            "Suspect samples": f"{len(suspects)}, listed in .suspects" if len(suspects) else "",
+        }
+        hint = "Maps come from .predict(), and lake means from .summarise(). Keep it with .save()."
+        return overview(settings, facts, hint)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -161,10 +194,11 @@ class Fit(Answers):
         outside = days[(days < problem.start) | (days > problem.stop + FORECAST_DAYS * forecasts)]
         if len(outside):
             raise InputError(
-                f"{len(outside)} date(s), first {np.datetime64(int(outside[0]), 'D')}, lie outside "
-                f"the fitted range, {describe_span(problem.start, problem.stop)}"
-                f"{', and the year after it' * forecasts}. Choose dates within it, or fit again "
-                "with these dates in --at (at= in Python)."
+                f"{counted(len(outside), 'date[s]')}, first {np.datetime64(int(outside[0]), 'D')}, "
+                f"{agreeing(len(outside), '[lies|lie]')} outside the fitted range, "
+                f"{describe_span(problem.start, problem.stop)}"
+                f"{', and the year after it' * forecasts}. "
+                "Choose dates within it, or fit again with these dates in --at (at= in Python)."
             )
         if ahead := int((days > problem.stop).sum()):
             last = np.datetime64(problem.stop, "D")
@@ -255,7 +289,7 @@ class Fit(Answers):
             realisations: Adds ``realisation``: so many joint draws of the noise-free maps.
             seed: With the back end, fixes those. The fit's own if unset.
             backend: As for ``fit``. If unset, the fit's own, or ``"auto"`` after `load`.
-            progress: Show a progress bar on standard error.
+            progress: Show progress on standard error.
 
         Returns:
             ``estimate``, ``sd`` and the 95% interval ``lower`` to ``upper``, over time and space.

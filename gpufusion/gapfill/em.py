@@ -3,12 +3,13 @@
 Every update maximises an expected log-likelihood given the rest, so the observed one never falls.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from gpufusion._errors import FitError
+from gpufusion._progress import Progress
 from gpufusion.backend import Backend
 from gpufusion.gapfill.reduce import Images
 from gpufusion.gapfill.smoother import Dynamics, Parameters, Posterior, coefficients, posterior
@@ -105,18 +106,17 @@ def _update_patterns(
 def estimate(backend: Backend, images: Images, p: Parameters, structure: Structure) -> Result:
     """Iterate from ``p``, on host ``images`` whose mean has been taken away."""
     images, steps, history = Images(*map(backend.to_device, images)), structure.steps, []
-    bar = tqdm(desc="EM", unit="iteration", leave=False, disable=not structure.progress)
     least = structure.tolerance * structure.parameters(*p.patterns.shape)
-    while True:
+    for _ in Progress("Finding patterns", "iteration[s]", None, structure.progress).over(
+        itertools.count()
+    ):
         found = posterior(backend, images, p, steps)
         history.append(float(backend.to_host(found.log_likelihood)))
         if not np.isfinite(history[-1]):
             raise FitError("EM lost numerical precision. Use fewer basis functions or components.")
         converged = len(history) > 2 and history[-1] - history[-3] < 2 * least
         if converged or len(history) > structure.iterations:
-            bar.close()
-            return Result(p, found, history, converged)
-        bar.update()
+            break
         if p.dynamics is not None:
             sums = backend.to_host(found.states.steps)
             p = p._replace(dynamics=_update_dynamics(p.dynamics, sums, structure))
@@ -124,3 +124,4 @@ def estimate(backend: Backend, images: Images, p: Parameters, structure: Structu
             if structure.groups is None:
                 found = posterior(backend, images, p, steps)
         p = _update_patterns(backend, images, p, found)
+    return Result(p, found, history, converged)

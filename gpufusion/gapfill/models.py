@@ -9,6 +9,8 @@ import numpy as np
 
 from gpufusion._choices import CRITERIA, PRESETS, TRANSITIONS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
+from gpufusion._progress import stage
+from gpufusion._words import counted
 from gpufusion.backend import Backend, check_backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.backend.memory import require_memory
@@ -99,9 +101,11 @@ class FillModel(checks.Description):
                 f"Fewer than {fewest} images show {least:.0%} of the lake. Lower --min-coverage."
             )
         log.info(
-            "%d image(s), with %d value(s), show under %.0f%% of the lake and count as blank.",
-            sparse.sum(), count[sparse].sum(), 100 * least,
-        )  # fmt: skip
+            "Under %.0f%% of the lake shows in %s, with %s. Those count as blank.",
+            100 * least,
+            counted(sparse.sum(), "image[s]"),
+            counted(count[sparse].sum(), "value[s]"),
+        )
         return series.without(sparse), least
 
     def _check_series(self, series: ImageSeries) -> None:
@@ -114,8 +118,8 @@ class FillModel(checks.Description):
             )
         if series.shown < _FEWEST_IMAGES:
             raise InputError(
-                f"{series.label}: has values on {series.shown} date(s), and the published models "
-                f"need at least {_FEWEST_IMAGES}. Use --preset auto."
+                f"{series.label}: has values on {counted(series.shown, 'date[s]')}, and the "
+                f"published models need at least {_FEWEST_IMAGES}. Use --preset auto."
             )
 
     def _filler(
@@ -180,8 +184,11 @@ class FillModel(checks.Description):
             fitted, resolved, moments = self._patterns(used, days, backend, progress)
             settings |= resolved
         if moments is None:
-            fill = ImageFill.learn(used.images(), self._transition(0) is not None, seed, backend)
-            moments, learned = fill.moments(wanted), fill.learned
+            with stage("Filling the clouds"):
+                fill = ImageFill.learn(
+                    used.images(), self._transition(0) is not None, seed, backend
+                )
+                moments, learned = fill.moments(wanted), fill.learned
         elif len(wanted) < len(days):
             moments = moments[0][:, np.isin(days, wanted)], moments[1][:, np.isin(days, wanted)]
         settings |= {"seed": seed, "backend": backend.name}
@@ -204,7 +211,7 @@ class FillModel(checks.Description):
             at: The dates to fill: a list, or a step such as ``"1D"``. The source's own if unset.
             seed: Chooses the clouds on which ``auto`` tries its intervals.
             backend: ``"numpy"``, ``"cupy"``, or ``"auto"`` for a GPU if the job is large.
-            progress: Show a count of the iterations on standard error.
+            progress: Show progress on standard error.
 
         Raises:
             InputError: The data or settings cannot be used, or a requested GPU is missing.
@@ -249,6 +256,12 @@ class MMFPCA(FillModel):
         variance_share: Between 0 and 1.
         min_coverage: Images that show less than this share of the lake count as blank. If unset,
             0.1 for the published SS-FPCA, and otherwise 0.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.MMFPCA(preset="published", n_basis=9, n_components=2).fit(images)
+        >>> fit.patterns["eigenimage"].dims
+        ('component', 'lat', 'lon')
     """
 
     name: ClassVar[str] = "mmfpca"
@@ -263,6 +276,12 @@ class SSFPCA(FillModel):
             random walk), ``"diagonal"`` or ``"full"``. If unset it is diagonal, or under ``auto``
             the identity for fewer than 20 images. The other settings are as for `MMFPCA`,
             and the image model has its memory.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.SSFPCA(transform="log").fit(images)
+        >>> bool(fit.fill()["estimate"].count() > images.count())
+        True
     """
 
     name: ClassVar[str] = "ssfpca"

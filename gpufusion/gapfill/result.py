@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.gapfill.by_images import ImageFill, Learned
@@ -29,11 +30,20 @@ from gpufusion.prepare.dates import describe_span, to_days, to_times
 from gpufusion.prepare.transform import Transform
 from gpufusion.summaries.answers import Answers
 from gpufusion.summaries.notes import Note, Sampled
+from gpufusion.summaries.overview import named, overview
 from gpufusion.summaries.periods import Periods
 
 
 class FillFit(Answers):
-    """A fitted `SSFPCA` or `MMFPCA`. Get one from their ``fit``, or from `load`."""
+    """A fitted `SSFPCA` or `MMFPCA`. Get one from their ``fit``, or from `load`.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.SSFPCA(transform="log").fit(images)
+        >>> "p_above" in fit.fill(threshold=5)
+        True
+        >>> fit.save("filled.nc")
+    """
 
     def __init__(
         self, series: ImageSeries, days: np.ndarray, moments: tuple[np.ndarray, np.ndarray],
@@ -50,6 +60,22 @@ class FillFit(Answers):
             f"{describe_span(self._days[0], self._days[-1])}, "
             f"{self._settings['n_components'] if self.has_patterns else 'no'} components>"
         )
+
+    def _repr_html_(self) -> str:
+        series, patterns = self._series, ""
+        if self.has_patterns:
+            shares = ", ".join(f"{share:.0%}" for share in self._fitted.shares()[0])
+            patterns = f"{self._settings['n_components']}, with {shares} of the variance"
+        facts = {
+            "Source": f"{named(series.attrs, self._settings['transform'])}: "
+            f"{counted(len(series.days), 'date[s]')}, {1 - series.seen.mean():.0%} missing",
+            "Maps": f"{counted(len(series.xy), 'place[s]')} on "
+            f"{counted(len(self._days), 'date[s]')}, {describe_span(*self._days[[0, -1]])}",
+            "Patterns": patterns,
+            "Converged": "Yes" if self.converged else "No: the likelihood was still rising.",
+        }
+        hint = "Maps come from .fill(), and lake means from .summarise(). Keep it with .save()."
+        return overview(self._settings, facts, hint)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -144,7 +170,7 @@ class FillFit(Answers):
     ) -> Maps:
         if threshold is None and realisations is None:
             return self._maps(progress)
-        Transform(self._settings["transform"]).threshold(threshold)
+        Transform(self._settings["transform"]).check_threshold(threshold)
         return replace(self._truth(self._days, backend, progress), threshold=threshold)
 
     def fill(

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import agreeing, counted
 from gpufusion.backend.memory import require_memory
 from gpufusion.io.crs import with_mapping
 from gpufusion.io.read import Data, input_files
@@ -46,7 +47,8 @@ class ImageSeries:
         seen, geometry = source.seen, own_geometry(source)
         if (pixels := seen.any(axis=1).sum()) < 4:
             raise InputError(
-                f"{source.label}: has values at {pixels} place(s). Filling needs at least 4."
+                f"{source.label}: has values at {counted(pixels, 'place[s]')}. Filling needs at "
+                "least 4."
             )
         if imaged:
             source.warn_of_empty_places()
@@ -109,7 +111,10 @@ class ImageSeries:
         )
         if outside := ((wanted < first) | (wanted > last)).sum():
             span = describe_span(first, last)
-            warn(f"{outside} date(s) lie beyond the data ({span}), and are extrapolations.")
+            warn(
+                f"{counted(outside, 'date[s] [lies|lie]')} beyond the data ({span}), and "
+                f"{agreeing(outside, '[is an extrapolation|are extrapolations]')}."
+            )
         return wanted
 
     def on(self, days: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import agreeing, counted
 from gpufusion.io.options import option
 
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
@@ -125,8 +126,9 @@ def parse_numbers(column: pd.Series, label: str, decimal: str = "point") -> np.n
         counts = text[unread].value_counts()
         kinds = ", ".join(f"{count} x {cell!r}" for cell, count in counts.head(5).items())
         warn(
-            f"{label}: {unread.sum()} cell(s) in column {column.name!r} are not numbers and count "
-            f"as missing ({kinds}), first {first_cell(column, unread)}. "
-            "Replace them with numbers to use them."
+            f"{label}: {counted(unread.sum(), 'cell[s]')} in column {column.name!r} "
+            f"{agreeing(unread.sum(), '[is not a number and counts|are not numbers and count]')} "
+            f"as missing ({kinds}), first {first_cell(column, unread)}. Replace them with numbers "
+            "to use them."
         )
     return numbers

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gpufusion._choices import DATE_ORDERS
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io.cells import MISSING, as_text, first_cell
 from gpufusion.io.options import option
 
@@ -162,7 +163,7 @@ def _refuse(column: pd.Series, unread: np.ndarray, year: float, label: str) -> N
     elif first.isdecimal() and len(first) in (6, 8):
         remedy = f"Write dates as YYYY-MM-DD or YYYY-MM, or set {option('date_order')}."
     raise InputError(
-        f"{label}: cannot read {unread.sum()} date(s) in column {column.name!r}, first "
+        f"{label}: cannot read {counted(unread.sum(), 'date[s]')} in column {column.name!r}, first "
         f"{first_cell(column, unread)}. {remedy}"
     )
 
@@ -227,15 +228,14 @@ def check_sampled(column: pd.Series, dates: np.ndarray, label: str) -> None:
     """Refuse a few samples' dates in the future, and warn of many, or of strays in the past."""
     remedy = "Correct it, or leave it out with --period."
     if (ahead := dates > tomorrow()).any():
-        found = (
-            f"{label}: {ahead.sum()} date(s) lie in the future, first {first_cell(column, ahead)}"
-        )
+        lie = counted(ahead.sum(), "date[s] [lies|lie]")
+        found = f"{label}: {lie} in the future, first {first_cell(column, ahead)}"
         count, total = len(np.unique(dates[ahead])), len(np.unique(dates))
         if count < total and count <= max(2, _STRAY_SHARE * total):
             raise InputError(f"{found}. {remedy}")
         warn(f"{found}. They are kept, as a forecast would be.")
     elif (apart := strays(dates.astype(np.int64))).any():
         warn(
-            f"{label}: {apart.sum()} date(s) lie years from all the others, first "
-            f"{first_cell(column, apart)}. {remedy}"
+            f"{label}: {counted(apart.sum(), 'date[s] [lies|lie]')} years from all the others, "
+            f"first {first_cell(column, apart)}. {remedy}"
         )

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io.crs import crs_of
 from gpufusion.io.dates import parse_dates
 from gpufusion.io.geotiff import UNNAMED
@@ -141,8 +142,8 @@ class Dater:
     def report(self, label: str) -> None:
         if self._listed is not None and self._taken < len(self._listed):
             raise InputError(
-                f"{label}: {len(self._listed)} dates are listed for {self._taken} image(s). "
-                + _ONE_EACH
+                f"{label}: {len(self._listed)} dates are listed for "
+                f"{counted(self._taken, 'image[s]')}. " + _ONE_EACH
             )
         for origin, count in self._origins.items():
-            log.info("%s: dated %d file(s) by their %s.", label, count, origin)
+            log.info("%s: dated %s %s.", label, counted(count, "file[s] by [its|their]"), origin)

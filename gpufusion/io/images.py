@@ -27,13 +27,13 @@ from gpufusion.io.grids import (
 from gpufusion.io.measures import ALL_BOUNDS, AS_READ, BOUNDS
 from gpufusion.io.names import find_name
 from gpufusion.io.options import ReadOptions, option
-from gpufusion.io.quality import Screen, screens
+from gpufusion.io.quality import Screen, describe_dropped, screens
 from gpufusion.io.scenes import Scene, check_size
 from gpufusion.io.uncertainty import UNCERTAINTY
 
 log = logging.getLogger(__name__)
 
-_INVALID = "lie outside the file's valid range"
+_INVALID = "[lies|lie] outside the file's valid range"
 # A range that rules out more than this share of the values may be left over from other units.
 _SUSPECT_SHARE = 0.05
 
@@ -46,7 +46,7 @@ def _levels(
     for name, wanted in options.where.items():
         key = find_name({*dataset.dims, *dataset}, name, "dimension or variable", label)
         if key not in dataset.dims:
-            reason = f"lie where {key} is not {' or '.join(map(str, wanted))}"
+            reason = f"[lies|lie] where {key} is not {' or '.join(map(str, wanted))}"
             found.append(Screen(key, partial(equals_any, wanted=wanted), reason))
             continue
         levels = dataset[key].values
@@ -197,8 +197,10 @@ class ImageReader:
         # Single precision stays so: a year of a great lake is hundreds of megabytes even then.
         values = array.values.astype(np.promote_types(array.dtype, np.float32), copy=False)
         self._seen += int(np.isfinite(values).sum())
-        self._drop(values, is_fill(values, options.missing), "are fill values")
-        self._drop(values, packing.is_flag(values), "are codes, such as for land or cloud")
+        self._drop(values, is_fill(values, options.missing), "[is a fill value|are fill values]")
+        self._drop(
+            values, packing.is_flag(values), "[is a code,|are codes,] such as for land or cloud"
+        )
         if options.valid_range is None:
             invalid = packing.is_invalid(values)
             # A transform undoes the packing, so a packed variable's range is its own.
@@ -206,7 +208,9 @@ class ImageReader:
                 self._invalid |= set(np.unique(values[invalid])[:4].tolist())
             self._drop(values, invalid, _INVALID)
         else:
-            self._drop(values, beyond(values, *options.valid_range), "lie outside the valid range")
+            self._drop(
+                values, beyond(values, *options.valid_range), "[lies|lie] outside the valid range"
+            )
         for screen in (*chosen, *self._own_screens(dataset, name, label)) if values.size else ():
             rating = dataset[screen.variable]
             if "time" not in grid_roles(rating):
@@ -223,13 +227,13 @@ class ImageReader:
     def report(self, label: str) -> None:
         self._dater.report(label)
         for reason, count in (+self.left_out).items():
-            log.info("%s: %d value(s) %s, and count as missing.", label, count, reason)
+            log.info("%s: %s.", label, describe_dropped(count, reason))
         # Codes for land and cloud lie outside the range too, but are few.
         if self.left_out[_INVALID] > _SUSPECT_SHARE * self._seen and len(self._invalid) > 2:
             warn(
-                f"{label}: {self.left_out[_INVALID]} of {self._seen} values {_INVALID}. If the "
-                f"range is left over from before a transform, give 'ignore' for "
-                f"{option('valid_range')}."
+                f"{label}: {self.left_out[_INVALID]} of {self._seen} values lie outside the file's "
+                "valid range. If the range is left over from before a transform, give 'ignore' "
+                f"for {option('valid_range')}."
             )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io.cells import as_text, folded, holds_numbers
 from gpufusion.io.names import (
     bracketed,
@@ -65,7 +66,8 @@ def _long(table: pd.DataFrame, known: pd.Index, options: ReadOptions, label: str
     ]
     if unknown:
         warn(
-            f"{label}: left out {len(unknown)} column(s) that name no station: {listing(unknown)}."
+            f"{label}: left out {counted(len(unknown), 'column[s] that [names|name]')} no station: "
+            f"{listing(unknown)}."
         )
     name, kept = options.variable or "values", list(rest.drop(unknown))
     long = table.melt(kept, stations, "station", "\0", ignore_index=False).rename(
@@ -149,8 +151,8 @@ def join_stations(
     joined = rows[~rows.index.duplicated()].reindex(wanted).reset_index(drop=True)
     if (lost := joined["station"].isna().to_numpy() & (names != "")).any():
         warn(
-            f"{label}: {lost.sum()} row(s) are of stations that {other} gives no position "
-            f"({listing(list(dict.fromkeys(names[lost])))}). Add them to it."
+            f"{label}: {counted(lost.sum(), 'row[s] [is|are]')} of stations that {other} gives no "
+            f"position ({listing(list(dict.fromkeys(names[lost])))}). Add them to it."
         )
     joined["station"] = joined["station"].fillna("").to_numpy(object)
     return table, places._replace(rows=joined, columns={"station": column})

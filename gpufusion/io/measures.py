@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import agreeing, counted
 from gpufusion.io.cells import (
     ABOVE,
     BELOW,
@@ -123,7 +124,13 @@ def samples_only(table: pd.DataFrame, label: str) -> pd.DataFrame:
         for name in find_all(table.columns, pattern):
             if (other := as_text(table[name]).str.contains(words, case=False)).any():
                 kinds = ", ".join(table[name][other].unique())
-                log.info("%s: left out %d row(s) whose %s is %s.", label, other.sum(), name, kinds)
+                log.info(
+                    "%s: left out %s whose %s is %s.",
+                    label,
+                    counted(other.sum(), "row[s]"),
+                    name,
+                    kinds,
+                )
                 table = table[~other.to_numpy(bool)]
                 if table.empty:
                     raise InputError(
@@ -192,9 +199,9 @@ def _converted(values: np.ndarray, units: pd.Series, target: str, label: str) ->
             )
         if not np.allclose(change, (1, 0)):
             log.info(
-                "%s: converted %d value(s) from %s to %s.",
+                "%s: converted %s from %s to %s.",
                 label,
-                (rows & present).sum(),
+                counted((rows & present).sum(), "value[s]"),
                 unit,
                 target,
             )
@@ -223,12 +230,16 @@ def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) ->
     """Count the bounds, and warn of those that will not be ``used``."""
     if found.qualifiers is None or found.limits is None:
         return
+
+    def subject(rows: np.ndarray, word: str) -> str:
+        cells, are = counted(rows.sum(), "cell[s]"), agreeing(rows.sum(), "[is|are]")
+        return f"{cells} in column {column.name!r} {are} {word} a detection limit"
+
     for side, word, bias in (("<", "below", "upward"), (">", "above", "downward")):
         bounds, stated = found.qualifiers == side, ~np.isnan(found.limits)
-        subject = f"cell(s) in column {column.name!r} are {word} a detection limit"
         if (rows := bounds & stated).any():
             limits = ", ".join(f"{limit:g}" for limit in np.unique(found.limits[rows])[:5])
-            text = f"{label}: {rows.sum()} {subject} ({limits}), first {first_cell(column, rows)}."
+            text = f"{label}: {subject(rows, word)} ({limits}), first {first_cell(column, rows)}."
             if used:
                 log.info("%s They are kept as bounds.", text)
             else:
@@ -240,7 +251,8 @@ def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) ->
             remedy = f"Write it in the cell, as in {side}2"
             remedy += f", or give it with {option('detection_limit')}" * (side == "<")
             warn(
-                f"{label}: {rows.sum()} {subject} that is not stated, and count as missing, first "
+                f"{label}: {subject(rows, word)} that is not stated, and "
+                f"{agreeing(rows.sum(), '[counts|count]')} as missing, first "
                 f"{first_cell(column, rows)}. That biases the maps {bias}. {remedy}."
             )
 
@@ -268,10 +280,15 @@ def measure(
         column = text.where(sides == "", bound.where(bound.str.contains(r"^[-\d.,]", na=False), ""))
     values, in_cell = parse_numbers(column, label, decimal), sides != ""
     if blank := (np.isnan(values) & ~in_cell).sum():
-        log.info("%s: %d row(s) have no value.", label, blank)
+        log.info("%s: %s no value.", label, counted(blank, "row[s] [has|have]"))
     if (fills := is_fill(values, marks)).any():
         count, example = fills.sum(), values[fills][0]
-        log.info("%s: %d fill value(s), such as %g, count as missing.", label, count, example)
+        log.info(
+            "%s: %s as missing, such as %g.",
+            label,
+            counted(count, "fill value[s] [counts|count]"),
+            example,
+        )
         values[fills] = np.nan
 
     qualifiers = sides.astype(object)
@@ -298,7 +315,7 @@ def measure(
         stated = str(usual.mode().iloc[0]) if len(usual) else stated
         if len(given) and (bare := (units == "").to_numpy(bool) & ~np.isnan(values)).any():
             warn(
-                f"{label}: {bare.sum()} value(s) have no unit, first "
+                f"{label}: {counted(bare.sum(), 'value[s] [has|have]')} no unit, first "
                 f"{first_cell(table[name], bare)}. They are taken to be in {stated}. Check that."
             )
         values = _converted(values, units, stated, label)

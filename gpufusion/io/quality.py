@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import agreeing, counted
 from gpufusion.io.fills import numbers_in
 from gpufusion.io.names import find_name, listing, normalise
 from gpufusion.io.options import ReadOptions, option
@@ -17,6 +18,13 @@ Described = Mapping[Hashable, Mapping[Any, Any]]
 _LEVELS, _FLAGS = {"quality", "qual", "ql"}, {"flag", "flags", "qc", "qa"}
 _FILLER = {"level", "levels", "l2", "l2p", "l3", "pixel"}
 _GOOD, _BAD = "best|good|excellent", "bad|worst|poor|no_?data|not_?processed|unusable"
+
+
+def describe_dropped(count: int, reason: str) -> str:
+    """A ``reason`` begins with a verb, as `agreeing` takes it. The rest may be the user's text."""
+    verb, bracket, rest = reason.partition("]")
+    values, missing = counted(count, f"value[s] {verb}{bracket}"), agreeing(count, "[counts|count]")
+    return f"{values}{rest}, and {missing} as missing"
 
 
 class Screen(NamedTuple):
@@ -106,7 +114,7 @@ def _by_level(variables: Described, name: Hashable, options: ReadOptions, label:
     )
     _check_direction(quality, variables[quality], low, high, label)
     ends = [f"below {low:g}"] * (low > -np.inf) + [f"above {high:g}"] * (high < np.inf)
-    reason = f"are of quality {' or '.join(ends)} in {quality}"
+    reason = f"[is|are] of quality {' or '.join(ends)} in {quality}"
     return Screen(quality, lambda levels: (low <= levels) & (levels <= high), reason)
 
 

@@ -15,6 +15,7 @@ import xarray as xr
 
 from gpufusion._errors import InputError, collected_warnings, warn
 from gpufusion._reading import Region, SourceOptions, declared
+from gpufusion._words import counted
 from gpufusion.io.bands import SeveralVariables
 from gpufusion.io.formats import by_suffix, format_of, open_grid, read_table, with_companions
 from gpufusion.io.lake import Lake, read_lake
@@ -119,7 +120,9 @@ def _read_files(
 def _cut_table(array: xr.DataArray, window: Window, label: str) -> xr.DataArray:
     part = window.cut(array)
     if outside := int(array.count() - part.count()):
-        log.info("%s: left out %d value(s) outside the period or region.", label, outside)
+        log.info(
+            "%s: left out %s outside the period or region.", label, counted(outside, "value[s]")
+        )
     return part
 
 
@@ -129,10 +132,10 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
         raise InputError(f"{label}: none of its locations lies in the lake. Check --lake-mask.")
     outside = np.isfinite(array.values)[..., ~water].sum()
     log.info(
-        "%s: %d locations lie in the lake; left out %d value(s) around it.",
+        "%s: %d locations lie in the lake; left out %s around it.",
         label,
         water.sum(),
-        outside,
+        counted(outside, "value[s]"),
     )
     if "location" in array.dims:
         return Outline.around(array, lake).attach(array[..., water])
@@ -334,6 +337,14 @@ def read(
 
     Raises:
         InputError: The source is missing, unreadable or ambiguous.
+
+    Example:
+        >>> with open("samples.csv", "w") as file:
+        ...     print("station,date,lon,lat,chla", file=file)
+        ...     print("Pier,2021-06-01,10.7,45.6,4.2", file=file)
+        ...     print("Pier,2022-06-01,10.7,45.6,5.0", file=file)
+        >>> gf.read("samples.csv", period="2021:2021").values.tolist()
+        [[4.2]]
     """
     if unknown := options.keys() - _OPTIONS.keys():
         raise TypeError(f"read() got an unexpected keyword argument {min(unknown)!r}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.io.cells import as_text, equals_any
 from gpufusion.io.dates import parse_dates
 from gpufusion.io.names import coordinate_roles, find_first, find_name, find_roles, normalise
@@ -70,7 +71,13 @@ def selected(
                     f"{', '.join(as_text(table[column]).unique()[:10])}."
                 )
         kept, shown = equals_any(table[column], wanted), " or ".join(map(str, wanted))
-        log.info("%s: left out %d row(s) whose %s is not %s.", label, (~kept).sum(), name, shown)
+        log.info(
+            "%s: left out %s whose %s is not %s.",
+            label,
+            counted((~kept).sum(), "row[s]"),
+            name,
+            shown,
+        )
         table = table[kept]
     return table, columns
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.backend.memory import host_memory
 from gpufusion.io.crs import (
     GEOGRAPHIC,
@@ -157,8 +158,8 @@ class Mosaic:
         coords |= {"time": np.array(days, dtype="datetime64[ns]"), "wavelength": bands}
         coords |= {"crs": like["crs"].variable} if "crs" in like.coords else {}
         log.info(
-            "%s: binned %d scene(s) onto one grid of %d x %d cells, each %.3g by %.3g %s.",
-            self._label, self.count, *shape[2:], *np.abs(grid.steps[::-1]),
+            "%s: binned %s onto one grid of %d x %d cells, each %.3g by %.3g %s.",
+            self._label, counted(self.count, "scene[s]"), *shape[2:], *np.abs(grid.steps[::-1]),
             "degrees" if axes[0] == "lon" else like["x"].attrs.get("units", "map units"),
         )  # fmt: skip
         binned = xr.DataArray(

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from gpufusion._errors import InputError, warn
+from gpufusion._progress import Progress
+from gpufusion._words import counted
 from gpufusion.io.bands import within_span
 from gpufusion.io.crs import crs_of, metres_per_unit, same_crs
 from gpufusion.io.formats import open_grid
@@ -71,8 +72,9 @@ class _Quantity:
     def report(self) -> None:
         if self.units and self.silent:
             warn(
-                f"{len(self.silent)} file(s) state no units, first {self.silent[0]}. They are "
-                f"taken to be in {self.units!r}, as {self.origin} is. Check that they are."
+                f"{counted(len(self.silent), 'file[s] [states|state]')} no units, first "
+                f"{self.silent[0]}. They are taken to be in {self.units!r}, as {self.origin} is. "
+                "Check that they are."
             )
 
 
@@ -154,7 +156,7 @@ def read_images(
         with open_grid(file, options) as dataset:
             return reader.read(dataset, str(file), file)
 
-    shown = tqdm(files, "Reading", unit="file", disable=not progress or len(files) == 1)
+    shown = Progress("Reading", "file[s]", len(files), progress and len(files) > 1).over(files)
     joined = _joined(map(scene, shown), options, label)
     reader.report(label)
     return joined if joined.indexes["time"].is_monotonic_increasing else joined.sortby("time")

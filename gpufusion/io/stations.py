@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import warn
+from gpufusion._words import counted
 
 log = logging.getLogger(__name__)
 
@@ -54,10 +55,10 @@ def station_positions(places: pd.DataFrame, label: str) -> pd.DataFrame:
     blank, far = named.isna().any(axis=1).to_numpy(), astray(named, positions)
     if (blank | far).any():
         warn(
-            f"{label}: {blank.sum()} row(s) have no coordinates and {far.sum()} lie far from "
-            "their station's usual position "
-            f"({', '.join(sorted(set(named['station'][blank | far]))[:8])}). "
-            "Each takes its station's median position. Give distinct places distinct names."
+            f"{label}: {counted(blank.sum(), 'row[s] [has|have]')} no coordinates and "
+            f"{counted(far.sum(), '[lies|lie] far from [its|their]')} station's usual position "
+            f"({', '.join(sorted(set(named['station'][blank | far]))[:8])}). Each takes its "
+            "station's median position. Give distinct places distinct names."
         )
     elif len(named.drop_duplicates()) > len(positions):
         log.info("%s: positions vary a little, so each station takes its median.", label)

@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io import measures
 from gpufusion.io.bands import Bands, choose_bands, in_nanometres, within_span
 from gpufusion.io.cells import decimal_mark, holds_numbers, parse_numbers
@@ -20,7 +21,7 @@ from gpufusion.io.join import join_stations
 from gpufusion.io.names import choose_variable, coordinate_roles, has_role
 from gpufusion.io.options import ROLES, ReadOptions, option
 from gpufusion.io.places import Places, name_by_place, read_places, table_roles, with_coordinates
-from gpufusion.io.quality import screens
+from gpufusion.io.quality import describe_dropped, screens
 from gpufusion.io.rows import row_dates, selected, take_units_row
 from gpufusion.io.stations import astray, station_positions
 
@@ -36,13 +37,15 @@ def _usable(
     values = found.values
     dropped = {}
     if options.valid_range is not None:
-        dropped["lie outside the valid range"] = beyond(values, *map(float, options.valid_range))
+        dropped["[lies|lie] outside the valid range"] = beyond(
+            values, *map(float, options.valid_range)
+        )
     for screen in screens({column: {} for column in table.columns}, name, options, label):
         levels = parse_numbers(table[screen.variable], label, decimal)
         dropped[screen.reason] = ~screen.keeps(levels)
     for reason, rows in dropped.items():
         count = (rows & ~np.isnan(values)).sum()
-        log.info("%s: %d value(s) %s, and count as missing.", label, count, reason)
+        log.info("%s: %s.", label, describe_dropped(count, reason))
         values[rows] = np.nan
         if found.qualifiers is not None:
             found.qualifiers[rows & np.isin(found.qualifiers, ["<", ">"])] = ""
@@ -62,7 +65,7 @@ def _row_wavelengths(
     )
     if (blank := np.isnan(numbers)).any():
         raise InputError(
-            f"{label}: {blank.sum()} row(s) have no wavelength, first on line "
+            f"{label}: {counted(blank.sum(), 'row[s] [has|have]')} no wavelength, first on line "
             f"{table.index[blank][0]}. Fill it in, or remove them."
         )
     return in_nanometres(numbers, str(table.attrs.get("units", {}).get(name, "")), label)[None]
@@ -73,7 +76,7 @@ def _means(values: np.ndarray, cell: np.ndarray, size: int, label: str) -> np.nd
     order = np.argsort(values)
     count, total = np.bincount(cell, minlength=size), np.bincount(cell[order], values[order], size)
     if repeats := (count > 1).sum():
-        log.info("%s: averaged repeated samples on %d station-day(s).", label, repeats)
+        log.info("%s: averaged repeated samples on %s.", label, counted(repeats, "station-day[s]"))
     return np.where(count > 0, total / np.maximum(count, 1), np.nan)
 
 
@@ -82,9 +85,10 @@ def _warn_if_unlike(values: np.ndarray, cell: np.ndarray, lines: np.ndarray, lab
     repeats = pd.Series(values[values > 0]).groupby(cell[values > 0])
     if (unlike := (repeats.transform("max") > 10 * repeats.transform("min")).to_numpy()).any():
         warn(
-            f"{label}: {unlike.sum()} value(s) are averaged with others of their station and day "
-            f"that differ tenfold, first on line {lines[values > 0][unlike][0]}. If the rows hold "
-            f"several quantities or depths, keep one with {option('where')}."
+            f"{label}: {counted(unlike.sum(), 'value[s] [is|are]')} averaged with others of the "
+            "same station and day that differ tenfold, first on line "
+            f"{lines[values > 0][unlike][0]}. If the rows hold several quantities or depths, keep "
+            f"one with {option('where')}."
         )
 
 
@@ -163,7 +167,7 @@ def table_to_array(
     table = take_units_row(_check_frame(table, label), options, label)
     table, chosen = selected(table, options, label)
     if (rows := measures.rows_of(table, options.variable, label)) is not None:
-        log.info("%s: left out %d row(s) of other quantities.", label, (~rows).sum())
+        log.info("%s: left out %s of other quantities.", label, counted((~rows).sum(), "row[s]"))
         table, options = table[rows], replace(options, variable=None)
     table, places = measures.samples_only(table, label), None
     if stations is not None:
@@ -192,8 +196,8 @@ def table_to_array(
         raise InputError(f"{label}: no row has both a date and coordinates. Fill them in.")
     if not usable.all():
         warn(
-            f"{label}: left out {(~usable).sum()} row(s) with no date or no coordinates, first "
-            f"on line {table.index[~usable][0]}."
+            f"{label}: left out {counted((~usable).sum(), 'row[s]')} with no date or no "
+            f"coordinates, first on line {table.index[~usable][0]}."
         )
     wanted = usable & options.window.holds_dates(dates)
     check_sampled(cells[wanted], dates[wanted], label)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io import seabass
 from gpufusion.io.cells import first_cell
 from gpufusion.io.names import find_roles, normalise
@@ -103,13 +104,13 @@ def _without_commented_rows(table: pd.DataFrame, label: str) -> pd.DataFrame:
     commented &= first.str.lower() != "#n/a"
     if commented.any():
         warn(
-            f"{label}: left out {commented.sum()} row(s) that a # comments out, first on line "
-            f"{table.index[commented][0]}."
+            f"{label}: left out {counted(commented.sum(), 'row[s]')} that a # comments out, first "
+            f"on line {table.index[commented][0]}."
         )
     if (doubtful := marked & ~commented & ~bare.str.fullmatch(r"\d+|N/A")).any():
         warn(
-            f"{label}: {doubtful.sum()} row(s) begin with # and are read as data, first "
-            f"{first_cell(first, doubtful)}. If they are comments, delete them."
+            f"{label}: {counted(doubtful.sum(), 'row[s] [begins|begin] with # and [is|are]')} read "
+            f"as data, first {first_cell(first, doubtful)}. If they are comments, delete them."
         )
     return table[~commented]
 

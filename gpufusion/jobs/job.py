@@ -7,12 +7,13 @@ from typing import Any
 
 from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
+from gpufusion._progress import stage
 from gpufusion._registry import FILL_MODELS, MODELS
 from gpufusion.fusion.base import make_sampling
 from gpufusion.prepare import checks
-from gpufusion.prepare.dates import resolve_dates
+from gpufusion.prepare.dates import check_dates
 from gpufusion.prepare.recipe import Recipe
-from gpufusion.prepare.wavelengths import resolve_wavelengths
+from gpufusion.prepare.wavelengths import read_wavelengths
 
 
 def refuse_strays(strays: set[str], models: str) -> None:
@@ -26,9 +27,9 @@ def _check_fitting(fitting: dict[str, Any]) -> None:
     usual: dict[str, Any] = {"chains": None, "warmup": None, "draws": None, "seed": 0}
     make_sampling(**{name: (usual | fitting)[name] for name in usual}, progress=False)
     if "at" in fitting:
-        resolve_dates(fitting["at"], 0, 40_000)
+        check_dates(fitting["at"])
     if "wavelengths" in fitting:
-        resolve_wavelengths(fitting["wavelengths"], (0.0, float("inf")))
+        read_wavelengths(fitting["wavelengths"])
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class Job:
         return cls(recipe, kind(**model), given)
 
     def fit(self, progress: bool = False, **more: Any) -> Any:
-        sources: list[Any] = self.recipe.read(progress)
+        with stage("Reading"):
+            sources: list[Any] = self.recipe.read(progress)
         if self.model.name in FILL_MODELS:
             # This frees the grid as it was read, land and all, before the fit needs the room.
             sources = [self.model._read(sources.pop())]

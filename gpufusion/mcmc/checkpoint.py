@@ -21,6 +21,10 @@ log = logging.getLogger(__name__)
 _REMEDY = "Delete it to start afresh, or name another checkpoint."
 
 
+class CheckpointError(InputError):
+    """The file is damaged, or its chains are another fit's."""
+
+
 def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "state") -> Any:
     """Nested tuples and dicts, with ``function(path, leaf)`` in place of each array and number."""
     if tree is None:
@@ -73,11 +77,13 @@ class Checkpoint:
         try:
             attrs, groups = read_result(self.path)
         except InputError as error:
-            raise InputError(
+            raise CheckpointError(
                 f"{self.path}: cannot be used as a checkpoint. {_REMEDY} ({error})"
             ) from error
         if "checkpoint" not in groups:
-            raise InputError(f"{self.path}: this is a result, not a checkpoint. Name another file.")
+            raise CheckpointError(
+                f"{self.path}: this is a result, not a checkpoint. Name another file."
+            )
         then, now = json.loads(str(attrs["identity"])), self.identity
         if "bounds" not in then:
             now.pop("bounds", None)
@@ -92,7 +98,9 @@ class Checkpoint:
                     if key not in ("inputs", "bounds")
                 )
             )
-            raise InputError(f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}")
+            raise CheckpointError(
+                f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}"
+            )
         self.model = groups.get("model")
         return {str(name): array.values for name, array in groups["checkpoint"].items()}
 
@@ -104,7 +112,7 @@ class Checkpoint:
         # Eigenvectors can come out with other signs elsewhere, and the draws are in their terms.
         then = found["origin"]
         if then.shape != origin.shape or np.abs(then - origin).max() > 1e-6 * np.abs(then).max():
-            raise InputError(
+            raise CheckpointError(
                 f"{self.path}: the model is set up differently here than where this checkpoint "
                 f"was made. Resume on that kind of machine. {_REMEDY}"
             )

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from gpufusion._errors import FitError
+from gpufusion._progress import Progress
 from gpufusion.backend import Array, Backend, Random
 from gpufusion.mcmc.checkpoint import Checkpoint, map_leaves
 from gpufusion.mcmc.diagnostics import (
@@ -161,7 +161,7 @@ class _Chains:
         if self.checkpoint is not None and self.checkpoint.due:
             self.checkpoint.save(self.arrays())
 
-    def warm_up(self, sweeps: int, bar: tqdm) -> None:
+    def warm_up(self, sweeps: int, bar: Progress) -> None:
         for first in range(self.warmed, sweeps, BLOCK):
             rng, last = self.stream(), min(first + BLOCK, sweeps)
             for sweep in range(first, last):
@@ -171,9 +171,9 @@ class _Chains:
             if last == sweeps:
                 self.state = self.sampler.review(self.state)
             self.end_block()
-            bar.update(last - first)
+            bar.advance(last - first)
 
-    def draw_until(self, total: int, keep: int, bar: tqdm) -> None:
+    def draw_until(self, total: int, keep: int, bar: Progress) -> None:
         """Reach ``total`` draws, holding evenly spaced snapshots: ``keep`` to twice as many."""
         while self.draws < total:
             rng, traces, snapshots = self.stream(), [], []
@@ -191,7 +191,7 @@ class _Chains:
             if len(self.snapshots) >= 2 * keep:
                 self.snapshots, self.stride = self.snapshots[1::2], 2 * self.stride
             self.end_block()
-            bar.update(len(traces))
+            bar.advance(len(traces))
 
     def forget(self) -> None:
         """Count every draw so far as warm-up."""
@@ -249,10 +249,9 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
             chains.restore(saved)
         del saved
     done = chains.warmed + chains.warmup - warmup + chains.draws
-    with tqdm(
-        desc="Sampling", total=chains.warmup + chains.total, initial=done, unit="sweep",
-        disable=not sampling.progress,
-    ) as bar:  # fmt: skip
+    with Progress(
+        "Sampling", "sweep[s]", chains.warmup + chains.total, sampling.progress, done
+    ) as bar:
         chains.warm_up(warmup, bar)
         while True:
             chains.draw_until(total := chains.total, keep, bar)
@@ -275,7 +274,7 @@ def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) ->
                     # A chain that arrived late would spoil a far longer run than a fresh one.
                     chains.forget()
             chains.total = min(math.ceil(growth * total / BLOCK) * BLOCK, for_monitored)
-            bar.total = chains.warmup + chains.total
+            bar.aim_for(chains.warmup + chains.total)
     if checkpoint is not None:
         # Prediction is still to come, and may be the part that is killed.
         checkpoint.save(chains.arrays())

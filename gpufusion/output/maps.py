@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from scipy.special import ndtri
-from tqdm import tqdm
 
+from gpufusion._progress import Progress
 from gpufusion.backend.memory import require_memory
 from gpufusion.io.crs import crs_coordinate, crs_of, metres_per_unit, unit_name
 from gpufusion.io.store import STAMP
@@ -68,7 +68,7 @@ class Maps:
     threshold: float | None = None  # in the source's units, for ``p_above``
 
     def __post_init__(self) -> None:
-        self.transform.threshold(self.threshold)
+        self.transform.check_threshold(self.threshold)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -152,8 +152,7 @@ class Maps:
         space, tile = self._space, self.tile
         place = np.full(space, -1)
         place.flat[self.cell] = np.arange(len(self.cell))
-        bar = tqdm(total=len(self.cell), desc="Predicting", unit="place", disable=not self.progress)
-        with bar:
+        with Progress("Predicting", "place[s]", len(self.cell), self.progress) as bar:
             for corner in np.ndindex(
                 *(-(-size // step) for size, step in zip(space, tile, strict=True))
             ):
@@ -172,7 +171,7 @@ class Maps:
                     )
                     block[..., water] = np.moveaxis(values[order], 0, -1)
                     yield name, (..., *window), block
-                bar.update(water.sum())
+                bar.advance(int(water.sum()))
 
     def load(self, remedy: str) -> xr.Dataset:
         """The whole dataset. ``remedy`` is what to do instead if it does not fit in memory."""

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
+from gpufusion._progress import Progress
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.backend.memory import require_memory
 from gpufusion.output.maps import Maps, OneMap
@@ -47,8 +47,8 @@ class Realisations:
     def _values(self) -> Iterator[np.ndarray]:
         """(n, T, ...) each."""
         with single_threaded_blas():
-            for _ in tqdm(
-                range(self.count), "Drawing", unit="draw", disable=not self._maps.progress
+            for _ in Progress("Drawing", "map[s]", self.count, self._maps.progress).over(
+                range(self.count)
             ):
                 with np.errstate(over="ignore"):
                     values = self._maps.transform.back(next(self._draws)).astype(self.dtype)

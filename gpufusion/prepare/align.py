@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io.crs import crs_of, reproject, with_mapping
 from gpufusion.io.dates import strays
 from gpufusion.io.options import option
@@ -119,10 +120,11 @@ def _own_layer(
     mapped = KDTree(geometry.to_km(xy[seen])).query(geometry.to_km(first.xy))[0]
     if (distance > limit).any() or (mapped > limit).any():
         warn(
-            f"{other.label}: it has no pixel within {limit:.3g} km of {(distance > limit).sum()} "
-            f"site(s), and of {(mapped > limit).sum()} of the {len(mapped)} mapped places. Those "
-            "rest on the other sources, and under --preset published their intervals are vast. "
-            "Cut the maps with --bbox, or give the covariate that covers least first."
+            f"{other.label}: it has no pixel within {limit:.3g} km of "
+            f"{counted((distance > limit).sum(), 'site[s]')}, and of {(mapped > limit).sum()} of "
+            f"the {len(mapped)} mapped places. Those rest on the other sources, and under --preset "
+            "published their intervals are vast. Cut the maps with --bbox, or give the covariate "
+            "that covers least first."
         )
     other, points = other.take(seen), geometry.to_km(xy[seen])
     return Layer.of(
@@ -146,8 +148,8 @@ def _without_strays(response: Source, span: tuple[int, int]) -> Source:
     if not apart.any():
         return response
     warn(
-        f"{response.label}: left out {response.seen[:, apart].sum()} value(s) dated years from "
-        "all the others and from the covariate, first "
+        f"{response.label}: left out {counted(response.seen[:, apart].sum(), 'value[s]')} dated "
+        "years from all the others and from the covariate, first "
         f"{np.datetime64(int(response.days[apart][0]), 'D')}. Correct the year."
     )
     return response.take(dates=~apart)
@@ -167,9 +169,9 @@ def _fitted_days(
     far = (response.days < other[0] - 365) | (response.days > other[1] + 365)
     if alone := response.seen[:, far].sum():
         warn(
-            f"{response.label}: {alone} value(s) lie more than a year outside the covariate's "
-            f"period, {describe_span(*other)}. They are kept, and the maps there rest on them "
-            "alone. Leave them out with --period."
+            f"{response.label}: {counted(alone, 'value[s] [lies|lie]')} more than a year outside "
+            f"the covariate's period, {describe_span(*other)}. They are kept, and the maps there "
+            "rest on them alone. Leave them out with --period."
         )
     days = np.unique(np.concatenate([source.days for source in (response, *covariates)]))
     start, stop = int(days[0]), int(days[-1])
@@ -177,8 +179,9 @@ def _fitted_days(
         days = resolve_dates(at, start, stop)
         if outside := ((days < start) | (days > stop)).sum():
             warn(
-                f"{outside} prediction date(s) lie beyond the data ({describe_span(start, stop)}). "
-                "The fitted range is widened to hold them, and they are extrapolations."
+                f"{counted(outside, 'prediction date[s] [lies|lie]')} beyond the data "
+                f"({describe_span(start, stop)}). The fitted range is widened to hold them, and "
+                "they are extrapolations."
             )
     return days, min(start, int(days[0])), max(stop, int(days[-1]))
 
@@ -282,9 +285,9 @@ def align(
     if not near.all():
         listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
         warn(
-            f"{response.label}: left out {(~near).sum()} location(s){listing} with "
-            f"{np.isfinite(values[~near]).sum()} value(s), more than {limit:.3g} km from any "
-            "covariate pixel. Raise --max-distance-km to keep them."
+            f"{response.label}: left out {counted((~near).sum(), 'location[s]')}{listing} with "
+            f"{counted(np.isfinite(values[~near]).sum(), 'value[s]')}, more than {limit:.3g} km "
+            "from any covariate pixel. Raise --max-distance-km to keep them."
         )
     log.info(
         "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",

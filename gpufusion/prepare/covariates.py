@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.io.read import Data, split_variables
 from gpufusion.prepare.area import area_transform
 from gpufusion.prepare.source import Source, make_source
@@ -46,8 +47,9 @@ def read_sources(
         raise InputError("The list of covariates is empty. Give at least one.")
     if len(each) != len(given):
         raise InputError(
-            f"There are {len(each)} covariate transforms for {len(given)} covariate(s). Give "
-            "--covariate-transform once for all, or once for each."
+            f"There are {len(each)} covariate transforms for "
+            f"{counted(len(given), 'covariate[s]')}. Give --covariate-transform once for all, or "
+            "once for each."
         )
     sources, names = (
         [make_source(response, "response", transform, bounds=True, imaged=False)],

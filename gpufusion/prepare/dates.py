@@ -60,11 +60,27 @@ def _stepped(step: str, start: int, stop: int) -> np.ndarray:
     return days
 
 
+def _as_step(dates: Dates) -> str | None:
+    is_step = isinstance(dates, str) and re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates.strip())
+    return str(dates).strip() if is_step else None
+
+
+def check_dates(dates: Dates) -> None:
+    """That they are a step or a list that can be read."""
+    if step := _as_step(dates):
+        step_offset(step)
+    else:
+        listed_days(dates)
+
+
 def resolve_dates(dates: Dates, start: int, stop: int) -> np.ndarray:
     """Sorted distinct days from a list, a comma list, or a step between ``start`` and ``stop``."""
+    return _stepped(step, start, stop) if (step := _as_step(dates)) else listed_days(dates)
+
+
+def listed_days(dates: Dates) -> np.ndarray:
+    """Sorted distinct days from a list or a comma list."""
     if isinstance(dates, str):
-        if re.fullmatch(r"\d*[A-Za-z]+(-[A-Za-z]+)?", dates.strip()):
-            return _stepped(dates.strip(), start, stop)
         dates = [part for part in dates.split(",") if part.strip()]
     listed = dates if isinstance(dates, list | tuple) else np.atleast_1d(np.asarray(dates))
     text = pd.Series([str(date) for date in listed], name="dates", dtype="string")

@@ -11,13 +11,19 @@ from gpufusion.prepare.gaps import date_means, interpolate_rows, on_days
 from gpufusion.prepare.source import group_means
 
 
-def period_starts(step: str, start: int, stop: int) -> np.ndarray:
-    """The first day of each period that touches the range. The first is clipped to ``start``."""
+def period_offset(step: str) -> pd.DateOffset:
+    """A step that can name periods."""
     offset = step_offset(step)
     if type(offset).__name__.endswith("End"):
         raise InputError(
             f"Periods are named by their start, and {step!r} is an end. Use 1MS, QS or YS."
         )
+    return offset
+
+
+def period_starts(step: str, start: int, stop: int) -> np.ndarray:
+    """The first day of each period that touches the range. The first is clipped to ``start``."""
+    offset = period_offset(step)
     first, last = pd.DatetimeIndex(to_times(np.array([start, stop])))
     edges = to_days(pd.date_range(offset.rollback(first), last, freq=offset).to_numpy())
     return np.maximum(edges, start)

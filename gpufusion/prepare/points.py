@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.io.crs import crs_of, reproject
 from gpufusion.io.formats import read_table
 from gpufusion.io.options import ReadOptions
@@ -62,9 +63,9 @@ def locate_points(problem: Problem, points: Points) -> tuple[Places, xr.Dataset]
     pixel, distance = nearest_pixels(xy, problem.pixel_xy, geometry, limit, f"{label} and the fit")
     if (far := distance > limit).any():
         raise InputError(
-            f"{label}: {far.sum()} point(s) lie more than {limit:.3g} km from any covariate pixel, "
-            f"first {listed['station'][far].iloc[0]!r}. Remove them, or fit with a larger "
-            "--max-distance-km."
+            f"{label}: {counted(far.sum(), 'point[s] [lies|lie]')} more than {limit:.3g} km from "
+            f"any covariate pixel, first {listed['station'][far].iloc[0]!r}. Remove them, or fit "
+            "with a larger --max-distance-km."
         )
     gap, site = KDTree(geometry.to_km(problem.site_xy)).query(geometry.to_km(xy))
     at_site = gap <= SAME_PLACE_KM

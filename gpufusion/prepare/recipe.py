@@ -14,7 +14,7 @@ from gpufusion.io.lake import check_lake, read_lake
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import find_files, is_grid, read_source, read_variables, stack_variables
 from gpufusion.io.window import Window
-from gpufusion.prepare.periods import period_starts
+from gpufusion.prepare.periods import period_offset
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 
 
@@ -54,7 +54,7 @@ class Recipe(Reduction):
             paths=paths, options=options, region=region, window=window, **take(Reduction, given)
         )
         if recipe.time_means is not None:
-            period_starts(recipe.time_means, 0, 0)
+            period_offset(recipe.time_means)
         check_lake(region)
         for name, least in (("trim_shore", 0), ("coarsen", 1)):
             if (pixels := getattr(recipe, name)) is not None and pixels < least:

@@ -11,6 +11,7 @@ import xarray as xr
 from scipy.ndimage import binary_erosion
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.io.crs import positions
 from gpufusion.io.lake_cells import Outline
 from gpufusion.io.measures import ALL_BOUNDS
@@ -63,6 +64,11 @@ def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
     """Blank every cell within ``pixels`` of land, diagonals included, where land light leaks in.
 
     Land is what never has a value, unless a mask called it water. The grid's edge is no shore.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate
+        >>> bool(gf.trim_shore(images, 1).count() < images.count())
+        True
     """
     array, label = _grid(source, pixels, 0, "trim")
     water = array.notnull().any(array.dims[:-2]).values
@@ -70,7 +76,9 @@ def trim_shore(source: Data, pixels: int = 1) -> xr.DataArray:
         water |= outline.contains(positions(array)).reshape(water.shape)
     kept = binary_erosion(water, np.ones((3, 3)), pixels, border_value=1) if pixels else water
     if not kept.any():
-        raise InputError(f"{label}: trimming {pixels} shore pixel(s) leaves no water. Trim fewer.")
+        raise InputError(
+            f"{label}: trimming {counted(pixels, 'shore pixel[s]')} leaves no water. Trim fewer."
+        )
     log.info(
         "%s: trimmed %d of %d water pixels at the shore.", label, (water & ~kept).sum(), water.sum()
     )
@@ -83,6 +91,11 @@ def coarsen(source: Data, pixels: int) -> xr.DataArray:
     """Means of the values in blocks of ``pixels`` x ``pixels`` cells, on a regular grid.
 
     Blocks at the far edges may be partly empty, so no value is lost.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate
+        >>> images.shape, gf.coarsen(images, 2).shape
+        ((146, 24, 40), (146, 12, 20))
     """
     array, label = _grid(source, pixels, 1, "coarsen")
     space = array.dims[-2:]
@@ -101,6 +114,11 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
 
     A period of nothing but bounds, all on one side, is a bound. Among numbers, a value below a
     limit counts as half of it, and one above a limit as the limit.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate
+        >>> gf.time_means(images, "1MS").sizes["time"]
+        24
     """
     array, label = _labelled(source)
     days = to_days(array["time"].values)
@@ -126,9 +144,9 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
     whole = side_of_means(averaged(side + 0 * values).values)
     if mixed := ((averaged(np.abs(side)) > 0) & (whole == 0)).sum().item():
         warn(
-            f"{label}: {mixed} mean(s) are of numbers and bounds together. In those, a value below "
-            "a limit counts as half of it, and one above as the limit. Without --time-means, "
-            "every bound is fitted as a bound."
+            f"{label}: {counted(mixed, 'mean[s] [is|are]')} of numbers and bounds together. In "
+            "those, a value below a limit counts as half of it, and one above as the limit. "
+            "Without --time-means, every bound is fitted as a bound."
         )
     halved = averaged(np.where((side < 0) & (values > 0), values / 2, values))
     return as_coordinates(means.where(whole != 0, halved), whole)

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import sparse
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import agreeing, counted
 from gpufusion.io.bands import describe_bands
 from gpufusion.io.crs import crs_of, ground_scales, metres_per_unit, positions, unit_name
 from gpufusion.io.lake_cells import Outline
@@ -93,8 +94,9 @@ class Source:
         empty = math.prod(space_sizes(self.layout).values()) - self.seen.any(axis=1).sum()
         if empty and not self.shows_land:
             warn(
-                f"{self.label}: so few images cannot tell cloud from land, and the {empty} "
-                "place(s) with no value stay empty. Give the water with --lake-mask to map them."
+                f"{self.label}: so few images cannot tell cloud from land, and "
+                f"{counted(empty, 'place[s] with no value [stays|stay]')} empty. Give the water "
+                "with --lake-mask to map all of it."
             )
 
     def take(
@@ -135,8 +137,9 @@ class Source:
                 f"{self.label}: fewer than two bands have values. Read one band as a variable."
             )
         warn(
-            f"{self.label}: left out the band(s) at {describe_bands(self.wavelengths[~kept])}, "
-            f"which have {count[~kept].sum()} value(s) in all."
+            f"{self.label}: left out the {agreeing((~kept).sum(), 'band[s]')} at "
+            f"{describe_bands(self.wavelengths[~kept])}, with "
+            f"{counted(count[~kept].sum(), 'value[s]')} in all."
         )
         return replace(self, values=self.values[:, :, kept], wavelengths=self.wavelengths[kept])
 
@@ -208,7 +211,9 @@ def pool_bounds(
         beaten = weaker & (group_means(np.where(stronger, values, np.nan), group)[1] > 0)[group]
         if count := np.isfinite(values[beaten]).sum():
             log.info(
-                "%s: %d bound(s) give way to another value of their place and day.", label, count
+                "%s: %s way to another value of the same place and day.",
+                label,
+                counted(count, "bound[s] [gives|give]"),
             )
         values = np.where(beaten, np.nan, values)
     return values, side_of_means(group_means(side + 0 * values, group)[0])
@@ -216,7 +221,9 @@ def pool_bounds(
 
 def _transformed(values: np.ndarray, transform: Transform, label: str, flag: str) -> np.ndarray:
     if infinite := np.isinf(values).sum():
-        raise InputError(f"{label}: {infinite} value(s) are infinite. Set them to missing.")
+        raise InputError(
+            f"{label}: {counted(infinite, 'value[s] [is|are] infinite. Set [it|them]')} to missing."
+        )
     if np.isnan(values).all():
         raise InputError(f"{label}: every value is missing. Check the variable, period and region.")
     low, high = np.nanmin(values), np.nanmax(values)
@@ -228,9 +235,9 @@ def _transformed(values: np.ndarray, transform: Transform, label: str, flag: str
     # `area_transform` comes later, as it needs both sources.
     if transform.logged and low <= 0:
         raise InputError(
-            f"{label}: {(values <= 0).sum()} value(s) are zero or negative (the least is {low:g}), "
-            f"and the log transform needs positive ones. Correct or remove them, or use {flag} "
-            "none."
+            f"{label}: {counted((values <= 0).sum(), 'value[s] [is|are]')} zero or negative (the "
+            f"least is {low:g}), and the log transform needs positive ones. Correct or remove "
+            f"them, or use {flag} none."
         )
     return transform.forward(values)
 
@@ -241,11 +248,15 @@ def _bounded(
     """`with_limits`, for those bounds that can be fitted."""
     values, side = with_limits(array)
     if shared := (array["qualifier"].isin(["<", ">"]) & array.notnull()).sum().item():
-        log.info("%s: %d bound(s) give way to a number of their station and day.", label, shared)
+        log.info(
+            "%s: %s way to a number of the same station and day.",
+            label,
+            counted(shared, "bound[s] [gives|give]"),
+        )
     if transform.logged and (void := (side != 0) & (values <= 0)).any():
         warn(
-            f"{label}: left out {void.sum()} bound(s) whose limit is zero or negative, and so has "
-            "no logarithm. Give their true limit."
+            f"{label}: left out {counted(void.sum(), 'bound[s]')} whose limit is zero or negative, "
+            "and so has no logarithm. Give their true limit."
         )
         values[void], side[void] = np.nan, 0
     if side.any() and len(np.unique(values[(side == 0) & ~np.isnan(values)])) < 2:
@@ -269,8 +280,8 @@ def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray
         log.info("%s: its uncertainty is missing or constant, so its values count alike.", label)
         return None
     log.info(
-        "%s: the product's uncertainty weights %d value(s), and %d without one count as usual.",
-        label, known.sum(), size.count() - known.sum(),
+        "%s: the product's uncertainty weights %s, and the other %d count as usual.",
+        label, counted(known.sum(), "value[s]"), size.count() - known.sum(),
     )  # fmt: skip
     ratio = np.clip(sd / np.median(sd[known]), 1 / _WIDEST_RATIO, _WIDEST_RATIO)
     return np.asarray(ratio.reshape(len(sd), -1) ** 2)
@@ -355,7 +366,11 @@ def make_source(
             water |= "location" in layout.dims or outline.contains(xy)
         cell = cell[water[cell]]
         if empty := len(xy) - len(cell):
-            log.info("%s: %d place(s) never have a value, and stay empty as land.", label, empty)
+            log.info(
+                "%s: %s empty as land.",
+                label,
+                counted(empty, "place[s] never [has|have] a value, and [stays|stay]"),
+            )
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
     values = np.moveaxis(values, -1, 0)[cell]
     side = side.T[cell] if side is not None and side.any() else None

@@ -26,10 +26,10 @@ class Transform:
     def back(self, values: Any) -> Any:
         return np.exp(values) if self.logged else values
 
-    def threshold(self, value: object) -> float | None:
-        """A user's threshold on the fitted scale. ``None`` passes."""
+    def check_threshold(self, value: object) -> None:
+        """That a user's threshold, if there is one, has a value on the fitted scale."""
         if value is None:
-            return None
+            return
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
             raise InputError(f"threshold cannot be {value!r}. Use a number, in the input's units.")
         if self.logged and float(value) <= 0:
@@ -37,7 +37,10 @@ class Transform:
                 f"threshold cannot be {value!r}: every value of a fit under log is above it. Give "
                 "it in the input's own units, and not as a logarithm."
             )
-        return float(self.forward(float(value)))
+
+    def threshold(self, value: float | None) -> float | None:
+        """One that has been checked, on the fitted scale."""
+        return None if value is None else float(self.forward(float(value)))
 
     @property
     def sd_name(self) -> str:

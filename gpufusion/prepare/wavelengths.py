@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from gpufusion._errors import InputError
+from gpufusion._words import agreeing, counted
 
 Wavelengths = str | float | Iterable[float]
 
@@ -22,13 +23,8 @@ def _parse(wanted: Wavelengths) -> np.ndarray:
     return start + step * np.arange(np.floor((stop - start) / step + 1e-9) + 1)
 
 
-def resolve_wavelengths(wanted: Wavelengths, span: tuple[float, float] | None) -> np.ndarray:
-    """Sorted distinct wavelengths within ``span``, from a list, a comma list or START:STOP:STEP."""
-    if span is None:
-        raise InputError(
-            "Wavelengths were asked for, but the sources have no bands. Leave them out, or read "
-            "the bands with a pattern such as --response-var 'Rw*'."
-        )
+def read_wavelengths(wanted: Wavelengths) -> np.ndarray:
+    """Sorted distinct wavelengths, from a list, a comma list or START:STOP:STEP."""
     try:
         wavelengths = np.unique(_parse(wanted).round(6))
         if not (len(wavelengths) and np.isfinite(wavelengths).all()):
@@ -38,10 +34,22 @@ def resolve_wavelengths(wanted: Wavelengths, span: tuple[float, float] | None) -
             f"Cannot read the wavelengths {wanted!r}. List them in nm, as in 443,560, or write "
             "START:STOP:STEP, as in 412:680:1."
         ) from None
+    return wavelengths
+
+
+def resolve_wavelengths(wanted: Wavelengths, span: tuple[float, float] | None) -> np.ndarray:
+    """The same, which must lie within ``span``."""
+    if span is None:
+        raise InputError(
+            "Wavelengths were asked for, but the sources have no bands. Leave them out, or read "
+            "the bands with a pattern such as --response-var 'Rw*'."
+        )
+    wavelengths = read_wavelengths(wanted)
     if len(outside := wavelengths[(wavelengths < span[0]) | (wavelengths > span[1])]):
         raise InputError(
-            f"{len(outside)} wavelength(s), first {outside[0]:g} nm, lie outside the range of the "
-            f"two sources' bands, {span[0]:g} to {span[1]:g} nm. Choose wavelengths within it."
+            f"{counted(len(outside), 'wavelength[s]')}, first {outside[0]:g} nm, "
+            f"{agreeing(len(outside), '[lies|lie]')} outside the range of the two sources' bands, "
+            f"{span[0]:g} to {span[1]:g} nm. Choose wavelengths within it."
         )
     return wavelengths
 

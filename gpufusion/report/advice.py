@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.ndimage import distance_transform_cdt
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 
 _SAMPLE = 200_000
 # Rules of thumb. The page quotes the figures behind each, for users to judge.
@@ -36,8 +37,9 @@ def choose_scale(given: Given) -> tuple[str, str]:
     values = values[np.isfinite(values)]
     if given.transform == "log" and (count := (values <= 0).sum()):
         raise InputError(
-            f"{given.path or name}: {count} value(s) are zero or negative, and the log transform "
-            "needs positive ones. Correct or remove them, or use the transform none."
+            f"{given.path or name}: {counted(count, 'value[s] [is|are]')} zero or negative, and "
+            "the log transform needs positive ones. Correct or remove them, or use the transform "
+            "none."
         )
     if given.transform is not None:
         return given.transform, f"The transform of {name} is {given.transform}, as you asked."
@@ -106,8 +108,9 @@ def shore(images: xr.DataArray, agreement: xr.DataArray | None) -> tuple[int, st
     if not width:
         return 0, f"The shore needs no trimming: {evidence}"
     return width, (
-        f"Trim {width} pixel(s) of shore, where light from the land can leak in: {evidence} Keep "
-        "them if the water there really behaves differently, and is what you study."
+        f"Trim {counted(width, 'pixel[s]')} of shore, where light from the land can leak in: "
+        f"{evidence} Keep them if the water there really behaves differently, and is what you "
+        "study."
     )
 
 

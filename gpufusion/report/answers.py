@@ -8,6 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from gpufusion._errors import FitError, InputError
+from gpufusion._words import counted
 from gpufusion.bases.time import YEAR
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
@@ -21,7 +22,7 @@ from gpufusion.report.selector import evenly
 from gpufusion.report.style import BLUE, VERMILION, date_ticks, day, panels, plain
 from gpufusion.summaries.answers import Question
 from gpufusion.summaries.estimate import QUICK
-from gpufusion.summaries.notes import MOSTLY, TELLS_A_TREND, UNCONVERGED, Note, counted
+from gpufusion.summaries.notes import MOSTLY, TELLS_A_TREND, UNCONVERGED, Note
 from gpufusion.summaries.periods import Periods, make_periods
 from gpufusion.validation.held_out import held_out
 
@@ -151,7 +152,7 @@ def _exceedance(fit: Fit | FillFit, answer: Answer, wavelength: float | None) ->
     worst, frame = int(chance.mean(axis=0).argmax()), truth.frame
     shown = {
         f"On {day(frame['time'].values[worst])}, the worst date": chance[:, worst],
-        f"Averaged over {counted(len(dates), 'date')}": chance.mean(axis=1),
+        f"Averaged over {counted(len(dates), 'date[s]')}": chance.mean(axis=1),
     }
     layers = []
     for title, values in shown.items():
@@ -178,10 +179,11 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
         surely = int((means["lower"] > answer.threshold).sum())
         perhaps = int((means["upper"] > answer.threshold).sum()) - surely
         texts.append(
-            f"The mean was clearly above {limit} in {surely} of {counted(len(means), period)}"
-            f"{f', and may have been in {perhaps} more' * bool(perhaps)}. The {period} with the "
-            f"most area above it was {answer.when(most)}, at {most['estimate']:.0%} of the lake "
-            f"({most['lower']:.0%} to {most['upper']:.0%})."
+            f"The mean was clearly above {limit} in {surely} of "
+            f"{counted(len(means), period + '[s]')}"
+            f"{f', and may have been in {perhaps} more' * bool(perhaps)}. "
+            f"The {period} with the most area above it was {answer.when(most)}, at "
+            f"{most['estimate']:.0%} of the lake ({most['lower']:.0%} to {most['upper']:.0%})."
         )
         shown += [
             Panel(f"The area above {limit}", caption, answer.figure("share_above")),
@@ -214,11 +216,12 @@ def _held_out(fit: Fit) -> Section:
         f"At stations that it had not seen, the model's error was {own['rmspe']:.3g}, against "
         f"{best['rmspe']:.3g} for the best simple method, {name}. Its 95% intervals held "
         f"{own['coverage']:.0%} of the samples.",
-        f"These are root mean square errors {scale}, over {counted(values, 'value')}, with about a "
-        f"fifth of the stations held out at a time. {how} gpufusion cv starts each fold afresh.",
+        f"These are root mean square errors {scale}, over {counted(values, 'value[s]')}, with "
+        f"about a fifth of the stations held out at a time. {how} gpufusion cv starts each fold "
+        "afresh.",
     ]
     if suspects:
-        section.paragraphs.append(f"The scores leave out {counted(suspects, 'suspect sample')}.")
+        section.paragraphs.append(f"The scores leave out {counted(suspects, 'suspect sample[s]')}.")
     if own["rmspe"] > best["rmspe"]:
         section.alerts.append(f"At new places, {name} did better than this model.")
     rows = [[k, f"{v['rmspe']:.3g}", f"{v['bias']:+.2g}"] for k, v in scores.items()]
@@ -243,7 +246,7 @@ def try_answer(
     fit: Fit | FillFit, wavelength: float | None, threshold: float | None
 ) -> Answer | InputError:
     """A fit that has no joint draws still gets its page. A bad threshold does not."""
-    Transform(fit.settings["transform"]).threshold(threshold)
+    Transform(fit.settings["transform"]).check_threshold(threshold)
     try:
         return Answer.of(fit, wavelength, threshold)
     except InputError as error:

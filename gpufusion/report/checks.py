@@ -10,10 +10,11 @@ from scipy.special import ndtri
 
 from gpufusion import explore
 from gpufusion._errors import InputError
+from gpufusion._progress import quiet
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.mcmc.diagnostics import MONITORED, monitored_rows
-from gpufusion.report.fits import quiet, standardised_residuals
+from gpufusion.report.fits import standardised_residuals
 from gpufusion.report.style import BLUE, COLOURS, VERMILION, label, panels, plain
 
 _MOST_POINTS, _MOST_DRAWS, _MOST_TRACES = 5000, 500, 9
@@ -38,7 +39,12 @@ def _draw_variogram(axes: Axes, found: xr.Dataset) -> None:
 
 
 def variogram(found: xr.Dataset) -> Figure:
-    """The result of `gpufusion.explore.variogram`, with its envelope or its directions."""
+    """The result of `gpufusion.explore.variogram`, with its envelope or its directions.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:5]
+        >>> gf.plot.variogram(gf.explore.variogram(images)).savefig("variogram.png")
+    """
     figure, (axes,) = panels(1, 1, 5.4, 3.2)
     _draw_variogram(axes, found)
     return figure
@@ -56,6 +62,11 @@ def traces(fit: Fit | FillFit) -> Figure:
     """Each chain's draws of the three fused values and the six precisions with the worst R-hat.
 
     For a filled series, the log-likelihood by iteration.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.SSFPCA(transform="log").fit(images)
+        >>> gf.plot.traces(fit).savefig("traces.png")
     """
     if isinstance(fit, FillFit):
         return _likelihood(fit)
@@ -97,6 +108,12 @@ def residuals(fit: Fit | FillFit, wavelength: float | None = None) -> Figure:
 
     The fit has seen these values, so they are smaller than its errors on new ones. For spectra,
     they are at the response's band nearest to ``wavelength``, or at its middle one.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.FRK().fit(samples, images)
+        >>> gf.plot.residuals(fit).savefig("residuals.png")
     """
     z, estimate = standardised_residuals(fit, wavelength)
     figure, grid = panels(4, 2, 5.4, 2.9)

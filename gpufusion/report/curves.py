@@ -58,6 +58,13 @@ def series(
     """One place's estimate and interval over time, with either source at that place.
 
     A covariate in other units than the estimate's gets an axis of its own.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.FRK().fit(samples, images)
+        >>> here = fit.predict("1D", points={"lon": [10.70], "lat": [45.66]})
+        >>> gf.plot.series(here).savefig("series.png")
     """
     fused, (figure, (axes,)) = at_one_place(predictions, "time"), panels(1, 1, 11.0, 3.2)
     _with_interval(axes, fused, "time")
@@ -86,7 +93,15 @@ def spectra(
     response: xr.DataArray | None = None,
     covariate: xr.DataArray | None = None,
 ) -> Figure:
-    """One place's spectra with their intervals, a panel a date, with either source on that date."""
+    """One place's spectra with their intervals, a panel a date, with either source on that date.
+
+    Example:
+        >>> lake = gf.simulate("spectra")
+        >>> few = {"time": slice(40), "lon": slice(10, 14)}
+        >>> fit = gf.NSD(n_spectral_basis=1).fit(lake.response[few], lake.covariate[few])
+        >>> here = fit.predict("7D", points={"lon": [10.62], "lat": [45.6]})
+        >>> gf.plot.spectra(here.isel(time=[0, 2])).savefig("spectra.png")
+    """
     fused = at_one_place(predictions, "time", "wavelength")
     if fused.sizes["time"] > _MOST_SPECTRA:
         raise InputError(
@@ -108,7 +123,15 @@ def spectra(
 
 
 def time_wavelength(predictions: xr.Dataset) -> Figure:
-    """One place's estimate and standard deviation, with time across and wavelength up."""
+    """One place's estimate and standard deviation, with time across and wavelength up.
+
+    Example:
+        >>> lake = gf.simulate("spectra")
+        >>> few = {"time": slice(40), "lon": slice(10, 14)}
+        >>> fit = gf.NSD(n_spectral_basis=1).fit(lake.response[few], lake.covariate[few])
+        >>> here = fit.predict("7D", points={"lon": [10.62], "lat": [45.6]})
+        >>> gf.plot.time_wavelength(here).savefig("surface.png")
+    """
     fused = at_one_place(predictions, "wavelength", "time")
     (figure, grid) = panels(2, 1, 11.0, 2.8, sharex=True)
     names = ("estimate", spread_name(fused))

@@ -26,7 +26,13 @@ class Health:
 
 
 def doctor() -> Health:
-    """Describe this installation. If there is a GPU, check whole fits on it against NumPy."""
+    """Describe this installation. If there is a GPU, check whole fits on it against NumPy.
+
+    Example:
+        >>> health = gf.doctor()
+        >>> health.ok
+        True
+    """
     lines = [
         f"gpufusion {__version__}, Python {platform.python_version()}, {platform.platform()}",
         ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES),

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import collected_warnings, warn
+from gpufusion._progress import quiet, stage
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.prepare.source import make_source
 from gpufusion.prepare.transform import Transform
 from gpufusion.report import advice, looks
 from gpufusion.report.advice import Given
-from gpufusion.report.fits import nearest_band, quiet
+from gpufusion.report.fits import nearest_band
 from gpufusion.report.page import Section, Table
 
 log = logging.getLogger(__name__)
@@ -109,7 +110,7 @@ def exploration_sections(
     header = ["", "File", "Variable", "Units", "Period", "Places", "Dates", "Values"]
     summary = Section("Sources", tables=[Table(header, list(map(_describe, roles, sources)))])
     log.info("Computing the statistics.")
-    with quiet(), collected_warnings() as messages:
+    with quiet(), stage("Computing the statistics"), collected_warnings() as messages:
         look, few = looks.Looks(findings), _thinned(dense)
         sections = [summary, look.gaps(dict(zip(roles, arrays, strict=True)))]
         if len(arrays) == 2:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gpufusion._words import agreeing, counted
 from gpufusion.backend import get_backend
 from gpufusion.fusion.findings import place_names
 from gpufusion.fusion.result import Fit
@@ -74,8 +75,9 @@ def samples(fit: Fit) -> list[Section]:
         section.paragraphs.append("No sample looks like a gross error.")
     else:
         section.alerts.append(
-            f"{len(suspects):,} suspect sample(s) lie too far from the rest to be noise, and have "
-            "almost no weight in the fit. Check their units and digits."
+            f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
+            f"noise, and {agreeing(len(suspects), '[has|have]')} almost no weight in the fit. "
+            "Check their units and digits."
         )
         shown = suspects.nlargest(_MOST_ROWS, "probability").sort_index()
         numbers = shown.columns[4:]

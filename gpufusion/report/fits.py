@@ -1,8 +1,5 @@
 """What a fit holds of its inputs, as labelled arrays."""
 
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -17,18 +14,6 @@ from gpufusion.prepare.geometry import Geometry
 from gpufusion.prepare.transform import Transform
 
 _MOST_PLACES = 300
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Without the notes of each statistic. A page's captions give the counts instead."""
-    logger = logging.getLogger("gpufusion")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 def nearest_band(bands: np.ndarray, wavelength: float | None) -> int:

@@ -6,15 +6,16 @@ from urllib.parse import quote
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from gpufusion._errors import InputError
 from gpufusion._load import load_if_fitted
+from gpufusion._progress import Progress, quiet
+from gpufusion._words import counted
 from gpufusion.cluster.batch import SUMMARY, read_summary
 from gpufusion.io.atomic import check_output
 from gpufusion.io.netcdf import open_result
 from gpufusion.report.answers import Answer, try_answer
-from gpufusion.report.fits import nearest_band, quiet
+from gpufusion.report.fits import nearest_band
 from gpufusion.report.maps import scale
 from gpufusion.report.page import Cell, Section, Table, write_page
 from gpufusion.report.raster import Raster
@@ -67,7 +68,7 @@ def write_index(
         if name and lake_pages:
             check_output(own, overwrite)
     for k, lake in enumerate(
-        tqdm(table.to_dict("records"), "Pages", unit="lake", disable=not progress)
+        Progress("Writing pages", "lake[s]", len(table), progress).over(table.to_dict("records"))
     ):
         entry, image, message = Cell(lake["lake"]), Cell(""), lake["message"]
         answer, result = None, summary.parent / results[k]
@@ -108,12 +109,19 @@ def write_index(
     }
     section = Section(
         "Lakes",
-        [f"{len(table)} lake(s): {counts}. Their fits took {table['seconds'].sum():.0f} s in all."],
+        [
+            f"{counted(len(table), 'lake[s]')}: {counts}. Their fits took "
+            f"{table['seconds'].sum():.0f} s in all."
+        ],
         tables=[
             Table(
                 ["Lake", "Map", "Mean", "Trend", "Status", "Converged", "Seconds", "Message"], rows
             )
         ],
-        alerts=[f"{count} lake(s) {trouble}." for trouble, count in troubles.items() if count],
+        alerts=[
+            f"{counted(count, 'lake[s]')} {trouble}."
+            for trouble, count in troubles.items()
+            if count
+        ],
     )
     write_page(page, f"Batch {summary.resolve().parent.name}", [section], overwrite)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 
 from gpufusion import explore
 from gpufusion._errors import InputError
-from gpufusion.explore.compare import match, paired_covariate
+from gpufusion._words import counted
+from gpufusion.explore.compare import correlate, distances, match, paired_covariate
+from gpufusion.explore.labels import TooFewError
 from gpufusion.report import checks, patterns
 from gpufusion.report.maps import Layer, layers, scale
 from gpufusion.report.page import Panel, Section
@@ -38,9 +40,10 @@ def _if_possible(section: Section, what: str) -> Iterator[None]:
     """Data that are too few for one statistic still get the others."""
     try:
         yield
+    except TooFewError as error:
+        section.paragraphs.append(f"There is no {what}: {error.cause}.")
     except InputError as error:
-        cause = str(error).split(": ", 1)[-1].split(". ")[0].rstrip(".")
-        section.paragraphs.append(f"There is no {what}: {cause}.")
+        section.paragraphs.append(f"There is no {what}. {error}")
 
 
 def _median(values: xr.DataArray) -> float:
@@ -88,14 +91,14 @@ class Looks:
         return section
 
     def agreement(self, response: xr.DataArray, covariate: xr.DataArray) -> Section:
-        section, (problem, _) = Section("Agreement"), match(response, covariate, None)
+        section, (problem, sites) = Section("Agreement"), match(response, covariate, None)
         for window in _WINDOWS:
             paired = paired_covariate(problem, window)
             both = np.isfinite(paired + problem.response)
             if np.median(both.sum(axis=1)) >= _ENOUGH_PAIRS:
                 break
-        found = explore.correlation(response, covariate, max_days=window)["correlation"]
-        when = f"within {window} day(s)" if window else "on the same day"
+        found = correlate(problem, sites, paired)["correlation"]
+        when = f"within {counted(window, 'day[s]')}" if window else "on the same day"
         shown = [Layer(found, "", SIGNED, Normalize(-1, 1))]
         if problem.spectral:
             bands = found["wavelength"].values[evenly(found.sizes["wavelength"], 6)]
@@ -118,10 +121,17 @@ class Looks:
         with _if_possible(section, "functional distance"):
             note = "Between the two smoothed spectra, averaged over months."
             if not problem.spectral:
-                response, covariate = ((z - z.mean()) / z.std() for z in (response, covariate))
-                response.attrs["units"] = "sd"
+                y, x = (
+                    (values - float(source.mean())) / float(source.std())
+                    for values, source in (
+                        (problem.response, response),
+                        (problem.covariate, covariate),
+                    )
+                )
+                problem = replace(problem, response=y, covariate=x)
+                sites = replace(sites, attrs=sites.attrs | {"units": "sd"})
                 note = "Between the two smoothed series, each in its own standard deviations."
-            distance = explore.functional_distance(response, covariate)
+            distance = distances(problem, sites)
             distance = distance.mean("time", keep_attrs=True) if problem.spectral else distance
             section.panels.append(
                 Panel("Functional distance", note, layers([Layer(distance, "", SPREAD)]))
@@ -172,7 +182,7 @@ class Looks:
                 Layer(found["peak_day"], "Peak", CYCLIC, Normalize(0, 365.25)),
                 Layer(
                     found["autocorrelation"],
-                    f"Memory over {found.attrs['step_days']:.0f} day(s)",
+                    f"Memory over {counted(round(found.attrs['step_days']), 'day[s]')}",
                     SIGNED,
                     Normalize(-1, 1),
                 ),

@@ -168,5 +168,9 @@ def image(
         stations: A source whose places are marked.
         colours: A matplotlib colour map. Its limits are the 1st and 99th percentiles.
         log: Use a logarithmic scale.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> gf.plot.image(lake.truth[200], lake.response, log=True).savefig("july.png")
     """
     return layers([Layer(values, "", colours, scale(values.values, colours, log))], stations)

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from gpufusion._errors import InputError
 from gpufusion.output.maps import Z95
-from gpufusion.prepare.dates import Date, resolve_dates, to_days
+from gpufusion.prepare.dates import Date, listed_days, to_days
 from gpufusion.report.maps import Layer, layers, scale
 from gpufusion.report.style import (
     BLUE,
@@ -23,14 +23,20 @@ _MOST_COMPONENTS = 6
 
 
 def _on_date(data: xr.DataArray, date: Date) -> xr.DataArray:
-    wanted = resolve_dates([date], 0, 0)[0]
+    wanted = listed_days([date])[0]
     if not (index := np.flatnonzero(to_days(data["time"].values) == wanted)).size:
         raise InputError(f"There is no image on {date}. Choose one of the source's filled dates.")
     return data.isel(time=index).mean("time", keep_attrs=True)
 
 
 def before_after(source: xr.DataArray, filled: xr.Dataset, date: Date) -> Figure:
-    """One date's image, its fill on the same scale, and the fill's standard deviation."""
+    """One date's image, its fill on the same scale, and the fill's standard deviation.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.SSFPCA(transform="log").fit(images)
+        >>> gf.plot.before_after(images, fit.fill(), "2021-01-14").savefig("filled.png")
+    """
     name = spread_name(filled)
     before, after, spread = (_on_date(v, date) for v in (source, filled["estimate"], filled[name]))
     norm = scale(after.values, logarithmic=name == "log_sd")
@@ -53,12 +59,22 @@ def leading(patterns: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 
 
 def eigenimages(patterns: xr.Dataset) -> Figure:
-    """The first six of a fit's ``patterns`` or of `image_pca`, with their shares of variance."""
+    """The first six of a fit's ``patterns`` or of `image_pca`, with their shares of variance.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:20]
+        >>> gf.plot.eigenimages(gf.explore.image_pca(images, 2)).savefig("patterns.png")
+    """
     return layers([Layer(part["eigenimage"], title, SIGNED) for title, part in leading(patterns)])
 
 
 def scores(patterns: xr.Dataset) -> Figure:
-    """Those components' scores over time, with 95% intervals where they have them."""
+    """Those components' scores over time, with 95% intervals where they have them.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:20]
+        >>> gf.plot.scores(gf.explore.image_pca(images, 2)).savefig("scores.png")
+    """
     parts = leading(patterns)
     figure, grid = panels(len(parts), 2, 5.5 if len(parts) > 1 else 11.0, 1.9)
     for axes, (title, part) in zip(grid, parts, strict=True):

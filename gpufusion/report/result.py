@@ -1,6 +1,7 @@
 """The page of one result."""
 
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion._load import load_if_fitted
+from gpufusion._progress import quiet, stage
 from gpufusion._registry import MODELS
+from gpufusion._words import agreeing, counted
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.netcdf import open_result
@@ -25,7 +28,7 @@ from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.report import checks, findings, patterns
 from gpufusion.report.answers import Answer, answer_sections, try_answer
-from gpufusion.report.fits import covariate_of, nearest_band, quiet, response_of
+from gpufusion.report.fits import covariate_of, nearest_band, response_of
 from gpufusion.report.maps import Layer, layers
 from gpufusion.report.page import Panel, Section, Table
 from gpufusion.report.selector import maps_section
@@ -34,10 +37,11 @@ from gpufusion.report.series import predicted_series, stored_series
 
 def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     settings, days = json.loads(root.attrs["settings"]), to_days(root["time"].values)
-    places = " x ".join(map(str, space_sizes(root).values()))
+    places = " x ".join(map(str, sizes := space_sizes(root).values()))
     text = (
         f"{MODELS[settings['model']].title}, with the {settings['preset']} preset. The result has "
-        f"{len(days)} date(s), {describe_span(days[0], days[-1])}, at {places} place(s)."
+        f"{counted(len(days), 'date[s]')}, {describe_span(days[0], days[-1])}, at "
+        f"{places} {agreeing(math.prod(sizes), 'place[s]')}."
     )
     section = Section("Summary", [text])
     if fit is None:
@@ -190,7 +194,7 @@ def result_page(path: Path, wanted: Wanted) -> ResultPage:
             f"{path}: holds predictions but no fit, which --threshold needs. Give the file that "
             "`gpufusion fuse` or `fill` wrote."
         )
-    with quiet():
+    with quiet(), stage("Making the page"):
         with open_result(path) as root:
             if "wavelength" in root.dims:
                 wavelength = float(

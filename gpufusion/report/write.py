@@ -37,14 +37,20 @@ def write_report(
         held_out: Score the model at held-out stations. A sampled fit is fitted again for that.
         lake_pages: A batch gets an index. Also write each lake's page, in a folder beside it.
         overwrite: Replace existing pages.
-        progress: Show a progress bar on standard error.
+        progress: Show progress on standard error.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.FRK().fit(samples, images)
+        >>> gf.write_report(fit, "lake.html", held_out=False)
     """
     from gpufusion.report.index import write_index
     from gpufusion.report.page import write_page
     from gpufusion.report.result import Wanted, result_page
 
     page, wavelength = check_output(path, overwrite), checks.positive("wavelength", wavelength)
-    Transform("none").threshold(threshold)
+    Transform("none").check_threshold(threshold)
     if threshold is not None and not lake_pages:
         raise InputError("--threshold is for the lakes' own pages. Leave out --no-lake-pages.")
     wanted = Wanted(wavelength, threshold, held_out)
@@ -94,6 +100,10 @@ def write_exploration(
         transform: ``"none"`` or ``"log"``. If unset, logarithms are taken of skewed values.
         other_transform: The same for ``other``.
         wavelength: As for `write_report`, like ``overwrite``.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:6]
+        >>> gf.write_exploration(images, "look.html")
     """
     pairs = [(source, transform), (other, other_transform)][: 1 if other is None else 2]
     names = [os.fspath(data) if isinstance(data, str | os.PathLike) else None for data, _ in pairs]

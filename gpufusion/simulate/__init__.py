@@ -32,6 +32,11 @@ def simulate(design: str = "lake", *, seed: int = 0) -> Simulation:
             source of Gong et al. (2021) with weak patterns, much noise and gaps, and
             ``"transect-clean"`` has strong patterns, little noise and none.
         seed: Fixes the data.
+
+    Example:
+        >>> lake = gf.simulate("lake", seed=1)
+        >>> lake.response.dims, lake.covariate.dims
+        (('time', 'location'), ('time', 'lat', 'lon'))
     """
     if design not in DESIGNS:
         raise InputError(f"Unknown design {design!r}. Use one of: {', '.join(DESIGNS)}.")

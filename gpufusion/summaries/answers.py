@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gpufusion._errors import InputError, warn
+from gpufusion._words import counted
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.io.crs import positions
 from gpufusion.io.regions import Regions, RegionSource, read_regions
@@ -141,7 +142,7 @@ class Answers(ABC):
     ) -> tuple[pd.DataFrame, list[notes.Note]]:
         dates, start, stop = self._calendar
         periods = make_periods(question.per, dates, start, stop)
-        Transform(self._settings["transform"]).threshold(question.threshold)
+        Transform(self._settings["transform"]).check_threshold(question.threshold)
 
         def maps_on(days: np.ndarray) -> Maps:
             return replace(self._truth(days, backend, progress), threshold=question.threshold)
@@ -167,7 +168,7 @@ class Answers(ABC):
         found += self._caveats(periods)
         found += [notes.Note(notes.UNCONVERGED, grave=True)] * (not self.converged)
         if "location" in maps.layout.dims and not Water.of(xy, maps.geometry.to_km(xy)).has_shore:
-            text = f"The maps are at {notes.counted(len(xy), 'place')} and not on a grid"
+            text = f"The maps are at {counted(len(xy), 'place[s]')} and not on a grid"
             found.append(notes.Note(f"{text}, so a mean is over those places, each counted alike."))
         return _table(summary, list(members), periods, maps.wavelengths), found
 

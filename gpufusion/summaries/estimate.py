@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
+from gpufusion._progress import Progress
 from gpufusion.output.maps import TILE_VALUES, Maps
 from gpufusion.output.predictive import Predictive
 from gpufusion.summaries.places import Sample
@@ -89,7 +89,9 @@ def _expected(
     step = max(TILE_VALUES // _width(maps), 1)
     weights, total = sample.weights.tocsc(), 0.0
     runs = [slice(k, k + step) for k in range(0, len(sample.rows), step)]
-    for run in tqdm(runs, "Predicting", unit="tile", disable=not maps.progress or len(runs) < 3):
+    for run in Progress("Predicting", "tile[s]", len(runs), maps.progress and len(runs) > 2).over(
+        runs
+    ):
         predictive = maps.moments(sample.rows[run])
         total += statistics.expected(weights[:, run], predictive)
         if keep:
@@ -171,8 +173,8 @@ def estimate(
         expected = _expected(known, where.sample(max(int(places), size)))
 
     twice, found = 2 * np.concatenate(means), []
-    bar = {"desc": "Drawing", "total": effort.draws, "unit": "draw", "disable": not maps.progress}
-    for values in tqdm(islice(joint, effort.draws), **bar):
+    bar = Progress("Drawing", "map[s]", effort.draws, maps.progress)
+    for values in bar.over(islice(joint, effort.draws)):
         for own in (values,) if many_days else (values, twice - values):
             found.append(statistics.drawn(sample.halves, own))
     halves, rng = np.array(found), np.random.default_rng(streams[1])

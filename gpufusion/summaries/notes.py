@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpufusion._words import counted
 from gpufusion.bases.time import YEAR
 from gpufusion.summaries.periods import Periods
 
@@ -30,10 +31,6 @@ class Sampled(NamedTuple):
     days: np.ndarray  # (D,)
     seen: np.ndarray  # (n, D)
     gridded: bool  # whether they are images, so that a place is no station
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def some_of(names: list[str]) -> str:
@@ -72,7 +69,7 @@ def on_samples(sampled: Sampled, periods: Periods, within: dict[str, np.ndarray]
     by_day = sampled.seen.sum(axis=0)
     if not sampled.gridded and (places < _STATIONS or total < _SAMPLES):
         text = (
-            f"This summary rests on few samples: {total:,} at {counted(places, 'station')}. Its "
+            f"This summary rests on few samples: {total:,} at {counted(places, 'station[s]')}. Its "
             "intervals lean on the model's assumptions, and may be too narrow."
         )
         notes.append(Note(text, grave=True, few_samples=True))

@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from gpufusion._errors import InputError
+from gpufusion._progress import Progress
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.cluster.connect import Workers, choose_cluster
@@ -83,6 +83,12 @@ def bootstrap(
     Returns:
         The fit, with standard errors of the eigenimages, the eigenvalues, the noise's variance
         and the transition in its ``patterns``.
+
+    Example:
+        >>> images = gf.simulate("lake").covariate[:12]
+        >>> fit = gf.MMFPCA(preset="published", n_basis=9, n_components=2).fit(images)
+        >>> "eigenvalue_se" in gf.bootstrap(fit, 5).patterns
+        True
     """
     if not isinstance(fit, FillFit):
         raise InputError("Only a fit of SSFPCA or MMFPCA has a bootstrap. Give one of those.")
@@ -102,7 +108,7 @@ def bootstrap(
         shared = share(connected, model)
         tasks = [(shared, task_seed(seed, k), backend) for k in range(replicates)]
         outcomes = run_tasks(connected, run_replicate, tasks, threads)
-        found = gather(tqdm(outcomes, "Bootstrap", replicates, unit="fit", disable=not progress))
+        found = gather(Progress("Bootstrap", "fit[s]", replicates, progress).over(outcomes))
     data = fitted.data.drop_dims("replicate", errors="ignore")
     for name in ("patterns", "variances", "noise"):
         data[f"bootstrap_{name}"] = (

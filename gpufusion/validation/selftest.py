@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import collected_warnings
+from gpufusion._progress import quiet, stage
 from gpufusion.backend import Array, Backend, get_backend
 from gpufusion.backend.base import Normals
 from gpufusion.fusion.base import FusionModel
@@ -170,7 +171,7 @@ def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
     twin.normals = partial(_uploaded_normals, backend)  # type: ignore[method-assign]
     for name, (model, sources) in CASES.items():
-        with collected_warnings():
+        with quiet(), collected_warnings(), stage(f"Checking {name}"):
             (mean, variance, draw), (other_mean, other_variance, other_draw) = _results(
                 model, sources(), (get_backend("numpy"), twin)
             )

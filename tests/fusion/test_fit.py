@@ -157,7 +157,7 @@ def test_dates_beyond_the_data_widen_the_fit_but_not_a_prediction():
     assert fit.predict().sizes["time"] == 2
     assert_complete(fit.predict("2020-09-15"))
     with pytest.raises(
-        gf.InputError, match="2020-10-02, lie outside the fitted range, 2020-01-01 to 2020-10-01"
+        gf.InputError, match="2020-10-02, lies outside the fitted range, 2020-01-01 to 2020-10-01"
     ):
         fit.predict("2020-10-02")
 

@@ -224,7 +224,7 @@ def test_a_period_of_bounds_is_a_bound():
     table = pd.DataFrame(
         {"date": dates, "lon": 10.0, "lat": 45.0, "v": ["<2", "<4", "<2", "5", "7"]}
     )
-    with pytest.warns(gf.DataWarning, match="1 mean.s. are of numbers and bounds"):
+    with pytest.warns(gf.DataWarning, match="1 mean is of numbers and bounds"):
         means = gf.time_means(table)[:, 0]
     assert_allclose(means, [np.nan, 3, 7])
     assert (means["qualifier"].values.tolist(), means["detection_limit"][0]) == (["<", "", ""], 3)

@@ -82,7 +82,7 @@ def test_a_saved_fit_predicts_any_wavelength_in_range_tile_by_tile(spec, tmp_pat
     fine = xr.load_dataset(tmp_path / "fine.nc")
     assert fine.sizes["wavelength"] == 281
     xr.testing.assert_allclose(fine.sel(wavelength=root["wavelength"]), root)
-    with pytest.raises(gf.InputError, match=r"first 399 nm, lie outside .* 400 to 680 nm"):
+    with pytest.raises(gf.InputError, match=r"first 399 nm, lies outside .* 400 to 680 nm"):
         loaded.predict(wavelengths=[399, 500])
 
 

@@ -214,7 +214,7 @@ def test_a_station_file_with_long_and_wide_tables(read):
     xr.testing.assert_equal(read(wide, "chl", STATIONS), long)
     by_name = read(wide.replace("WE2,WE4", "North,South"), stations=STATIONS)
     np.testing.assert_array_equal(by_name["lat"], long["lat"])
-    with pytest.warns(gf.DataWarning, match=r"1 column.* name no station: WE5"):
+    with pytest.warns(gf.DataWarning, match=r"1 column that names no station: WE5"):
         assert read(wide.replace("WE4", "WE5"), stations=STATIONS).count() == 2
     with pytest.warns(gf.DataWarning, match="1 row"):
         assert (

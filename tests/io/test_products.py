@@ -146,8 +146,8 @@ def test_one_lake_from_global_files(cci, caplog, capsys):
     assert float(lake.max()) == pytest.approx(15.75)
     for note in (
         "1 of 3 files lie outside",
-        "49 value(s) are of quality below 5",
-        "left out 2 value(s) around",
+        "49 values are of quality below 5",
+        "left out 2 values around",
     ):
         assert note in caplog.text
     for options, message in (

@@ -129,11 +129,11 @@ def test_text_among_the_values_is_counted_and_never_zero(read):
 
 
 def test_incomplete_rows_are_resolved_by_station_or_counted(read):
-    with pytest.warns(gf.DataWarning, match="1 row.* have no coordinates"):
+    with pytest.warns(gf.DataWarning, match="1 row has no coordinates"):
         xr.testing.assert_identical(read(CLEAN.replace("14,10.5,45.25", "14,,")), read(CLEAN))
     with pytest.warns(gf.DataWarning, match="left out 2 row"):
         assert read(CLEAN + "A,,10.5,45.25,9\nC,2020-05-31,,,9\n").count() == 3
-    with pytest.warns(gf.DataWarning, match="1 lie far from their station"):
+    with pytest.warns(gf.DataWarning, match="1 lies far from its station"):
         assert read(CLEAN + "A,2020-07-01,-10.5,45.25,9\n")["lon"][0] == 10.5
 
 

@@ -88,7 +88,7 @@ def test_trimming_goes_by_the_masks_shore_and_not_the_clouds():
 def test_clouds_in_one_image_are_no_shore():
     image = half_seen()[0].fillna(1.0)
     image[0, 5, 3:] = np.nan
-    with pytest.warns(gf.DataWarning, match="the 11 place"):
+    with pytest.warns(gf.DataWarning, match="and 11 places"):
         assert ImageSeries.read(image, "none").detours is None
 
 

@@ -31,7 +31,7 @@ def test_a_station_takes_the_nearest_water_pixel_within_the_limit():
     covariate = grid([10.0, 10.01, 10.02], [45.0, 45.01])
     covariate[:, :, 0] = np.nan
     response = stations(shore=(10.0, 45.0), open=(10.019, 45.011), inland=(10.2, 45.0))
-    with pytest.warns(gf.DataWarning, match=r"1 location\(s\) \(inland\) with 2 value.*2\.22 km"):
+    with pytest.warns(gf.DataWarning, match=r"1 location \(inland\) with 2 value.*2\.22 km"):
         problem = align(response, covariate)
     assert problem.site_name.tolist() == ["shore", "open"]
     assert problem.pixel_xy[problem.site_pixel].tolist() == [[10.01, 45.0], [10.02, 45.01]]

@@ -109,8 +109,8 @@ def test_the_index_of_a_batch(tmp_path, browse):
     assert run("report", tmp_path / "out", "-o", tmp_path / "my index.html") == 0
     with browse(tmp_path / "my index.html") as page:
         assert page.locator("p.alert").all_inner_texts() == [
-            "1 lake(s) failed.",
-            "1 lake(s) cannot be read.",
+            "1 lake failed.",
+            "1 lake cannot be read.",
         ]
         assert "<b>nothing" in page.inner_text("table")
         assert "frk has no joint draws" in page.inner_text("table")

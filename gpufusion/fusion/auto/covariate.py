@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from gpufusion._progress import stage
 from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.channels import Channel, make_channels
@@ -215,7 +216,8 @@ def fit_channels(problem: Problem, backend: Backend) -> list[ImagedCovariate]:
             for channel, images in make_channels(problem)
         ]
 
-    return problem.once(CHANNELS, fit)
+    with stage("Filling the covariates' clouds"):
+        return problem.once(CHANNELS, fit)
 
 
 def even_days(basis: TimeBasis) -> np.ndarray:

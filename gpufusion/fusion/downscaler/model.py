@@ -20,7 +20,7 @@ from gpufusion.mcmc.loop import Sampling, run
 from gpufusion.prepare.covariates import Covariates
 from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.geometry import diameter
-from gpufusion.prepare.periods import period_means, period_of, period_starts
+from gpufusion.prepare.periods import period_means, period_of, period_offset, period_starts
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 from gpufusion.prepare.wavelengths import Wavelengths
@@ -67,6 +67,13 @@ class Downscaler(SpatialSettings, FusionModel):
         preset: ``"published"`` takes the data as given, and its intervals are for a period's
             mean. ``"auto"`` standardises them, centres the fields on the least-squares line, and
             widens the intervals to hold a single sample.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> fit = gf.Downscaler(aggregate="1MS", range_km=20).fit(samples, images)
+        >>> fit.predict().sizes["time"]
+        4
     """
 
     name: ClassVar[str] = "downscaler"
@@ -76,7 +83,7 @@ class Downscaler(SpatialSettings, FusionModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_spatial()
-        period_starts(self.aggregate, 0, 0)
+        period_offset(self.aggregate)
 
     def _align(
         self,

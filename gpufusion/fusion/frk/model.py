@@ -63,6 +63,12 @@ class FRK(FusionModel):
         n_basis: B-splines over time. If unset, up to six a year.
         preset: ``"published"`` takes the data as given and has no intercept. ``"auto"``
             standardises them, and adds an intercept and a lake-wide curve.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> gf.FRK(resolutions=1).fit(samples, images).converged
+        True
     """
 
     name: ClassVar[str] = "frk"
