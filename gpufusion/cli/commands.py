@@ -11,6 +11,7 @@ from gpufusion._choices import OTHER, PAIR, SCHEMES, SINGLE
 from gpufusion._registry import FILL_MODELS, FUSION_MODELS, MODELS
 from gpufusion._version import __version__
 from gpufusion.cli import options
+from gpufusion.cli.command import Command
 from gpufusion.cli.sources import source_options
 
 _DATES = "A comma list of dates, or a step such as 1D or 1MS."
@@ -23,10 +24,20 @@ def _actions() -> ModuleType:
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__)
 def commands() -> None:
-    """Fuse sparse, trusted lake data with dense, biased satellite data."""
+    """Fuse sparse, trusted lake data with dense, biased satellite data.
+
+    Start with `gpufusion demo`. Each command's --help ends with an example.
+    """
 
 
-@commands.command("fuse")
+commands.command_class = Command
+
+
+@commands.command(
+    "fuse",
+    example="samples.csv satellite.nc --transform log --covariate-transform log -o lake.nc",
+    first=("transform", "covariate_transform", "response_var", "covariate_var", "lake_mask", "at"),
+)
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
 @options.model_options(FUSION_MODELS, "nsd")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in any source]")
@@ -48,7 +59,7 @@ def fuse_command(**given: Any) -> None:
     _actions().run_fuse(**given)
 
 
-@commands.command("predict")
+@commands.command("predict", example="lake.nc --at 1MS --threshold 10 -o monthly.tif")
 @click.argument("fit", metavar="FIT.nc")
 @options.output("OUT.nc", "The predictions: NetCDF, or else .tif or .csv.")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: the fit's dates]")
@@ -74,7 +85,7 @@ def predict_command(**given: Any) -> None:
     _actions().run_predict(**given)
 
 
-@commands.command("summarise")
+@commands.command("summarise", example="lake.nc --per jun-sep --threshold 10 -o summers.csv")
 @click.argument("result", metavar="FIT.nc|DIR")
 @options.output("OUT.csv", "A row for each region, period and statistic.")
 @click.option(
@@ -103,7 +114,21 @@ def summarise_command(**given: Any) -> None:
     _actions().run_summarise(**given)
 
 
-@commands.command("cv")
+@commands.command(
+    "cv",
+    example="samples.csv satellite.nc --transform log --model nsd,frk -o scores.csv",
+    first=(
+        "scheme",
+        "folds",
+        "nested",
+        "model",
+        "transform",
+        "covariate_transform",
+        "response_var",
+        "covariate_var",
+        "lake_mask",
+    ),
+)
 @options.output("SCORES.csv", "A row per method, best first.")
 @options.model_options(MODELS, "nsd, or ssfpca for one source", listed=True)
 @click.option(
@@ -114,6 +139,11 @@ def summarise_command(**given: Any) -> None:
 @click.option(
     "--folds", default=5, show_default=True, help="How many, except for --scheme station and band."
 )
+@click.option(
+    "--nested", is_flag=True,
+    help="Also score the tuning itself, by repeating it inside each fold. That takes --folds times "
+    "longer.",
+)  # fmt: skip
 @options.sampling_options("200", "300, or more if needed")
 @options.cluster
 @source_options(PAIR, or_single=True)
@@ -126,7 +156,11 @@ def cv_command(**given: Any) -> None:
     _actions().run_cv(**given)
 
 
-@commands.command("fill")
+@commands.command(
+    "fill",
+    example="satellite.nc --transform log -o filled.nc",
+    first=("transform", "var", "lake_mask", "at"),
+)
 @options.output("OUT.nc", "The result: gap-free images, and the patterns.")
 @options.model_options(FILL_MODELS, "ssfpca")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: the source's dates]")
@@ -149,7 +183,7 @@ def fill_command(**given: Any) -> None:
     _actions().run_fill(**given)
 
 
-@commands.command("batch")
+@commands.command("batch", example="lakes.toml -o results")
 @click.argument("manifest", metavar="LAKES.toml")
 @options.output("DIR", "The folder for each lake's result, and summary.csv.")
 @options.cluster
@@ -164,7 +198,11 @@ def batch_command(**given: Any) -> None:
     _actions().run_batch(**given)
 
 
-@commands.command("explore")
+@commands.command(
+    "explore",
+    example="samples.csv satellite.nc -o look.html",
+    first=("transform", "other_transform", "var", "other_var", "lake_mask"),
+)
 @options.output("PAGE.html", "The page: statistics, figures and advice.")
 @click.option(
     "--transform",
@@ -188,7 +226,7 @@ def explore_command(**given: Any) -> None:
     _actions().run_explore(**given)
 
 
-@commands.command("report")
+@commands.command("report", example="lake.nc --threshold 10 -o lake.html")
 @click.argument("result", metavar="RESULT.nc|DIR")
 @options.output("PAGE.html", "The page: maps, series and checks.")
 @options.wavelength
@@ -212,7 +250,7 @@ def report_command(**given: Any) -> None:
     _actions().run_report(**given)
 
 
-@commands.command("simulate")
+@commands.command("simulate", example="lake -o simulated")
 @click.argument("design", metavar="DESIGN")
 @options.output("DIR", "The folder for the response, the covariate and the truth.")
 @options.seed
@@ -226,7 +264,7 @@ def simulate_command(**given: Any) -> None:
     _actions().run_simulate(**given)
 
 
-@commands.command("demo")
+@commands.command("demo", example="-o demo")
 @options.output(
     "DIR",
     "The folder for result.nc, report.html and maps.png.",
@@ -241,7 +279,7 @@ def demo_command(**given: Any) -> None:
     _actions().run_demo(**given)
 
 
-@commands.command("doctor")
+@commands.command("doctor", example="--require-gpu")
 @click.option("--require-gpu", is_flag=True, help="Fail if there is no GPU.")
 def doctor_command(**given: Any) -> None:
     """Show versions and devices, and test any GPU against NumPy."""

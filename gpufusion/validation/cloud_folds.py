@@ -54,6 +54,15 @@ def cloud_folds(series: ImageSeries, count: int, seed: int) -> list[np.ndarray]:
     return [dates[k::count] for k in range(min(count, len(dates)))]
 
 
+def under_clouds(
+    series: ImageSeries, dates: np.ndarray, index: int, seed: int
+) -> tuple[ImageSeries, np.ndarray]:
+    """The series with other images' clouds on fold ``index``'s dates, and what they hide (n, T)."""
+    rng = np.random.default_rng(task_seed(seed, index))
+    hidden = borrowed_clouds(np.isfinite(series.values), dates, rng)
+    return replace(series, values=np.where(hidden, np.float32(np.nan), series.values)), hidden
+
+
 def run_cloud_fold(
     method: FillModel | str,
     series: ImageSeries,
@@ -63,15 +72,13 @@ def run_cloud_fold(
     backend: str,
 ) -> FoldResult:
     """Hide other images' clouds on these dates, and fill them by a model or a named baseline."""
-    seed = task_seed(sampling.seed, index)
-    hidden = borrowed_clouds(np.isfinite(series.values), dates, np.random.default_rng(seed))
+    training, hidden = under_clouds(series, dates, index, sampling.seed)
     start, observed = time.perf_counter(), Observed(series.values[hidden].astype(float))
-    training = replace(series, values=np.where(hidden, np.float32(np.nan), series.values))
     with single_threaded_blas():
         if isinstance(method, str):
             mean = FILL_BASELINES[method](training)[hidden]
             return FoldResult(sample_scores(observed, mean), time.perf_counter() - start)
-        fit = method._fit(training, None, seed, get_backend(backend))
+        fit = method._fit(training, None, task_seed(sampling.seed, index), get_backend(backend))
     predicted = Predictive(*(moment[hidden].astype(float) for moment in fit._moments))
     seconds = time.perf_counter() - start
     return FoldResult(sample_scores(observed, predicted), seconds, fit.converged)

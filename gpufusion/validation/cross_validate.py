@@ -1,18 +1,20 @@
 """Score models and baselines on the same folds."""
 
 import itertools
+import logging
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
+from gpufusion._progress import Progress
 from gpufusion.backend import get_backend
 from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import Outcome, gather, run_tasks, share
@@ -20,13 +22,22 @@ from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
 from gpufusion.io.lake_cells import LAKE_CELLS
 from gpufusion.io.read import Data
+from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.covariates import Covariates
 from gpufusion.validation.baselines import BASELINES
-from gpufusion.validation.cloud_folds import FILL_BASELINES, cloud_folds, run_cloud_fold
+from gpufusion.validation.cloud_folds import (
+    FILL_BASELINES,
+    cloud_folds,
+    run_cloud_fold,
+    under_clouds,
+)
 from gpufusion.validation.folds import make_folds
+from gpufusion.validation.nested import NESTED, rmspe, tuned_results
 from gpufusion.validation.scores import overall
 from gpufusion.validation.tasks import FoldResult, run_fold, run_folds_together
+
+log = logging.getLogger(__name__)
 
 Model = FusionModel | FillModel
 
@@ -121,6 +132,56 @@ def _as_seen(source: Any) -> Any:
     return source.assign_attrs({LAKE_CELLS: ""})
 
 
+@dataclass(frozen=True)
+class _Scorer:
+    """Makes and runs the folds of a `Problem`, or if ``filling``, of an `ImageSeries`."""
+
+    filling: bool
+    scheme: str
+    count: int
+    sampling: Sampling
+    backend: str
+    threads: int
+    progress: bool
+
+    def folds(self, data: Any) -> list[Any]:
+        if self.filling:
+            return cloud_folds(data, self.count, self.sampling.seed)
+        return make_folds(data, self.scheme, self.count, self.sampling.seed)
+
+    def training(self, data: Any, fold: Any, index: int) -> Any:
+        if self.filling:
+            return under_clouds(data, fold, index, self.sampling.seed)[0]
+        return data.without(fold.hidden)
+
+    def results(
+        self, client: Any, methods: Sequence[Any], data: Any, folds: list[Any]
+    ) -> list[list[FoldResult]]:
+        """By method and fold."""
+        outcomes: Iterable[Outcome]
+        if client is None and not self.filling and self.backend != "numpy":
+            device = get_backend(self.backend)
+            each = (run_folds_together(m, data, folds, self.sampling, device) for m in methods)
+            outcomes = itertools.starmap(Outcome, enumerate(itertools.chain(*each)))
+        else:
+            shared, run = share(client, data), run_cloud_fold if self.filling else run_fold
+            how = self.sampling, self.backend
+            tasks = [(m, shared, fold, k, *how) for m in methods for k, fold in enumerate(folds)]
+            outcomes = run_tasks(client, run, tasks, self.threads)
+        total = len(methods) * len(folds)
+        done = gather(Progress("Scoring", "fold[s]", total, self.progress).over(outcomes))
+        return [done[first : first + len(folds)] for first in range(0, total, len(folds))]
+
+
+def _inner_folds(scorer: _Scorer, training: Any) -> list[Any]:
+    try:
+        return scorer.folds(training)
+    except InputError as error:
+        raise InputError(
+            f"--nested has too little to tune on once a fold is left out. {error}"
+        ) from error
+
+
 def cross_validate(
     model: Model | Sequence[Model],
     response: Data,
@@ -129,6 +190,7 @@ def cross_validate(
     scheme: str | None = None,
     folds: int = 5,
     grid: Mapping[str, Sequence[object]] | None = None,
+    nested: bool = False,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -153,6 +215,9 @@ def cross_validate(
             each band. One source takes ``"clouds"``: the gaps of its other images.
         folds: How many folds, except under ``"station"`` and ``"band"``.
         grid: Values to try for each setting, such as ``{"n_basis": [8, 16]}``, in all combinations.
+        nested: Add the row ``"nested tuning"``, in which each fold is predicted by the model that a
+            cross-validation of the other folds chose. Unlike the best row, it is an honest score
+            of tuning and then fitting. ``attrs["chosen"]`` lists those models.
         chains: Four if unset. ``seed``, ``backend`` and ``progress`` are as for ``fit``.
         warmup: Sweeps discarded per chain and fold, 200 if unset.
         draws: Draws per chain and fold. If unset, 300 or as many as give R-hat 1.05 and ESS 100.
@@ -168,8 +233,19 @@ def cross_validate(
         forecasts are clipped to the same limits. ``attrs["best"]`` is the model with the least
         RMSPE, ready to ``fit``. For spectra, these rows have no ``wavelength``, and are followed
         by the same for each band.
+
+    Example:
+        >>> lake = gf.simulate("lake")
+        >>> samples, images = lake.response[:8], lake.covariate[:22]
+        >>> scores = gf.cross_validate(gf.FRK(), samples, images, grid={"n_basis": [4, 6]}, folds=2)
+        >>> fit = scores.attrs["best"].fit(samples, images)
     """
     folds, models = checks.whole("folds", folds, 2), _candidates(model, grid or {})
+    if nested and len(models) < 2:
+        raise InputError(
+            "--nested scores a choice between models, and there is only one. Give a setting a "
+            "list, such as --n-basis 8,16 (grid= in Python), or leave it out."
+        )
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
     cluster.backend(backend)
@@ -185,7 +261,6 @@ def cross_validate(
     problem: Any
     if filling:
         problem = reader._read(response)
-        splits: list[Any] = cloud_folds(problem, folds, sampling.seed)
     else:
         problem = reader._align(response, covariate)
         for one in models:
@@ -196,37 +271,32 @@ def cross_validate(
             if not m._takes_bounds and problem.side is not None
         }:
             warn(note)
-        splits = make_folds(problem, scheme or "spatial", folds, sampling.seed)
 
     backend = cluster.backend(backend, problem.values.size if filling else problem.size)
-    methods = [*models, *(FILL_BASELINES if filling else BASELINES)]
+    scorer = _Scorer(filling, scheme or "spatial", folds, sampling, backend, threads, progress)
+    methods: list[Model | str] = [*models, *(FILL_BASELINES if filling else BASELINES)]
+    splits, winners = scorer.folds(problem), list[int]()
     with cluster.connect(len(models) * len(splits), backend) as connected:
-        shared = share(connected, problem)
-        tasks = [
-            (m, shared, fold, k, sampling, backend)
-            for m in methods
-            for k, fold in enumerate(splits)
-        ]
-        if connected is None and not filling and backend != "numpy":
-            device = get_backend(backend)
-            each = (run_folds_together(m, problem, splits, sampling, device) for m in methods)
-            outcomes: Iterable[Outcome] = itertools.starmap(
-                Outcome, enumerate(itertools.chain(*each))
+        results = scorer.results(connected, methods, problem, splits)
+        if nested:
+            tuned, winners = tuned_results(
+                results,
+                lambda k: scorer.training(problem, splits[k], k),
+                lambda data: scorer.results(connected, models, data, _inner_folds(scorer, data)),
             )
-        else:
-            outcomes = run_tasks(connected, run_cloud_fold if filling else run_fold, tasks, threads)
-        done = gather(tqdm(outcomes, "Folds", len(tasks), unit="fold", disable=not progress))
+            methods, results = [*methods, NESTED], [*results, tuned]
     rows, varied = [], _varied(models)
-    for k, method in enumerate(methods):
-        results = done[k * len(splits) : (k + 1) * len(splits)]
-        rows.extend(_rows(method, results, varied))
+    for method, own in zip(methods, results, strict=True):
+        rows.extend(_rows(method, own, varied))
         if not isinstance(method, str):
-            _pass_on_warnings(method, results)
+            _pass_on_warnings(method, own)
     table = pd.DataFrame(rows)
-    errors = table["rmspe"][:: len(rows) // len(methods)]
-    best, order = models[int(errors[: len(models)].argmin())], ["rmspe"]
-    if "wavelength" in table:
-        order.insert(0, "wavelength")
+    order = ["wavelength", "rmspe"] if "wavelength" in table else ["rmspe"]
     table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)
-    table.attrs["best"] = best
+    errors = [rmspe(own) for own in results[: len(models)]]
+    table.attrs["best"] = models[int(pd.Series(errors).argmin())]
+    if nested:
+        table.attrs["chosen"] = [models[k] for k in winners]
+        for k, times in Counter(winners).most_common():
+            log.info("Chosen in %d of %d folds: %s", times, len(winners), models[k]._options())
     return table
