@@ -1,10 +1,14 @@
 """Simulate a lake, fuse it, and show the result."""
 
+import io
 import logging
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import xarray as xr
+from PIL import Image
 
 from gpufusion.fusion.nsd import NSD
 from gpufusion.fusion.result import Fit
@@ -15,16 +19,29 @@ from gpufusion.simulate.fields import Simulation
 log = logging.getLogger(__name__)
 
 
-def _show(
-    lake: Simulation, fit: Fit, result: Path, report: Path, picture: Path, overwrite: bool
-) -> None:
+def _stacked(figures: list[Any], dpi: float) -> Image.Image:
+    """One above another, each centred."""
+    images = []
+    for figure in figures:
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=dpi)
+        images.append(Image.open(buffer))
+    width, top = max(image.width for image in images), 0
+    whole = Image.new("RGB", (width, sum(image.height for image in images)), "white")
+    for image in images:
+        whole.paste(image, ((width - image.width) // 2, top))
+        top += image.height
+    return whole
+
+
+def _show(lake: Simulation, result: Path, report: Path, picture: Path, overwrite: bool) -> None:
     # Matplotlib is slow to import, and only pages need it.
+    from gpufusion.report.answers import Answer
     from gpufusion.report.maps import Layer, layers, scale
     from gpufusion.report.page import DPI, Panel, Section, write_page
     from gpufusion.report.result import Wanted, result_page
     from gpufusion.report.style import VALUES, day
 
-    fused = fit.predict()["estimate"]
+    fused, page = xr.load_dataset(result)["estimate"], result_page(result, Wanted())
     fused_error, raw_error = (
         float(np.sqrt((np.log(values / lake.truth) ** 2).mean()))
         for values in (fused, lake.covariate)
@@ -40,8 +57,17 @@ def _show(
     figure = layers(
         [Layer(*pair, VALUES, norm) for pair in zip(images, titles, strict=True)], lake.response
     )
+    assert isinstance(page.answer, Answer)
+    means, truth = (
+        page.answer.figure("mean"),
+        lake.truth.mean(["lat", "lon"]).resample(time="MS").mean(),
+    )
+    axes = means.axes[0]
+    axes.plot(axes.lines[0].get_xdata(), truth, "k:", label="Truth")
+    axes.set_title("The lake's monthly mean, with its 95% interval")
+    axes.legend(frameon=False)
     with atomic_output(picture, overwrite) as temporary:
-        figure.savefig(temporary, format="png", dpi=DPI, metadata={"Software": None})
+        _stacked([figure, means], DPI).save(temporary, format="png")
     text = (
         f"{lake.response.sizes['location']} stations are sampled every two weeks, and a cloudy, "
         "biased satellite passes every five days. Against the simulation's truth, the root mean "
@@ -49,9 +75,7 @@ def _show(
         f"lake, and {fused_error:.2f} for the fused maps everywhere."
     )
     first = Section("A simulated lake", [text], [Panel("One day", "Circles are stations.", figure)])
-    write_page(
-        report, "gpufusion demo", [first, *result_page(result, Wanted()).sections], overwrite
-    )
+    write_page(report, "gpufusion demo", [first, *page.sections], overwrite)
 
 
 def demo(
@@ -62,7 +86,12 @@ def demo(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Fit:
-    """Fuse a simulated lake, and write ``result.nc``, ``report.html`` and ``maps.png``."""
+    """Fuse a simulated lake, and write ``result.nc``, ``report.html`` and ``maps.png``.
+
+    Example:
+        >>> gf.demo("demo").converged
+        True
+    """
     result, report, picture = (
         check_output(Path(directory) / name, overwrite)
         for name in ("result.nc", "report.html", "maps.png")
@@ -70,6 +99,6 @@ def demo(
     lake, model = simulate("lake", seed=seed), NSD(transform="log", covariate_transform="log")
     fit = model.fit(lake.response, lake.covariate, seed=seed, backend=backend, progress=progress)
     fit.save(result, overwrite=overwrite, progress=progress)
-    _show(lake, fit, result, report, picture, overwrite)
+    _show(lake, result, report, picture, overwrite)
     log.info("Wrote %s. Open %s in a browser.", result, report)
     return fit
