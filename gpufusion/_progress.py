@@ -72,7 +72,7 @@ def breaking_silence() -> Iterator[None]:
                 continue
             current = ACTIVITY.stages[-1:]
             # A bar shows that by itself, and a line would break it.
-            if not any(isinstance(own, Progress) and own.has_bar for own in current):
+            if not any(isinstance(work, Progress) and work.has_bar for work in current):
                 _say(f"After {_duration(now - start)}: {''.join(map(str, current)) or 'Working'}.")
                 patience = min(2 * patience, _MOST_SILENT_SECONDS)
 

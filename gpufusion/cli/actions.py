@@ -48,9 +48,9 @@ def _job(output: Path, overwrite: bool, given: dict[str, Any]) -> Job:
     job = Job.from_settings(given)
     check_output(output, overwrite, job.recipe.inputs)
     dense = find_files(job.recipe.paths[job.recipe.mapped])[0]
-    if (own := by_suffix(output)) and own.write and own.grid and not is_grid(dense):
+    if (kind := by_suffix(output)) and kind.write and kind.grid and not is_grid(dense):
         raise InputError(
-            f"{output}: {own.name} needs a grid, and {dense} is a table. Write .nc or .csv."
+            f"{output}: {kind.name} needs a grid, and {dense} is a table. Write .nc or .csv."
         )
     return job
 
@@ -67,7 +67,8 @@ def run_fuse(output: Path, overwrite: bool, **given: Any) -> None:
     job = _job(output, overwrite, given)
     if checkpoint and checkpoint.resolve() == output.resolve():
         raise InputError(f"{output}: the checkpoint needs a file of its own. Choose another name.")
-    _save(fit := job.fit(progress), output, overwrite, progress)
+    fit = job.fit(progress)
+    _save(fit, output, overwrite, progress)
     # The exact engine writes none, so one that is there holds another run's chains.
     if checkpoint and fit.settings.get("engine") != "exact":
         discard(checkpoint)
@@ -94,7 +95,9 @@ def run_summarise(result: str, output: Path, overwrite: bool, **given: Any) -> N
     if output.suffix.lower() != ".csv" and by_suffix(output):
         raise InputError(f"{output}: a summary is a table. End its name in .csv.")
     source = Path(result).expanduser()
-    inputs = input_files(given["regions"]) + [source] * source.is_file()
+    inputs = input_files(given["regions"])
+    if source.is_file():
+        inputs.append(source)
     if source.is_dir() or source.name == SUMMARY:
         inputs.append(source / SUMMARY)
         _local_by_default(given)
@@ -158,17 +161,17 @@ def run_explore(output: Path, overwrite: bool, **given: Any) -> None:
     from gpufusion.report.advice import Given
     from gpufusion.report.write import write_given
 
-    roles, (own, common) = SINGLE if given[OTHER] is None else (*SINGLE, OTHER), as_given(given)
-    if roles == SINGLE and (
-        strays := [k for k, v in given.items() if k.startswith(OTHER) and v not in (None, ())]
-    ):
+    roles = SINGLE if given[OTHER] is None else (*SINGLE, OTHER)
+    per_source, common = as_given(given)
+    strays = [k for k, v in given.items() if k.startswith(OTHER) and v not in (None, ())]
+    if roles == SINGLE and strays:
         raise InputError(
             f"--{strays[0].replace('_', '-')} needs a second source. Give one, or leave it out."
         )
     recipe, transforms = Recipe.take(given, roles), (given["transform"], given["other_transform"])
     check_output(output, overwrite, recipe.inputs)
     parts = zip(
-        recipe.read(given["progress"]), transforms, recipe.paths.values(), own, strict=False
+        recipe.read(given["progress"]), transforms, recipe.paths.values(), per_source, strict=False
     )
     write_given([Given(*part) for part in parts], common, output, given["wavelength"], overwrite)
     log.info("Wrote %s.", output)

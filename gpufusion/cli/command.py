@@ -46,8 +46,8 @@ class Command(click.Command):
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         options = {str(p.name): p for p in self.params if isinstance(p, click.Option)}
-        if (own := self.get_help_option(ctx)) is not None:
-            options["help"] = own
+        if (help_option := self.get_help_option(ctx)) is not None:
+            options["help"] = help_option
         for title, names in self._groups(options).items():
             # An option that each source has for itself is described once.
             rows: dict[str, tuple[str, str]] = {}

@@ -15,6 +15,8 @@ from gpufusion.cli.command import Command
 from gpufusion.cli.sources import source_options
 
 _DATES = "A comma list of dates, or a step such as 1D or 1MS."
+# What a fusion most often has to be told.
+_OF_SOURCES = ("transform", "covariate_transform", "response_var", "covariate_var", "lake_mask")
 
 
 def _actions() -> ModuleType:
@@ -36,13 +38,15 @@ commands.command_class = Command
 @commands.command(
     "fuse",
     example="samples.csv satellite.nc --transform log --covariate-transform log -o lake.nc",
-    first=("transform", "covariate_transform", "response_var", "covariate_var", "lake_mask", "at"),
+    first=(*_OF_SOURCES, "at"),
 )
 @options.output("OUT.nc", "The result: maps, posterior, and all that predict needs.")
 @options.model_options(FUSION_MODELS, "nsd")
 @click.option("--at", metavar="DATES", help=f"{_DATES}  [default: every date in any source]")
 @options.wavelengths("the response's bands")
-@options.sampling_options("from the problem's size", "until converged")
+@options.sampling_options(
+    chains="4, or more on a GPU", warmup="from the problem's size", draws="until converged"
+)
 @click.option(
     "--checkpoint", type=Path, metavar="FILE",
     help="Save the chains here, and resume from it after a kill. Deleted on success.",
@@ -117,17 +121,7 @@ def summarise_command(**given: Any) -> None:
 @commands.command(
     "cv",
     example="samples.csv satellite.nc --transform log --model nsd,frk -o scores.csv",
-    first=(
-        "scheme",
-        "folds",
-        "nested",
-        "model",
-        "transform",
-        "covariate_transform",
-        "response_var",
-        "covariate_var",
-        "lake_mask",
-    ),
+    first=("scheme", "folds", "nested", "model", *_OF_SOURCES),
 )
 @options.output("SCORES.csv", "A row per method, best first.")
 @options.model_options(MODELS, "nsd, or ssfpca for one source", listed=True)
@@ -144,7 +138,7 @@ def summarise_command(**given: Any) -> None:
     help="Also score the tuning itself, by repeating it inside each fold. That takes --folds times "
     "longer.",
 )  # fmt: skip
-@options.sampling_options("200", "300, or more if needed")
+@options.sampling_options(chains="4", warmup="200", draws="300, or more if needed")
 @options.cluster
 @source_options(PAIR, or_single=True)
 def cv_command(**given: Any) -> None:

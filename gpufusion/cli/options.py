@@ -226,11 +226,10 @@ cluster = combined(
 )
 
 
-def sampling_options(warmup: str, draws: str) -> Decorator:
+def sampling_options(*, chains: str, warmup: str, draws: str) -> Decorator:
+    """Each argument describes that option's default."""
     return combined(
-        click.option(
-            "--chains", type=int, help="Independent chains.  [default: 4, or more on a GPU]"
-        ),
+        click.option("--chains", type=int, help=f"Independent chains.  [default: {chains}]"),
         click.option(
             "--warmup", type=int, help=f"Sweeps discarded per chain.  [default: {warmup}]"
         ),

@@ -48,7 +48,9 @@ def source_options(roles: tuple[str, ...], or_single: bool = False) -> Decorator
 
     With ``or_single`` the second may be left out, and `choose_roles` sorts out what was given.
     """
-    prefixes = ["" if role in SINGLE else f"{role}-" for role in roles] + [""] * or_single
+    prefixes = ["" if role in SINGLE else f"{role}-" for role in roles]
+    if or_single:
+        prefixes.append("")
     return combined(
         *(
             click.argument(
@@ -59,14 +61,18 @@ def source_options(roles: tuple[str, ...], or_single: bool = False) -> Decorator
             for k, role in enumerate(roles)
         ),
         *(_flag(key, option) for key, option in COMMON.items()),
-        *(_flag(prefix + key, own) for prefix in prefixes for key, own in PER_SOURCE.items()),
+        *(
+            _flag(prefix + key, setting)
+            for prefix in prefixes
+            for key, setting in PER_SOURCE.items()
+        ),
     )
 
 
 def settle_covariates(given: dict[str, Any]) -> None:
     """With one covariate, its options are like any others: the last to be given holds."""
     alone = len(given["covariate"]) <= 1
-    repeated = {f"covariate_{key}" for key, own in PER_SOURCE.items() if own.repeated}
+    repeated = {f"covariate_{key}" for key, option in PER_SOURCE.items() if option.repeated}
     for key in [key for key in given if key.startswith("covariate")]:
         values = given[key]
         if alone:
@@ -84,8 +90,10 @@ def settle_covariates(given: dict[str, Any]) -> None:
 
 def as_given(given: dict[str, Any]) -> tuple[list[dict[str, Any]], dict[str, Any]]:
     """The options of SOURCE and of OTHER, and those of both, for writing another command."""
-    own = [{name: given[prefix + name] for name in PER_SOURCE} for prefix in ("", f"{OTHER}_")]
-    return own, {name: given[name] for name in COMMON}
+    per_source = [
+        {name: given[prefix + name] for name in PER_SOURCE} for prefix in ("", f"{OTHER}_")
+    ]
+    return per_source, {name: given[name] for name in COMMON}
 
 
 def choose_roles(given: dict[str, Any]) -> tuple[str, ...]:
@@ -96,7 +104,7 @@ def choose_roles(given: dict[str, Any]) -> tuple[str, ...]:
             if given.pop(key) not in (None, ()):
                 other = key.removeprefix(prefix) if single else f"response_{key}"
                 flags = (f"--{name.replace('_', '-')}" for name in (key, other))
-                sources = counted(2 - single, "source[s]")
+                sources = counted(1 if single else 2, "source[s]")
                 raise InputError("With {}, {} does not apply. Use {}.".format(sources, *flags))
     if single:
         given["source"], _ = given.pop("response"), given.pop("covariate")

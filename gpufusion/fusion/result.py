@@ -26,7 +26,6 @@ from gpufusion.mcmc import diagnostics as checks
 from gpufusion.output.files import write_maps, write_predictions
 from gpufusion.output.maps import Maps
 from gpufusion.output.predictive import Predictive
-from gpufusion.output.realisations import NAME
 from gpufusion.prepare.dates import FORECAST_DAYS, Dates, describe_span, resolve_dates, to_times
 from gpufusion.prepare.points import Points, locate_points
 from gpufusion.prepare.problem import JointPredictor, Places, Predictor, Problem
@@ -46,16 +45,17 @@ _NOT_FOUND = (
 
 
 def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predictive:
-    """Of a new observation, (n, T, ...)."""
-    groups = [own for own in map(np.flatnonzero, (places.site >= 0, places.site < 0)) if len(own)]
-    found = []
+    """Of a new observation, (n, T, ...). Sites go apart from the rest, as their noise differs."""
+    at_sites = places.site >= 0
+    groups = [np.flatnonzero(mask) for mask in (at_sites, ~at_sites) if mask.any()]
+    chunks = []
     with single_threaded_blas():
         for group in groups:
             firsts = range(0, len(group), predictor.chunk)
             parts = [places.take(group[first : first + predictor.chunk]) for first in firsts]
-            found += backend.map(predictor.moments, parts)
+            chunks += backend.map(predictor.moments, parts)
     order = np.argsort(np.concatenate(groups))
-    mean, variance = (np.concatenate(moment)[order] for moment in zip(*found, strict=True))
+    mean, variance = (np.concatenate(moment)[order] for moment in zip(*chunks, strict=True))
     noises, tails = zip(
         *(predictor.sample_noise(places.take(group)) for group in groups), strict=True
     )
@@ -103,9 +103,9 @@ class Fit(Answers):
     def _repr_html_(self) -> str:
         problem, settings, suspects = self._problem, self._settings, self.suspects
         layers = (
-            f"{named(own.attrs)}: {counted(len(own.days), 'date[s]')} at "
-            f"{counted(len(own.values), 'place[s]')}"
-            for own in problem.layers
+            f"{named(layer.attrs)}: {counted(len(layer.days), 'date[s]')} at "
+            f"{counted(len(layer.values), 'place[s]')}"
+            for layer in problem.layers
         )
         response = named(problem.response_attrs, settings["transform"])
         facts = {
@@ -191,13 +191,13 @@ class Fit(Answers):
         problem = self._problem
         days = problem.days if time is None else resolve_dates(time, problem.start, problem.stop)
         forecasts = self._settings["model"] == "nsd" and self._settings["preset"] == "auto"
-        outside = days[(days < problem.start) | (days > problem.stop + FORECAST_DAYS * forecasts)]
+        beyond, also = (FORECAST_DAYS, ", and the year after it") if forecasts else (0, "")
+        outside = days[(days < problem.start) | (days > problem.stop + beyond)]
         if len(outside):
             raise InputError(
                 f"{counted(len(outside), 'date[s]')}, first {np.datetime64(int(outside[0]), 'D')}, "
                 f"{agreeing(len(outside), '[lies|lie]')} outside the fitted range, "
-                f"{describe_span(problem.start, problem.stop)}"
-                f"{', and the year after it' * forecasts}. "
+                f"{describe_span(problem.start, problem.stop)}{also}. "
                 "Choose dates within it, or fit again with these dates in --at (at= in Python)."
             )
         if ahead := int((days > problem.stop).sum()):
@@ -297,9 +297,8 @@ class Fit(Answers):
             the others are in the response's units.
         """
         maps = self._maps(time, points, wavelengths, backend, progress, threshold)
-        draws = self._realisations(maps, realisations, seed)
         remedy = "Ask for fewer dates or places, or stream them to a file with save_predictions."
-        return maps.load(remedy).assign({} if draws is None else {NAME: draws.load(remedy)})
+        return self._loaded(maps, realisations, seed, remedy)
 
     def save_predictions(
         self,
@@ -319,7 +318,8 @@ class Fit(Answers):
 
         The file is NetCDF, unless its name ends in ``.tif`` or ``.csv``.
         """
-        check_output(path, overwrite, inputs := self._inputs + input_files(self._file, points))
+        inputs = self._inputs + input_files(self._file, points)
+        check_output(path, overwrite, inputs)
         maps = self._maps(time, points, wavelengths, backend, progress, threshold)
         draws = self._realisations(maps, realisations, seed)
         write_predictions(path, maps, draws, overwrite=overwrite, inputs=inputs)

@@ -25,7 +25,6 @@ from gpufusion.io.store import result_attrs
 from gpufusion.output.files import write_maps, write_predictions
 from gpufusion.output.maps import Maps, OneMap, lay_out
 from gpufusion.output.predictive import Predictive
-from gpufusion.output.realisations import NAME
 from gpufusion.prepare.dates import describe_span, to_days, to_times
 from gpufusion.prepare.transform import Transform
 from gpufusion.summaries.answers import Answers
@@ -50,9 +49,10 @@ class FillFit(Answers):
         fitted: Fitted | None, settings: dict[str, Any], learned: Learned | None = None,
     ) -> None:  # fmt: skip
         self._series, self._days, self._moments = series, days, moments
-        self._found, self._settings, self._learned = fitted, settings, learned
-        self._backend, self._file = settings["backend"], list[Path]()
-        self._solved: ImageFill | PatternFill | None = None
+        self._patterns, self._settings, self._learned = fitted, settings, learned
+        self._backend = settings["backend"]
+        self._file: list[Path] = []  # the one that it was loaded from, if any
+        self._solved: dict[str, ImageFill | PatternFill] = {}  # by the name of its back end
 
     def __repr__(self) -> str:
         return (
@@ -85,15 +85,15 @@ class FillFit(Answers):
     @property
     def has_patterns(self) -> bool:
         """Whether there were the three images that `patterns` need."""
-        return self._found is not None
+        return self._patterns is not None
 
     @property
     def _fitted(self) -> Fitted:
-        if self._found is None:
+        if self._patterns is None:
             raise InputError(
                 "This fill is of fewer than 3 images, and so has no patterns. Fill a longer series."
             )
-        return self._found
+        return self._patterns
 
     @property
     def converged(self) -> bool:
@@ -121,22 +121,24 @@ class FillFit(Answers):
         )
         return [Note(text, grave=True)]
 
+    def _solve(self, backend: Backend) -> ImageFill | PatternFill:
+        series = self._series
+        used = series.without(series.sparse_images(self._settings["min_coverage"]))
+        if self._settings["preset"] == "published":
+            return PatternFill(self._fitted, used, backend)
+        if self._learned is None:
+            raise InputError(
+                "This fill was saved by an older gpufusion, without the model that summaries, "
+                "thresholds and realisations need. Run fill again."
+            )
+        return ImageFill.given(self._learned, used.images(), backend)
+
     def _posterior(self, backend: Backend) -> ImageFill | PatternFill:
         """Only its moments on the filled dates are kept from the fit, so it is solved for again."""
-        if self._solved is None:
-            series = self._series
-            used = series.without(series.sparse_images(self._settings["min_coverage"]))
+        if backend.name not in self._solved:
             with single_threaded_blas():
-                if self._settings["preset"] == "published":
-                    self._solved = PatternFill(self._fitted, used, backend)
-                elif self._learned is not None:
-                    self._solved = ImageFill.given(self._learned, used.images(), backend)
-                else:
-                    raise InputError(
-                        "This fill was saved by an older gpufusion, without the model that "
-                        "summaries, thresholds and realisations need. Run fill again."
-                    )
-        return self._solved
+                self._solved[backend.name] = self._solve(backend)
+        return self._solved[backend.name]
 
     def _truth(self, days: np.ndarray, backend: str | None, progress: bool) -> Maps:
         device = get_backend(backend or self._backend, self._series.values.size)
@@ -190,9 +192,8 @@ class FillFit(Answers):
             and ``realisation`` are of the values without the sensor's noise.
         """
         maps = self._asked(threshold, realisations, backend, progress)
-        draws = self._realisations(maps, realisations, seed)
         remedy = "Write them to a file with save_predictions instead."
-        return maps.load(remedy).assign({} if draws is None else {NAME: draws.load(remedy)})
+        return self._loaded(maps, realisations, seed, remedy)
 
     predict = fill
 
@@ -208,7 +209,8 @@ class FillFit(Answers):
         progress: bool = False,
     ) -> None:
         """Write what `fill` would return, as `Fit.save_predictions` does."""
-        check_output(path, overwrite, inputs := [*self._series.files, *self._file])
+        inputs = [*self._series.files, *self._file]
+        check_output(path, overwrite, inputs)
         maps = self._asked(threshold, realisations, backend, progress)
         draws = self._realisations(maps, realisations, seed)
         write_predictions(path, maps, draws, overwrite=overwrite, inputs=inputs)
@@ -230,20 +232,20 @@ class FillFit(Answers):
         frame = self._maps().frame.drop_vars("wavelength", errors="ignore")
         coords = {**frame.coords, "time": self._fitted["fitted_time"]}
         coords["component"] = np.arange(self._settings["n_components"]) + 1
-        found = xr.Dataset(arrays, coords).sel(time=to_times(self._days))
+        patterns = xr.Dataset(arrays, coords).sel(time=to_times(self._days))
         plain = self._settings["transform"] == "none" and self._series.wavelengths is None
         if (units := self._series.attrs["units"]) and plain:
             for name in ("mean", "score", "score_sd"):
-                found[name].attrs["units"] = units
-        return found
+                patterns[name].attrs["units"] = units
+        return patterns
 
     def _dynamic(self) -> Maps:
         fitted, points = self._fitted, self._series.points
-        own = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
-        basis, own = fitted.basis, fitted.details["units"][1] * own
+        standardised = fitted.data["dynamic"].sel(fitted_time=to_times(self._days)).values
+        basis, weights = fitted.basis, fitted.details["units"][1] * standardised
         return OneMap.like(
             self._maps(),
-            lambda rows: basis.evaluate(points[rows], own),
+            lambda rows: basis.evaluate(points[rows], weights),
             wavelengths=None,
             name="dynamic",
             title="dynamic component",
@@ -266,7 +268,8 @@ class FillFit(Answers):
     def _write(
         self, path: str | os.PathLike[str], overwrite: bool, progress: bool, attrs: dict[str, str]
     ) -> None:
-        check_output(path, overwrite, inputs := self._series.files)
+        inputs = self._series.files
+        check_output(path, overwrite, inputs)
         maps = self._maps(progress)
         groups, more = {"model": xr.Dataset(), **self._series.to_groups()}, []
         if self.has_patterns:

@@ -17,7 +17,7 @@ from gpufusion.output.realisations import NAME, Realisations
 
 def holds_fit(path: str | os.PathLike[str]) -> bool:
     """Whether a file of this name is a result that can be loaded, and not maps alone."""
-    return (own := by_suffix(path)) is None or own.write is None
+    return (kind := by_suffix(path)) is None or kind.write is None
 
 
 def write_maps(
@@ -31,8 +31,8 @@ def write_maps(
 ) -> None:
     """Only NetCDF takes the ``groups`` and ``more_maps`` too. No input is ever replaced."""
     file = check_output(path, overwrite, inputs)
-    if (own := by_suffix(file)) and own.write:
-        own.write(file, maps, overwrite, inputs)
+    if (kind := by_suffix(file)) and kind.write:
+        kind.write(file, maps, overwrite, inputs)
     else:
         write_result(file, maps, groups, more_maps, overwrite=overwrite)
 
@@ -53,11 +53,17 @@ def write_predictions(
     file, count = check_output(path, overwrite, inputs), draws.count if draws else 0
     stems = (f"{file.stem}_{NAME}_{k:0{len(str(count - 1))}}" for k in range(count))
     beside = [check_output(file.with_stem(stem), overwrite, inputs) for stem in stems]
-    for own, values in zip([file, *beside], chain([maps], draws or ()), strict=True):
-        write_maps(own, values, overwrite=overwrite, inputs=inputs)
-    unasked = f"{NAME}_[0-9]+" + "|p_above" * ("p_above" not in maps.variables)
-    companion = re.compile(f"{re.escape(file.stem)}_({unasked}){re.escape(file.suffix)}")
-    if stale := {own for own in file.parent.iterdir() if companion.fullmatch(own.name)} - {*beside}:
+    for target, values in zip([file, *beside], chain([maps], draws or ()), strict=True):
+        write_maps(target, values, overwrite=overwrite, inputs=inputs)
+    _warn_of_stale(file, beside, "p_above" in maps.variables)
+
+
+def _warn_of_stale(file: Path, draws: list[Path], has_threshold: bool) -> None:
+    """Of files that are named as if they went with ``file``, and that this run did not write."""
+    endings = f"{NAME}_[0-9]+" if has_threshold else f"{NAME}_[0-9]+|p_above"
+    companion = re.compile(f"{re.escape(file.stem)}_({endings}){re.escape(file.suffix)}")
+    companions = {other for other in file.parent.iterdir() if companion.fullmatch(other.name)}
+    if stale := companions - set(draws):
         warn(
             f"Files from an earlier run lie beside {file}, and are no part of this result: "
             f"{len(stale)}, first {min(stale).name}. Delete or move them."

@@ -76,6 +76,16 @@ class Maps:
         return {"time": len(self.days), **bands, **space_sizes(self.layout)}
 
     @property
+    def width(self) -> int:
+        """The number of values at one place."""
+        return len(self.days) * (1 if self.wavelengths is None else len(self.wavelengths))
+
+    @property
+    def places_at_once(self) -> int:
+        """How many places' `moments` fill a tile."""
+        return max(TILE_VALUES // self.width, 1)
+
+    @property
     def _space(self) -> list[int]:
         return list(space_sizes(self.layout).values())
 
@@ -83,7 +93,7 @@ class Maps:
     def tile(self) -> tuple[int, ...]:
         """A tile's extent in space: whole rows if one fits. It holds every date and wavelength."""
         *rows, columns = self._space
-        cells = max(TILE_VALUES * math.prod(self._space) // math.prod(self.sizes.values()), 1)
+        cells = self.places_at_once
         return (*(min(max(cells // columns, 1), size) for size in rows), min(cells, columns))
 
     @property

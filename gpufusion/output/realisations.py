@@ -23,18 +23,15 @@ class Realisations:
     dtype = np.float32
 
     def __init__(self, maps: Maps, count: int, seed: int) -> None:
-        bands = 1 if maps.wavelengths is None else len(maps.wavelengths)
         require_memory(
-            _BYTES * len(maps.cell) * len(maps.days) * bands,
+            _BYTES * len(maps.cell) * maps.width,
             f"A joint draw of {len(maps.cell)} places on {len(maps.days)} dates",
             "Ask for fewer dates or places, or use summarise.",
         )
         self.count, self._maps, self._seed = count, maps, seed
         self._title = f"joint draw of noise-free {maps.source['name']}"
-        self.variables, self.sizes = (
-            {NAME: maps.described(self._title)},
-            {"draw": count, **maps.sizes},
-        )
+        self.variables = {NAME: maps.described(self._title)}
+        self.sizes = {"draw": count, **maps.sizes}
         self.tile, self.land = maps.tile, maps.land
         with single_threaded_blas():
             self._draws = maps.draws(np.arange(len(maps.cell)), np.random.SeedSequence(seed))
@@ -45,18 +42,17 @@ class Realisations:
         return frame.assign_attrs(draw_seed=str(self._seed))
 
     def _values(self) -> Iterator[np.ndarray]:
-        """(n, T, ...) each."""
+        """Each draw (n, T, ...), in the source's units."""
+        bar = Progress("Drawing", "map[s]", self.count, self._maps.progress)
         with single_threaded_blas():
-            for _ in Progress("Drawing", "map[s]", self.count, self._maps.progress).over(
-                range(self.count)
-            ):
+            for _ in bar.over(range(self.count)):
                 with np.errstate(over="ignore"):
                     values = self._maps.transform.back(next(self._draws)).astype(self.dtype)
                 yield values
 
     def __iter__(self) -> Iterator[OneMap]:
-        own = {"name": NAME, "title": self._title, "dtype": self.dtype, "progress": False}
-        return (OneMap.like(self._maps, values.__getitem__, **own) for values in self._values())
+        changes = {"name": NAME, "title": self._title, "dtype": self.dtype, "progress": False}
+        return (OneMap.like(self._maps, values.__getitem__, **changes) for values in self._values())
 
     def tiles(self) -> Iterator[tuple[str, tuple[Any, ...], np.ndarray]]:
         for k, draw in enumerate(self):

@@ -53,16 +53,17 @@ def modis_olci(rng: np.random.Generator) -> Simulation:
         values[cloudy[:, None] | (rng.random(values.shape) < 0.02)] = np.nan
         return grid.label(values, time[dates], "Rw", "1", bands)
 
-    own, other = (
-        np.sort(rng.choice(_DAYS - 2, count - 2, replace=False) + 1)
-        for count in (_OLCI_DAYS, _MODIS_DAYS)
-    )
-    own, other = (np.concatenate([[0], dates, [_DAYS - 1]]) for dates in (own, other))
+    def passes(count: int) -> np.ndarray:
+        """So many days, the first and the last among them."""
+        between = np.sort(rng.choice(_DAYS - 2, count - 2, replace=False) + 1)
+        return np.concatenate([[0], between, [_DAYS - 1]])
+
+    olci_days, modis_days = passes(_OLCI_DAYS), passes(_MODIS_DAYS)
     blue = (450 / MODIS[:, None]) ** 2
-    haze = 0.0003 * rng.standard_normal((len(other), 1, 1))
-    seen = (0.85 + 0.03 * gain) * spectra(other, MODIS) + blue * (0.001 + 0.0003 * bias + haze)
+    haze = 0.0003 * rng.standard_normal((len(modis_days), 1, 1))
+    seen = (0.85 + 0.03 * gain) * spectra(modis_days, MODIS) + blue * (0.001 + 0.0003 * bias + haze)
     return Simulation(
-        observed(spectra(own, OLCI), own, OLCI, 0.0006),
-        observed(seen, other, MODIS, 0.001),
+        observed(spectra(olci_days, OLCI), olci_days, OLCI, 0.0006),
+        observed(seen, modis_days, MODIS, 0.001),
         grid.label(spectra(np.arange(_DAYS), OLCI), time, "Rw", "1", OLCI),
     )

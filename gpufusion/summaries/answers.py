@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from gpufusion._errors import InputError, warn
 from gpufusion._words import counted
@@ -14,7 +15,7 @@ from gpufusion.backend.base import single_threaded_blas
 from gpufusion.io.crs import positions
 from gpufusion.io.regions import Regions, RegionSource, read_regions
 from gpufusion.output.maps import Maps
-from gpufusion.output.realisations import Realisations
+from gpufusion.output.realisations import NAME, Realisations
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.transform import Transform
@@ -79,24 +80,26 @@ def _members(
     if (regions := question.regions) is None:
         return {WHOLE: np.arange(len(xy))}, []
     masks = inside(regions, maps, xy)
-    if not (members := {name: np.flatnonzero(own) for name, own in masks.items() if own.any()}):
+    if not (members := {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}):
         raise NoRegionError(
             f"{regions.label}: no region holds the centre of any of the fit's {len(xy)} places. "
             "Check that they outline parts of this lake, and their coordinate system."
         )
     empty = [name for name in masks if name not in members and not question.among_lakes]
+    if not empty:
+        return members, []
     text = (
         f"{regions.label}: {len(empty)} of its {len(masks)} regions hold the centre of no mapped "
         f"place, and have no rows: {notes.some_of(empty)}."
     )
-    return members, [notes.Note(text, grave=True)] * bool(empty)
+    return members, [notes.Note(text, grave=True)]
 
 
-def announced(table: pd.DataFrame, found: list[notes.Note]) -> pd.DataFrame:
+def announced(table: pd.DataFrame, remarks: list[notes.Note]) -> pd.DataFrame:
     """The table with its notes, once the user has been told them."""
-    for note in found:
+    for note in remarks:
         (warn if note.grave else log.info)(note.text)
-    table.attrs["notes"] = [note.text for note in found]
+    table.attrs["notes"] = [note.text for note in remarks]
     return table
 
 
@@ -131,15 +134,21 @@ class Answers(ABC):
 
     def _realisations(self, maps: Maps, count: int | None, seed: int | None) -> Realisations | None:
         seed = self._seed(seed)
-        return (
-            None
-            if count is None
-            else Realisations(maps, checks.whole("realisations", count, 1), seed)
-        )
+        if count is None:
+            return None
+        return Realisations(maps, checks.whole("realisations", count, 1), seed)
+
+    def _loaded(
+        self, maps: Maps, realisations: int | None, seed: int | None, remedy: str
+    ) -> xr.Dataset:
+        """The ``maps`` and any joint draws, in memory. ``remedy`` is for those that do not fit."""
+        draws = self._realisations(maps, realisations, seed)
+        return maps.load(remedy).assign({} if draws is None else {NAME: draws.load(remedy)})
 
     def _answer(
         self, question: Question, backend: str | None = None, progress: bool = False
     ) -> tuple[pd.DataFrame, list[notes.Note]]:
+        """The table of `summarise`, and what its reader must be told."""
         dates, start, stop = self._calendar
         periods = make_periods(question.per, dates, start, stop)
         Transform(self._settings["transform"]).check_threshold(question.threshold)
@@ -150,7 +159,7 @@ class Answers(ABC):
         with single_threaded_blas():
             maps, seed = maps_on(periods.days), self._seed(question.seed)
             xy, sampled = positions(maps.layout)[maps.cell], self._sampled
-            members, found = _members(maps, xy, question)
+            members, remarks = _members(maps, xy, question)
             where = Where(list(members.values()), xy, areas(maps))
             summary = estimate(
                 maps, maps_on, where, periods.period, len(dates), seed, question.effort
@@ -163,14 +172,20 @@ class Answers(ABC):
                 by_month = estimate(whole, maps_on, where, spanned.period, len(dates), seed, QUICK)
                 summary = summary._replace(trend=by_month.trend)
         within = {} if question.regions is None else inside(question.regions, maps, sampled.xy)
-        found += notes.on_samples(sampled, periods, {k: within[k] for k in members if k in within})
-        found += notes.on_periods(periods) + notes.on_trends(spanned.days, summary.trend)
-        found += self._caveats(periods)
-        found += [notes.Note(notes.UNCONVERGED, grave=True)] * (not self.converged)
+        remarks += notes.on_samples(
+            sampled, periods, {k: within[k] for k in members if k in within}
+        )
+        remarks += notes.on_periods(periods) + notes.on_trends(spanned.days, summary.trend)
+        remarks += self._caveats(periods)
+        if not self.converged:
+            remarks.append(notes.Note(notes.UNCONVERGED, grave=True))
         if "location" in maps.layout.dims and not Water.of(xy, maps.geometry.to_km(xy)).has_shore:
-            text = f"The maps are at {counted(len(xy), 'place[s]')} and not on a grid"
-            found.append(notes.Note(f"{text}, so a mean is over those places, each counted alike."))
-        return _table(summary, list(members), periods, maps.wavelengths), found
+            text = (
+                f"The maps are at {counted(len(xy), 'place[s]')} and not on a grid, so a mean is "
+                "over those places, each counted alike."
+            )
+            remarks.append(notes.Note(text))
+        return _table(summary, list(members), periods, maps.wavelengths), remarks
 
     def summarise(
         self,

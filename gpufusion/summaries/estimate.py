@@ -16,8 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from gpufusion._progress import Progress
-from gpufusion.output.maps import TILE_VALUES, Maps
+from gpufusion.output.maps import Maps
 from gpufusion.output.predictive import Predictive
+from gpufusion.prepare.transform import Transform
 from gpufusion.summaries.places import Sample
 from gpufusion.summaries.trend import Trend, stretches
 
@@ -65,8 +66,8 @@ class _Statistics:
         days = len(self.maps.days)
         daily = np.stack([weights @ part.reshape(len(part), -1) for part in parts])
         daily = np.moveaxis(daily.reshape(*daily.shape[:2], days, -1), 2, 0)
-        found = (self._groups @ daily.reshape(days, -1)).reshape(-1, *daily.shape[1:])
-        return np.moveaxis(found, 0, 2)
+        grouped = (self._groups @ daily.reshape(days, -1)).reshape(-1, *daily.shape[1:])
+        return np.moveaxis(grouped, 0, 2)
 
     def drawn(self, weights: sparse.csr_array, values: np.ndarray) -> np.ndarray:
         above = [] if self._threshold is None else [1.0 * (values > self._threshold)]
@@ -84,24 +85,18 @@ class _Statistics:
 def _expected(
     statistics: _Statistics, sample: Sample, keep: Callable[[np.ndarray], None] | None = None
 ) -> np.ndarray:
-    """``keep`` is given the means at each run of the places."""
+    """The statistics' posterior means. ``keep`` is given the means at each run of the places."""
     maps = statistics.maps
-    step = max(TILE_VALUES // _width(maps), 1)
+    step = maps.places_at_once
     weights, total = sample.weights.tocsc(), 0.0
     runs = [slice(k, k + step) for k in range(0, len(sample.rows), step)]
-    for run in Progress("Predicting", "tile[s]", len(runs), maps.progress and len(runs) > 2).over(
-        runs
-    ):
+    bar = Progress("Predicting", "tile[s]", len(runs), maps.progress and len(runs) > 2)
+    for run in bar.over(runs):
         predictive = maps.moments(sample.rows[run])
         total += statistics.expected(weights[:, run], predictive)
         if keep:
             keep(predictive.mean)
     return np.asarray(total)
-
-
-def _width(maps: Maps) -> int:
-    """The values at one place."""
-    return len(maps.days) * (1 if maps.wavelengths is None else len(maps.wavelengths))
 
 
 def _without_sampling_error(halves: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -122,10 +117,8 @@ def _moved_shares(
     draws: np.ndarray, halves: np.ndarray, missed: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """By what the sample ``missed``. Where it shows none or all, that may well be so."""
-    doubt, raw = (
-        rng.standard_normal((len(draws), 1, 1, 1, 1)),
-        np.mean(np.split(halves, 2, axis=2), axis=0),
-    )
+    doubt = rng.standard_normal((len(draws), 1, 1, 1, 1))
+    raw = np.mean(np.split(halves, 2, axis=2), axis=0)
     moved = np.clip(draws + missed * (1 + _MISSED_DOUBT * doubt), 0.0, 1.0)
     return np.where(np.isclose(raw, raw.round()) & (doubt < 0), raw.round(), moved)
 
@@ -148,52 +141,79 @@ def _on_some_days(
     return maps_on(some), groups @ sparse.csr_array(np.eye(len(some))[nearest])
 
 
+def _places_to_draw(maps: Maps, regions: int, effort: Effort, many_days: bool) -> int:
+    """In each region."""
+    fewest = effort.fewest_places // 2 if many_days else effort.fewest_places
+    size = np.clip(effort.values // maps.width, fewest, effort.most_places)
+    return max(int(2 * size / (regions + 1)), _FEWEST_OF_MANY)
+
+
+def _places_to_expect(where: Where, width: int, at_least: int) -> int:
+    """In each region, for the posterior means. ``at_least`` is for all the regions together."""
+    places = float(max(_EXPECTED_VALUES // width, at_least))
+    places *= max(map(len, where.members)) / len(np.unique(np.concatenate(where.members)))
+    return int(places)
+
+
+def _trends(
+    draws: np.ndarray, expected: np.ndarray, days: np.ndarray, transform: Transform,
+    rng: np.random.Generator,
+) -> np.ndarray:  # fmt: skip
+    """(R, L, 3), from the means of M stretches about ``days``: (B, R, M, L) and (R, M, L)."""
+    trend, regions = Trend(days), transform.forward(draws).transpose(1, 3, 0, 2)
+    slopes = np.array([[trend.slope(series, rng) for series in region] for region in regions])
+    if transform.logged:
+        slopes *= expected.mean(axis=1)[:, :, None]
+    return slopes
+
+
 def estimate(
     maps: Maps, maps_on: Callable[[np.ndarray], Maps], where: Where, period: np.ndarray,
     own_dates: int, seed: int, effort: Effort,
 ) -> Summary:  # fmt: skip
     """``period`` (T,) is that of each of the maps' days. ``maps_on`` gives them on other days."""
+    # The groups of days are the periods, and then the stretches that give the trend.
     count, stretch = period[-1] + 1, _averaging(stretches(maps.days))
     groups = sparse.vstack([_averaging(period), stretch], format="csr")
+    statistics = _Statistics(maps, groups)
     many_days = len(maps.days) > max(_MANY_DAYS, 2 * own_dates)
-    fewest = effort.fewest_places // (1 + many_days)
-    size = np.clip(effort.values // _width(maps), fewest, effort.most_places)
-    size = max(int(2 * size / (len(where.members) + 1)), _FEWEST_OF_MANY)
-    sample, means = where.sample(size), list[np.ndarray]()
+    size = _places_to_draw(maps, len(where.members), effort, many_days)
+    sample = where.sample(size)
     streams = np.random.SeedSequence(seed).spawn(2)
     # Ahead of the rest, as a fit that has no draws refuses here.
-    joint, statistics = maps.draws(sample.rows, streams[0]), _Statistics(maps, groups)
+    joint = maps.draws(sample.rows, streams[0])
 
+    # The posterior means, over the sample and over the whole of each region.
+    means: list[np.ndarray] = []
     known = _Statistics(*_on_some_days(maps_on, maps.days, groups)) if many_days else statistics
     expected = sampled = _expected(known, sample, means.append)
     if (sample.share < 1).any():
         as_maps = 0 if many_days else len(where.xy) * own_dates // len(maps.days)
-        places = float(max(_EXPECTED_VALUES // _width(known.maps), as_maps))
-        places *= max(map(len, where.members)) / len(np.unique(np.concatenate(where.members)))
-        expected = _expected(known, where.sample(max(int(places), size)))
+        places = _places_to_expect(where, known.maps.width, as_maps)
+        expected = _expected(known, where.sample(max(places, size)))
 
-    twice, found = 2 * np.concatenate(means), []
+    # The draws over the sample, moved by the difference of those two.
+    twice, drawn = 2 * np.concatenate(means), []
     bar = Progress("Drawing", "map[s]", effort.draws, maps.progress)
     for values in bar.over(islice(joint, effort.draws)):
-        for own in (values,) if many_days else (values, twice - values):
-            found.append(statistics.drawn(sample.halves, own))
-    halves, rng = np.array(found), np.random.default_rng(streams[1])
+        drawn.append(statistics.drawn(sample.halves, values))
+        if not many_days:
+            drawn.append(statistics.drawn(sample.halves, twice - values))
+    halves, rng = np.array(drawn), np.random.default_rng(streams[1])
     draws = _without_sampling_error(halves, sample.share)
     if maps.transform.logged:
         draws[:, 0] *= expected[0] / sampled[0]
     else:
         draws[:, 0] += expected[0] - sampled[0]
     draws[:, 1:] = _moved_shares(draws[:, 1:], halves[:, 1:], (expected - sampled)[1:], rng)
-    expected = draws.mean(axis=0) if many_days else expected
+    if many_days:
+        expected = draws.mean(axis=0)
     expected[1:] = expected[1:].round(_SHARE_DIGITS)
 
     lower, upper = np.quantile(draws, [0.025, 0.975], axis=0, method="weibull")
     # A rare event's mean can lie beyond its quantiles.
     values = np.stack([expected, np.minimum(lower, expected), np.maximum(upper, expected)], axis=-1)
-    trend, series = Trend(stretch @ maps.days), maps.transform.forward(draws[:, 0, :, count:])
-    slopes = np.array(
-        [[trend.slope(own, rng) for own in region] for region in series.transpose(1, 3, 0, 2)]
+    slopes = _trends(
+        draws[:, 0, :, count:], expected[0, :, count:], stretch @ maps.days, maps.transform, rng
     )
-    if maps.transform.logged:
-        slopes *= expected[0, :, count:].mean(axis=1)[:, :, None]
     return Summary(values[:, :, :count], slopes)

@@ -34,8 +34,9 @@ class Sampled(NamedTuple):
 
 
 def some_of(names: list[str]) -> str:
-    rest = f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
-    return ", ".join(names[:_LISTED]) + rest
+    """The first few, and a count of the rest."""
+    listed = ", ".join(names[:_LISTED])
+    return listed if len(names) <= _LISTED else f"{listed} and {len(names) - _LISTED} more"
 
 
 def on_periods(periods: Periods) -> list[Note]:
@@ -87,7 +88,7 @@ def on_samples(sampled: Sampled, periods: Periods, within: dict[str, np.ndarray]
             f"or after the last. They rest on the model, and pull the trend towards zero."
         )
         notes.append(Note(text, grave=True))
-    if bare := [name for name, own in within.items() if not sampled.seen[own].any()]:
+    if bare := [name for name, inside in within.items() if not sampled.seen[inside].any()]:
         notes.append(
             Note(f"No {noun} was taken in {some_of(bare)}, so the figures there rest on the model.")
         )

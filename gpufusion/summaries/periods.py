@@ -122,6 +122,6 @@ def make_periods(per: object, dates: np.ndarray, start: int, stop: int) -> Perio
             "Choose another."
         )
     used, index = np.unique(labels[inside], return_inverse=True)
-    every, where, lengths = np.unique(labels, return_index=True, return_counts=True)
-    own = np.searchsorted(every, used)
-    return Periods(days[where[own]], lengths[own], days[inside], index)
+    every, first_day, lengths = np.unique(labels, return_index=True, return_counts=True)
+    kept = np.searchsorted(every, used)
+    return Periods(days[first_day[kept]], lengths[kept], days[inside], index)

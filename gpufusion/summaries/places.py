@@ -24,23 +24,23 @@ def areas(maps: Maps) -> np.ndarray:
     if "lon" in sizes:
         east, narrowing = np.unwrap(east, period=360), np.cos(np.radians(north))
     down, across = (np.abs(np.gradient(x)) if len(x) > 1 else np.ones(1) for x in (north, east))
-    found = np.outer(down * narrowing, across)
-    return np.asarray(found.ravel()[maps.cell])
+    grid = np.outer(down * narrowing, across)
+    return np.asarray(grid.ravel()[maps.cell])
 
 
 def inside(regions: Regions, maps: Maps, xy: np.ndarray) -> dict[str, np.ndarray]:
     """For each region, which of some points (n, 2) in the maps' coordinates lie in it."""
-    own = crs_of(maps.layout)
-    if any({outline.crs, own} == {GEOGRAPHIC, None} for outline in regions.outlines.values()):
+    crs = crs_of(maps.layout)
+    if any({outline.crs, crs} == {GEOGRAPHIC, None} for outline in regions.outlines.values()):
         raise InputError(
             f"{regions.label}: the regions are in degrees, and the fit's map projection is "
             "unknown. Fit again with --covariate-crs (--crs for fill), or give them as a "
             "shapefile in the fit's own coordinates."
-            if own is None
+            if crs is None
             else f"{regions.label}: it names no map projection, and the fit is in degrees. Save "
             "it with one, which for a shapefile is its .prj."
         )
-    return {name: outline.holds(xy.copy(), own) for name, outline in regions.outlines.items()}
+    return {name: outline.holds(xy.copy(), crs) for name, outline in regions.outlines.items()}
 
 
 class Sample(NamedTuple):

@@ -20,6 +20,7 @@ from gpufusion.prepare.dates import to_times
 # A short series is cut into the first many stretches. A longer one has whole months, as few to a
 # stretch as keep them below the second.
 _FEWEST_STRETCHES, _MOST_STRETCHES = 12, 160
+# A stretch is full if it has this share of the usual number of days.
 _FULL = 0.3
 # A line through fewer leaves nothing to judge it by.
 _LEAST = 4
@@ -31,7 +32,10 @@ _MEMORIES, _LONGEST = 5, 1 / 3
 _SHORTER = 1.0
 # They may be rough or smooth.
 _KINDS = ("exponential", "matern52")
+# Draws of the slope behind its interval.
 _SLOPES = 20_000
+# Beyond this many memories a correlation is nil, and would only make slow subnormal numbers.
+_FORGOTTEN = 30.0
 
 
 def stretches(days: np.ndarray) -> np.ndarray:
@@ -72,14 +76,16 @@ class Trend:
     """For series whose stretches have these mean ``days`` (M,)."""
 
     def __init__(self, days: np.ndarray) -> None:
-        years, self._lines, self._deviances = (days - days.mean()) / YEAR, [], []
+        years = (days - days.mean()) / YEAR
+        self._lines: list[_Line] = []
+        self._deviances: list[float] = []
         if len(days) < _LEAST:
             return
         lag, step = np.abs(years[:, None] - years), np.median(np.diff(years))
         season = np.exp(-4 * np.sin(np.pi * lag) ** 2)
         memories = np.geomspace(step / 2, max(_LONGEST * np.ptp(years), step), _MEMORIES)
         for share, memory, size, kind in product(_LASTING, memories, _SEASON, _KINDS):
-            lasting = correlation(kind, np.minimum(lag / memory, 30.0))
+            lasting = correlation(kind, np.minimum(lag / memory, _FORGOTTEN))
             swings = share * lasting + (1 - share) * (lag == 0)
             self._deviances.append(_SHORTER * np.log(memory))
             self._lines.append(_Line.of(years, swings + size * season))
@@ -88,16 +94,17 @@ class Trend:
         """Its mean and 95% interval (3,) per year, from draws (B, M). NaN if M is too small."""
         if not self._lines:
             return np.full(3, np.nan)
-        series, free = series - series.mean(axis=1, keepdims=True), series.shape[1] - 2
-        squares = np.array([((own.residuals @ series.T) ** 2).sum(axis=0) for own in self._lines])
+        series = series - series.mean(axis=1, keepdims=True)
+        free = series.shape[1] - 2
+        squares = np.array([((line.residuals @ series.T) ** 2).sum(axis=0) for line in self._lines])
         squares += 1e-300
-        fixed = np.add(self._deviances, [own.log_determinant for own in self._lines])
+        fixed = np.add(self._deviances, [line.log_determinant for line in self._lines])
         logs = -0.5 * (free * np.log(squares).T + fixed).T
         # Each draw of the series counts alike, and weighs the covariances for itself.
         shares = np.exp(logs - logs.max(axis=0))
         shares = (shares / shares.sum(axis=0)).ravel() / len(series)
-        slopes = np.array([series @ own.slope for own in self._lines]).ravel()
-        sds = np.sqrt(squares.T * [own.variance / free for own in self._lines]).T.ravel()
+        slopes = np.array([series @ line.slope for line in self._lines]).ravel()
+        sds = np.sqrt(squares.T * [line.variance / free for line in self._lines]).T.ravel()
         picked = rng.choice(len(shares), _SLOPES, p=shares / shares.sum())
         errors = sds[picked] * rng.standard_t(free, _SLOPES)
         drawn = np.concatenate([slopes[picked] + errors, slopes[picked] - errors])
