@@ -14,6 +14,8 @@ from gpufusion._words import counted
 _SAMPLE = 200_000
 # Rules of thumb. The page quotes the figures behind each, for users to judge.
 _SKEWED, _LOWER_CORRELATION, _NOISIER = 1.0, 0.1, 1.5
+# Shares: of the values, of the skewness that logarithms leave, and of the water that a trim leaves.
+_MANY_ZEROS, _STILL_SKEWED, _KEPT_WATER = 0.05, 0.7, 0.3
 _MOST_RINGS, _FEWEST_PIXELS = 3, 10
 
 
@@ -48,7 +50,7 @@ def choose_scale(given: Given) -> tuple[str, str]:
     sample = values[:: len(values) // _SAMPLE + 1].astype(float)
     if (raw := _skewness(sample)) <= _SKEWED:
         return "none", f"The values of {name} need no transform: their skewness is {raw:z.1f}."
-    if (count := (values <= 0).sum()) > 0.05 * len(values):
+    if (count := (values <= 0).sum()) > _MANY_ZEROS * len(values):
         return (
             "none",
             f"The values of {name} are taken as they are, since many are zero or negative.",
@@ -58,7 +60,7 @@ def choose_scale(given: Given) -> tuple[str, str]:
             f"The values of {name} are skewed ({raw:.1f}), but {count} are zero or negative, which "
             "rules out logarithms. If those are errors, remove them and use the log transform."
         )
-    if abs(logged := _skewness(np.log(sample))) > 0.7 * raw:
+    if abs(logged := _skewness(np.log(sample))) > _STILL_SKEWED * raw:
         return "none", f"The values of {name} are skewed ({raw:.1f}), and logarithms help little."
     return "log", (
         f"Take logarithms of {name}, as this page does: they bring its skewness from {raw:.1f} to "
@@ -92,7 +94,7 @@ def shore(images: xr.DataArray, agreement: xr.DataArray | None) -> tuple[int, st
     ring = np.where(np.isfinite(score), distance_transform_cdt(water, "chessboard"), 0)
     # The trimmed lake must keep a fair part of its water.
     widest = sum(
-        (ring > k).sum() >= max(0.3 * (ring > 0).sum(), _FEWEST_PIXELS)
+        (ring > k).sum() >= max(_KEPT_WATER * (ring > 0).sum(), _FEWEST_PIXELS)
         for k in range(1, _MOST_RINGS + 1)
     )
     if not widest or (ring == 1).sum() < _FEWEST_PIXELS:
@@ -100,7 +102,8 @@ def shore(images: xr.DataArray, agreement: xr.DataArray | None) -> tuple[int, st
     inner = np.median(score[ring > widest])
     rings = [np.median(score[ring == k]) for k in range(1, widest + 1)]
     worse = [
-        inner - own > _LOWER_CORRELATION if compared else own > _NOISIER * inner for own in rings
+        inner - level > _LOWER_CORRELATION if compared else level > _NOISIER * inner
+        for level in rings
     ]
     width = [*worse, False].index(False)
     measure = "correlation between the sources" if compared else "scatter"
@@ -128,10 +131,10 @@ def command(sources: list[Given], common: Mapping[str, object]) -> str:
     """``fuse`` for a response and a covariate, or ``fill`` for one source."""
     single = len(sources) == 1
     roles, words = ["source"] if single else ["response", "covariate"], []
-    for role, own in zip(roles, sources, strict=True):
-        words += _flags(own.options, "" if single else f"{role}-")
-        if own.transform == "log":
-            words += _flags({"transform": "log"}, "covariate-" * (role == "covariate"))
-    paths = [own.path or role.upper() for role, own in zip(roles, sources, strict=True)]
+    for role, source in zip(roles, sources, strict=True):
+        words += _flags(source.options, "" if single else f"{role}-")
+        if source.transform == "log":
+            words += _flags({"transform": "log"}, "covariate-" if role == "covariate" else "")
+    paths = [source.path or role.upper() for role, source in zip(roles, sources, strict=True)]
     name, output = ("fill", "filled.nc") if single else ("fuse", "fused.nc")
     return shlex.join(["gpufusion", name, *paths, *words, *_flags(common), "-o", output])

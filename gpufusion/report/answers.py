@@ -12,7 +12,7 @@ from gpufusion._words import counted
 from gpufusion.bases.time import YEAR
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
-from gpufusion.output.maps import TILE_VALUES, lay_out
+from gpufusion.output.maps import lay_out
 from gpufusion.prepare.dates import describe_span
 from gpufusion.prepare.transform import Transform
 from gpufusion.report import maps
@@ -28,16 +28,18 @@ from gpufusion.validation.held_out import held_out
 
 # A shorter series is shown day by day.
 _MONTHLY_FROM = YEAR / 2
-# Values that the map of how often the threshold is passed may take.
-_EXCEEDANCE_VALUES = 2**23
+# Values that the map of how often the threshold is passed may take, unless that leaves
+# it fewer dates than the second.
+_EXCEEDANCE_VALUES, _FEWEST_DATES = 2**23, 12
 _CHANCE = "magma_r"
+MEAN = "The lake's mean"
 
 
 def _number(value: float, signed: bool = False) -> str:
     text = np.format_float_positional(
         value, 3, unique=False, fractional=False, trim="-", sign=signed
     )
-    return text if len(text) < 10 else f"{value:{'+' * signed}.3g}"
+    return text if len(text) < 10 else format(value, "+.3g" if signed else ".3g")
 
 
 def _interval(row: pd.Series, signed: bool = False) -> str:
@@ -57,17 +59,23 @@ class Answer(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit | FillFit, wavelength: float | None, threshold: float | None) -> "Answer":
-        _, start, stop = calendar = fit._calendar
+        dates, start, stop = fit._calendar
         monthly, attrs = stop - start >= _MONTHLY_FROM, response_of(fit).attrs
         question = Question("month" if monthly else "day", threshold=threshold, effort=QUICK)
-        (table, notes), subject = fit._answer(question, "numpy"), attrs["name"]
+        table, notes = fit._answer(question, "numpy")
+        subject = attrs["name"]
         if "wavelength" in table:
             bands = table["wavelength"].unique()
             band = bands[nearest_band(bands, wavelength)]
             table, subject = table[table["wavelength"] == band], f"{subject} at {band:g} nm"
-        units = "" if attrs["units"] in ("", "1") else f" {attrs['units']}"
         return cls(
-            table, notes, make_periods(question.per, *calendar), monthly, subject, units, threshold
+            table=table,
+            notes=notes,
+            periods=make_periods(question.per, dates, start, stop),
+            monthly=monthly,
+            subject=subject,
+            units="" if attrs["units"] in ("", "1") else f" {attrs['units']}",
+            threshold=threshold,
         )
 
     def rows(self, statistic: str) -> pd.DataFrame:
@@ -90,13 +98,9 @@ class Answer(NamedTuple):
     @property
     def direction(self) -> str:
         trend = self.rows("trend").iloc[0]
-        return (
-            "Rising"
-            if trend["lower"] > 0
-            else "Falling"
-            if trend["upper"] < 0
-            else "No clear trend"
-        )
+        if trend["lower"] > 0:
+            return "Rising"
+        return "Falling" if trend["upper"] < 0 else "No clear trend"
 
     @property
     def trend(self) -> str:
@@ -111,7 +115,8 @@ class Answer(NamedTuple):
     def figure(self, statistic: str) -> Figure:
         rows, (figure, (axes,)) = self.rows(statistic), panels(1, 1, 11.0, 2.8)
         scale, colour = (1, BLUE) if statistic == "mean" else (100, VERMILION)
-        time = rows["time"] + pd.Timedelta(days=14 * self.monthly)
+        # A month is shown at its middle.
+        time = rows["time"] + pd.Timedelta(days=14 if self.monthly else 0)
         estimate, lower, upper = (scale * rows[name] for name in ("estimate", "lower", "upper"))
         if len(rows) > 1:
             axes.fill_between(time, lower, upper, color=colour, alpha=0.25, linewidth=0)
@@ -120,7 +125,7 @@ class Answer(NamedTuple):
         axes.plot(time, estimate, color=colour, marker="o" if len(rows) < 80 else "", markersize=3)
         if statistic == "mean" and self.threshold is not None:
             axes.axhline(self.threshold, color=VERMILION, linestyle="--", linewidth=1)
-        units = f" ({self.units.strip()})" * bool(self.units)
+        units = f" ({self.units.strip()})" if self.units else ""
         axes.set_ylabel(plain(f"{self.subject}{units}") if statistic == "mean" else "Area (%)")
         axes.margins(x=0.01)
         date_ticks(axes.xaxis)
@@ -130,21 +135,12 @@ class Answer(NamedTuple):
 def _exceedance(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Panel:
     """On the worst date, and averaged over the dates."""
     dates, _, _ = fit._calendar
-    dates = dates[
-        evenly(
-            len(dates),
-            max(
-                _EXCEEDANCE_VALUES
-                // len(fit._problem.pixel_xy if isinstance(fit, Fit) else fit._series.xy),
-                12,
-            ),
-        )
-    ]
+    count = len(fit._problem.pixel_xy if isinstance(fit, Fit) else fit._series.xy)
+    dates = dates[evenly(len(dates), max(_EXCEEDANCE_VALUES // count, _FEWEST_DATES))]
     truth = fit._truth(dates, "numpy", False)
-    limit, count = truth.transform.threshold(answer.threshold), len(truth.cell)
+    limit, bands = truth.transform.threshold(answer.threshold), truth.wavelengths
     assert limit is not None
-    bands = truth.wavelengths
-    step, parts = max(TILE_VALUES // len(dates) // (1 if bands is None else len(bands)), 1), []
+    step, parts = truth.places_at_once, []
     for rows in np.split(np.arange(count), range(step, count, step)):
         above = truth.moments(rows).above(limit).astype(np.float32)
         parts.append(above if bands is None else above[:, :, nearest_band(bands, wavelength)])
@@ -171,17 +167,18 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
         f"{_number(top['estimate'])} (95% interval {_interval(top)}).",
     ]
     # If there is none, a note says why.
-    texts += [f"{answer.trend}."] * bool(np.ptp(answer.periods.days) >= TELLS_A_TREND)
+    if np.ptp(answer.periods.days) >= TELLS_A_TREND:
+        texts.append(f"{answer.trend}.")
     caption = f"By {period}, with its 95% interval."
-    shown = [Panel("The lake's mean", caption, answer.figure("mean"))]
+    shown = [Panel(MEAN, caption, answer.figure("mean"))]
     if answer.threshold is not None:
         most, limit = answer.peak("share_above"), f"{answer.threshold:g}{answer.units}"
         surely = int((means["lower"] > answer.threshold).sum())
         perhaps = int((means["upper"] > answer.threshold).sum()) - surely
+        doubtful = f", and may have been in {perhaps} more" if perhaps else ""
         texts.append(
             f"The mean was clearly above {limit} in {surely} of "
-            f"{counted(len(means), period + '[s]')}"
-            f"{f', and may have been in {perhaps} more' * bool(perhaps)}. "
+            f"{counted(len(means), period + '[s]')}{doubtful}. "
             f"The {period} with the most area above it was {answer.when(most)}, at "
             f"{most['estimate']:.0%} of the lake ({most['lower']:.0%} to {most['upper']:.0%})."
         )
@@ -203,7 +200,7 @@ def _held_out(fit: Fit) -> Section:
     except (InputError, FitError) as error:
         section.paragraphs.append(f"This could not be measured. {error}")
         return section
-    (_, own), *baselines = scores.items()
+    (_, model), *baselines = scores.items()
     name, best = min(baselines, key=lambda pair: pair[1]["rmspe"])
     scale = "of the logarithm" if fit.settings["transform"] == "log" else "in the response's units"
     how = (
@@ -213,16 +210,16 @@ def _held_out(fit: Fit) -> Section:
         "which flatters it a little."
     )
     section.paragraphs += [
-        f"At stations that it had not seen, the model's error was {own['rmspe']:.3g}, against "
+        f"At stations that it had not seen, the model's error was {model['rmspe']:.3g}, against "
         f"{best['rmspe']:.3g} for the best simple method, {name}. Its 95% intervals held "
-        f"{own['coverage']:.0%} of the samples.",
+        f"{model['coverage']:.0%} of the samples.",
         f"These are root mean square errors {scale}, over {counted(values, 'value[s]')}, with "
         f"about a fifth of the stations held out at a time. {how} gpufusion cv starts each fold "
         "afresh.",
     ]
     if suspects:
         section.paragraphs.append(f"The scores leave out {counted(suspects, 'suspect sample[s]')}.")
-    if own["rmspe"] > best["rmspe"]:
+    if model["rmspe"] > best["rmspe"]:
         section.alerts.append(f"At new places, {name} did better than this model.")
     rows = [[k, f"{v['rmspe']:.3g}", f"{v['bias']:+.2g}"] for k, v in scores.items()]
     section.tables.append(Table(["Method", "Error", "Bias"], rows))

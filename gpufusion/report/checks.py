@@ -14,6 +14,7 @@ from gpufusion._progress import quiet
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.mcmc.diagnostics import MONITORED, monitored_rows
+from gpufusion.output.maps import Z95
 from gpufusion.report.fits import standardised_residuals
 from gpufusion.report.style import BLUE, COLOURS, VERMILION, label, panels, plain
 
@@ -21,11 +22,15 @@ _MOST_POINTS, _MOST_DRAWS, _MOST_TRACES = 5000, 500, 9
 _MARKERS = "osD^vP"
 
 
-def _draw_variogram(axes: Axes, found: xr.Dataset) -> None:
-    if "time" in found.dims:
+def _draw_variogram(axes: Axes, variogram: xr.Dataset) -> None:
+    if "time" in variogram.dims:
         raise InputError("There is a variogram for each date. Select one, as with .isel(time=0).")
-    directed = "direction" in found.dims
-    parts = [found.sel(direction=k) for k in found["direction"].values] if directed else [found]
+    directed = "direction" in variogram.dims
+    parts = (
+        [variogram.sel(direction=k) for k in variogram["direction"].values]
+        if directed
+        else [variogram]
+    )
     for k, whole in enumerate(parts):
         part, colour = whole.isel(bin=whole["pairs"].values > 0), COLOURS[k % len(COLOURS)]
         x, name = part["distance"], f"{float(part['direction']):g}°" if directed else "Observed"
@@ -33,7 +38,7 @@ def _draw_variogram(axes: Axes, found: xr.Dataset) -> None:
             axes.fill_between(x, part["lower"], part["upper"], color="0.85", label="Shuffled, 95%")
         axes.plot(x, part["semivariance"], _MARKERS[k % 6], color=colour, ms=4, label=name)
         axes.plot(x, part["fitted"], color=colour, lw=1, label=None if directed else "Fitted")
-    axes.set(xlabel="Distance (km)", ylabel=label(found["semivariance"], "Semivariance"))
+    axes.set(xlabel="Distance (km)", ylabel=label(variogram["semivariance"], "Semivariance"))
     axes.set(xlim=(0, None), ylim=(0, 1.1 * axes.get_ylim()[1]))
     axes.legend(frameon=False, fontsize="small", ncols=2 if directed else 1)
 
@@ -93,12 +98,12 @@ def _quantiles(axes: Axes, z: np.ndarray) -> None:
     axes.set(xlabel="Normal quantile", ylabel="Standardised residual")
 
 
-def _autocorrelation(axes: Axes, found: xr.Dataset) -> None:
-    found = found.isel(lag=found["pairs"].values > 3)
-    lag, limit = found["lag"].values, 1.96 / np.sqrt(found["pairs"].values)
+def _autocorrelation(axes: Axes, memory: xr.Dataset) -> None:
+    memory = memory.isel(lag=memory["pairs"].values > 3)
+    lag, limit = memory["lag"].values, Z95 / np.sqrt(memory["pairs"].values)
     axes.fill_between(lag, -limit, limit, color="0.85")
-    axes.vlines(lag, 0, found["autocorrelation"], color=BLUE)
-    axes.plot(lag, found["autocorrelation"], "o", color=BLUE, ms=4)
+    axes.vlines(lag, 0, memory["autocorrelation"], color=BLUE)
+    axes.plot(lag, memory["autocorrelation"], "o", color=BLUE, ms=4)
     axes.axhline(0, color="grey", lw=0.6)
     axes.set(xlabel="Lag (days)", ylabel="Autocorrelation", ylim=(-1, 1))
 

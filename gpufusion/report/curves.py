@@ -69,12 +69,12 @@ def series(
     fused, (figure, (axes,)) = at_one_place(predictions, "time"), panels(1, 1, 11.0, 3.2)
     _with_interval(axes, fused, "time")
     if covariate is not None:
-        own, (low, high) = at_one_place(covariate, "time"), axes.get_ylim()
+        seen, (low, high) = at_one_place(covariate, "time"), axes.get_ylim()
         alike = covariate.attrs.get("units", "") == fused["estimate"].attrs.get("units", "")
         # Units are often left out, so the values must be alike as well.
-        alike = alike and bool(own.count()) and low < float(own.median()) < high  # type: ignore[arg-type]
+        alike = alike and bool(seen.count()) and low < float(seen.median()) < high  # type: ignore[arg-type]
         side = axes if alike else axes.twinx()
-        _observations(side, own, "time", "Covariate")  # type: ignore[arg-type]
+        _observations(side, seen, "time", "Covariate")  # type: ignore[arg-type]
         if not alike:
             side.set_ylabel(label(covariate), color=VERMILION)
     if response is not None:
@@ -113,9 +113,9 @@ def spectra(
         _with_interval(axes, fused.sel(time=time), "wavelength")
         for name, source in (("Covariate", covariate), ("Observed", response)):
             if source is not None:
-                own = at_one_place(source, "time", "wavelength")
-                for k in np.flatnonzero(own["time"].values.astype("datetime64[D]") == time):
-                    _observations(axes, own.isel(time=k), "wavelength", name)  # type: ignore[arg-type]
+                seen = at_one_place(source, "time", "wavelength")
+                for k in np.flatnonzero(seen["time"].values.astype("datetime64[D]") == time):
+                    _observations(axes, seen.isel(time=k), "wavelength", name)  # type: ignore[arg-type]
         axes.set(title=day(time), xlabel="Wavelength (nm)")
     figure.supylabel(label(fused["estimate"]), fontsize="medium")
     _legend(figure)

@@ -14,29 +14,29 @@ _MOST_ROWS = 500
 
 def covariates(fit: Fit) -> list[Section]:
     """What each adds, if there are several."""
-    settings, layers = fit.settings, {own.attrs["name"]: own for own in fit._problem.layers}
-    if not (each := settings.get("components", [settings])[0].get("covariates")):
+    settings, problem = fit.settings, fit._problem
+    if not (entries := settings.get("components", [settings])[0].get("covariates")):
         return []
-    if "slope" in each[0]:
+    if "slope" in entries[0]:
         header, text = ["Mean slope"], "Each has a slope that varies over the lake and in time."
-        figures = [[f"{own['slope']:.3g}"] for own in each]
+        figures = [[f"{entry['slope']:.3g}"] for entry in entries]
     else:
         header = ["Alone", "Beside the others"]
         text = (
             "By how much each cuts the error at the samples, when each date is predicted from the "
             "other dates. Covariates that say the same thing add little beside one another."
         )
-        text += " This is for the spectra's leading component." * fit._problem.spectral
-        figures = [[f"{own[key]:.1%}" for key in ("alone", "added")] for own in each]
-    rows = []
-    for own, shown in zip(each, figures, strict=True):
+        if problem.spectral:
+            text += " This is for the spectra's leading component."
+        figures = [[f"{entry[key]:.1%}" for key in ("alone", "added")] for entry in entries]
+    rows, layers = [], {layer.attrs["name"]: layer for layer in problem.layers}
+    for entry, shown in zip(entries, figures, strict=True):
         # A spectrum's bands are no layers of their own.
-        layer = layers.get(own["name"], fit._problem.layers[0])
-        rows.append(
-            [own["name"], layer.attrs["units"], *(f"{k:,}" for k in layer.values.shape[:2]), *shown]
-        )
+        layer = layers.get(entry["name"], problem.layers[0])
+        sizes = (f"{size:,}" for size in layer.values.shape[:2])
+        rows.append([entry["name"], layer.attrs["units"], *sizes, *shown])
     table = Table(["Covariate", "Units", "Places", "Dates", *header], rows)
-    return [Section("Covariates", [text], [], [table])]
+    return [Section("Covariates", [text], tables=[table])]
 
 
 def _stations(fit: Fit) -> list[Table]:
@@ -44,18 +44,14 @@ def _stations(fit: Fit) -> list[Table]:
     if problem.spectral or problem.response_gridded:
         return []
     predictor = fit._predictor(problem.days[:1], None, get_backend("numpy"))
-    sd, counts = (
-        np.sqrt(predictor.sample_noise(problem.sites)[0][:, 0]),
-        any_band(problem.count > 0),
-    )
+    sd = np.sqrt(predictor.sample_noise(problem.sites)[0][:, 0])
+    counts = any_band(problem.count > 0)
     rows = [
         [str(problem.site_name[k]), f"{counts[k].sum():,}", f"{sd[k]:.3g}"]
         for k in np.argsort(-sd, kind="stable")[:_MOST_ROWS]
     ]
-    scale = " of the logarithm" * (fit.settings["transform"] == "log")
-    return [
-        Table(["Station", "Samples", f"sd{scale}"], rows, "Each station's noise, largest first")
-    ]
+    spread = "sd of the logarithm" if fit.settings["transform"] == "log" else "sd"
+    return [Table(["Station", "Samples", spread], rows, "Each station's noise, largest first")]
 
 
 def samples(fit: Fit) -> list[Section]:

@@ -42,40 +42,47 @@ class Input(NamedTuple):
         values = np.moveaxis(values[rows], 0, -1)
         values = Transform(self.transform).back(values)
         units = {"units": self.attrs["units"]}
-        found = xr.DataArray(values, coords, (*coords, "location"), self.attrs["name"], units)
+        array = xr.DataArray(values, coords, (*coords, "location"), self.attrs["name"], units)
         axes = zip(self.geometry.axes, self.xy[rows].T, strict=True)
-        return found.assign_coords({k: ("location", v, self.geometry.attrs(k)) for k, v in axes})
+        return array.assign_coords({k: ("location", v, self.geometry.attrs(k)) for k, v in axes})
 
 
 def response_of(fit: Fit | FillFit) -> Input:
-    """Or the one source of a filled series."""
-    transform = fit.settings["transform"]
+    """The response without its bounds, or the one source of a filled series."""
     if isinstance(fit, FillFit):
-        s = fit._series
-        return Input(s.values, s.days, s.wavelengths, s.xy, s.geometry, s.attrs, transform)
-    p = fit._problem
+        series = fit._series
+        return Input(
+            values=series.values,
+            days=series.days,
+            bands=series.wavelengths,
+            xy=series.xy,
+            geometry=series.geometry,
+            attrs=series.attrs,
+            transform=fit.settings["transform"],
+        )
+    problem = fit._problem
     return Input(
-        np.where(p.bounds, np.nan, p.response),
-        p.response_days,
-        p.response_wavelengths,
-        p.site_xy,
-        p.geometry,
-        p.response_attrs,
-        transform,
+        values=np.where(problem.bounds, np.nan, problem.response),
+        days=problem.response_days,
+        bands=problem.response_wavelengths,
+        xy=problem.site_xy,
+        geometry=problem.geometry,
+        attrs=problem.response_attrs,
+        transform=fit.settings["transform"],
     )
 
 
 def covariate_of(fit: Fit) -> Input:
-    """The first."""
-    p, transform = fit._problem, str(np.ravel(fit.settings["covariate_transform"])[0])
+    """The first covariate."""
+    problem = fit._problem
     return Input(
-        p.covariate,
-        p.covariate_days,
-        p.covariate_wavelengths,
-        p.pixel_xy,
-        p.geometry,
-        p.covariate_attrs,
-        transform,
+        values=problem.covariate,
+        days=problem.covariate_days,
+        bands=problem.covariate_wavelengths,
+        xy=problem.pixel_xy,
+        geometry=problem.geometry,
+        attrs=problem.covariate_attrs,
+        transform=str(np.ravel(fit.settings["covariate_transform"])[0]),
     )
 
 
@@ -83,24 +90,24 @@ def standardised_residuals(
     fit: Fit | FillFit, wavelength: float | None
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Those and the estimates on the transformed scale, at up to 300 of the response's places."""
-    own = response_of(fit)
-    rows = np.sort(np.random.default_rng(0).permutation(len(own.xy))[:_MOST_PLACES])
-    observed, band = own.values[rows], None
-    if own.bands is not None:
-        k = nearest_band(own.bands, wavelength)
-        observed, band = observed[:, :, k], own.bands[[k]]
+    response = response_of(fit)
+    rows = np.sort(np.random.default_rng(0).permutation(len(response.xy))[:_MOST_PLACES])
+    observed, band = response.values[rows], None
+    if response.bands is not None:
+        k = nearest_band(response.bands, wavelength)
+        observed, band = observed[:, :, k], response.bands[[k]]
     if isinstance(fit, FillFit):
-        mean, variance = (on_days(part[rows], fit._days, own.days) for part in fit._moments)
+        mean, variance = (on_days(part[rows], fit._days, response.days) for part in fit._moments)
         if band is not None:
             mean, variance = mean[:, :, k], variance[:, :, k]
     else:
         moments = fit._predictive(
-            fit._problem.sites.take(rows), own.days, band, get_backend("numpy")
+            fit._problem.sites.take(rows), response.days, band, get_backend("numpy")
         )[:2]
         mean, variance = (part.reshape(observed.shape) for part in moments)
-    template = own.array(rows, wavelength or 0.0).drop_attrs(deep=False)
-    transform = Transform(own.transform)
-    title = {"long_name": f"Estimate of {transform.label(own.attrs['name'])}"}
-    title |= {} if transform.logged else {"units": own.attrs["units"]}
+    template = response.array(rows, wavelength or 0.0).drop_attrs(deep=False)
+    transform = Transform(response.transform)
+    title = {"long_name": f"Estimate of {transform.label(response.attrs['name'])}"}
+    title |= {} if transform.logged else {"units": response.attrs["units"]}
     z = template.copy(data=((observed - mean) / np.sqrt(variance)).T)
     return z, template.copy(data=mean.T).assign_attrs(title)

@@ -4,42 +4,52 @@ import base64
 import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jinja2 import Environment
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 
 DPI = 110
+# In inches. A wider figure gets a whole row of the page.
+_HALF_WIDTH = 7
 
 
 def embedded(png: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
-def picture(figure: Figure, **options: Any) -> str:
-    figure.savefig(
-        buffer := io.BytesIO(), format="png", dpi=DPI, metadata={"Software": None}, **options
-    )
-    return embedded(buffer.getvalue())
+def as_png(figure: Figure) -> bytes:
+    """Straight from the canvas, as `Figure.savefig` would draw it twice."""
+    figure.set_dpi(DPI)
+    buffer = io.BytesIO()
+    FigureCanvasAgg(figure).print_png(buffer, metadata={"Software": None})
+    return buffer.getvalue()
 
 
-class Panel(NamedTuple):
+@dataclass
+class Panel:
     title: str
     caption: str
     figure: Figure
 
+    @cached_property
+    def png(self) -> bytes:
+        return as_png(self.figure)
+
     @property
     def picture(self) -> str:
-        return picture(self.figure)
+        return embedded(self.png)
 
     @property
     def wide(self) -> bool:
-        return self.figure.get_figwidth() > 7
+        return self.figure.get_figwidth() > _HALF_WIDTH
 
 
 class Cell(NamedTuple):

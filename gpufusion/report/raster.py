@@ -13,11 +13,12 @@ from scipy.spatial import KDTree
 from gpufusion.io.crs import positions
 from gpufusion.prepare.geometry import spacing
 from gpufusion.report.maps import Frame, Labelled, colour_bar, edges
-from gpufusion.report.page import Layer, embedded, picture
+from gpufusion.report.page import Layer, as_png, embedded
 
 # The palette's last two entries.
 _GAP, _LAND = 254, 255
-_READ = 2**23
+# Values that are read at once, and that are given their colours at once.
+_READ, _PAINTED = 2**23, 2**20
 
 
 def _nearest(axis: np.ndarray, count: int) -> np.ndarray:
@@ -58,23 +59,34 @@ class Raster(NamedTuple):
 
     def read(self, variable: xr.DataArray, dates: np.ndarray) -> np.ndarray:
         """The shown cells (dates, n) of a lazy (time, space...) variable, a block at a time."""
-        found, rows = np.empty((len(dates), len(self.cells)), np.float32), variable.shape[1]
+        values, rows = np.empty((len(dates), len(self.cells)), np.float32), variable.shape[1]
         width, span = variable[0, 0].size, variable[dates[0] : dates[-1] + 1]
         for first in range(0, rows, step := max(_READ // (width * len(span)), 1)):
-            own = slice(*np.searchsorted(self.cells, [first * width, (first + step) * width]))
+            shown = slice(*np.searchsorted(self.cells, [first * width, (first + step) * width]))
             block = span[:, first : first + step].values.reshape(len(span), -1)
-            found[:, own] = block[np.ix_(dates - dates[0], self.cells[own] - first * width)]
-        return found
+            values[:, shown] = block[np.ix_(dates - dates[0], self.cells[shown] - first * width)]
+        return values
 
-    def paint(self, values: np.ndarray, water: np.ndarray, colours: str, norm: Normalize) -> str:
-        """One image of ``values`` (n,). Gaps in the ``water`` are white, and land is clear."""
-        level = np.ma.filled(norm(np.ma.masked_invalid(values)), np.nan).clip(0, 1) * (_GAP - 1)
-        entry = np.where(np.isfinite(level), level.round(), np.where(water, _GAP, _LAND))
-        image = Image.fromarray(np.append(entry, _LAND).astype(np.uint8)[self.lookup])
-        palette = colormaps[colours](np.linspace(0, 1, _GAP), bytes=True)[:, :3]
-        image.putpalette(palette.tobytes() + b"\xff" * 6)
-        image.save(buffer := io.BytesIO(), "png", transparency=_LAND)
-        return embedded(buffer.getvalue())
+    def paint(
+        self, values: np.ndarray, water: np.ndarray, colours: str, norm: Normalize
+    ) -> list[str]:
+        """An image of each row of ``values`` (dates, n).
+
+        Gaps in the ``water`` (n,) are white, and land is clear.
+        """
+        shades = colormaps[colours](np.linspace(0, 1, _GAP), bytes=True)[:, :3]
+        palette, empty = shades.tobytes() + b"\xff" * 6, np.where(water, _GAP, _LAND)
+        images = []
+        for run in np.array_split(values, values.size // _PAINTED + 1):
+            scaled = norm(np.ma.masked_invalid(run.ravel()))
+            level = np.ma.filled(scaled, np.nan).reshape(run.shape).clip(0, 1) * (_GAP - 1)
+            for entries in np.where(np.isfinite(level), level.round(), empty):
+                image = Image.fromarray(np.append(entries, _LAND).astype(np.uint8)[self.lookup])
+                image.putpalette(palette)
+                buffer = io.BytesIO()
+                image.save(buffer, "png", transparency=_LAND)
+                images.append(embedded(buffer.getvalue()))
+        return images
 
     def layer(
         self, title: str, images: list[str], colours: str, norm: Normalize, text: str,
@@ -84,6 +96,8 @@ class Raster(NamedTuple):
         figure, (axes,) = self.frame.panels(1, 1)
         self.frame.dress(axes, stations)
         colour_bar(axes, colours, norm, text)
-        over = picture(figure, transparent=True)
+        for clear in (figure, axes):
+            clear.patch.set_visible(False)
+        over = embedded(as_png(figure))
         left, bottom, width, height = 100 * np.array(axes.get_position().bounds)
         return Layer(title, over, (left, 100 - bottom - height, width, height), images)

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion._load import load_if_fitted
 from gpufusion._progress import quiet, stage
 from gpufusion._registry import MODELS
 from gpufusion._words import agreeing, counted
@@ -37,7 +36,8 @@ from gpufusion.report.series import predicted_series, stored_series
 
 def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     settings, days = json.loads(root.attrs["settings"]), to_days(root["time"].values)
-    places = " x ".join(map(str, sizes := space_sizes(root).values()))
+    sizes = space_sizes(root).values()
+    places = " x ".join(map(str, sizes))
     text = (
         f"{MODELS[settings['model']].title}, with the {settings['preset']} preset. The result has "
         f"{counted(len(days), 'date[s]')}, {describe_span(days[0], days[-1])}, at "
@@ -59,12 +59,12 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
         rows = [
             [
                 role,
-                own.attrs["name"],
-                own.attrs["units"],
-                own.transform,
-                *(f"{k:,}" for k in (*own.values.shape[:2], np.isfinite(own.values).sum())),
+                source.attrs["name"],
+                source.attrs["units"],
+                source.transform,
+                *(f"{k:,}" for k in (*source.values.shape[:2], np.isfinite(source.values).sum())),
             ]
-            for role, own in sources.items()
+            for role, source in sources.items()
         ]
         section.tables.append(
             Table(["", "Variable", "Units", "Transform", "Places", "Dates", "Values"], rows)
@@ -81,22 +81,27 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
 def _patterns(fit: FillFit) -> list[Section]:
     if not fit.has_patterns:
         return []
-    found = fit.patterns
+    learned = fit.patterns
     text = (
-        f"The patterns hold {float(found['explained_variance'].sum()):.0%} of the variance about "
+        f"The patterns hold {float(learned['explained_variance'].sum()):.0%} of the variance about "
         "the mean"
     )
-    if "dynamic_share" in found:
-        text += f", and the dynamic component {float(found['dynamic_share']):.0%}"
-    logged = " All is on the scale of the logarithm." * (fit.settings["transform"] == "log")
-    spectral = " They are of the spectra's leading component." * (fit._series.values.ndim == 3)
+    if "dynamic_share" in learned:
+        text += f", and the dynamic component {float(learned['dynamic_share']):.0%}"
+    text += "."
+    if fit.settings["transform"] == "log":
+        text += " All is on the scale of the logarithm."
+    if fit._series.wavelengths is not None:
+        text += " They are of the spectra's leading component."
     section = Section(
         "Patterns",
-        [f"{text}.{logged}{spectral}"],
+        [text],
         [
-            Panel("Mean image", "", layers([Layer(found["mean"])])),
-            Panel("Eigenimages", "With their shares of the variance.", patterns.eigenimages(found)),
-            Panel("Scores", "With 95% intervals.", patterns.scores(found)),
+            Panel("Mean image", "", layers([Layer(learned["mean"])])),
+            Panel(
+                "Eigenimages", "With their shares of the variance.", patterns.eigenimages(learned)
+            ),
+            Panel("Scores", "With 95% intervals.", patterns.scores(learned)),
         ],
     )
     return [section]
@@ -187,8 +192,9 @@ class ResultPage(NamedTuple):
     answer: Answer | InputError | None  # or why the fit gives none; ``None`` if there is no fit
 
 
-def result_page(path: Path, wanted: Wanted) -> ResultPage:
-    fit, wavelength, answer = load_if_fitted(path), wanted.wavelength, None
+def result_page(path: Path, fit: Fit | FillFit | None, wanted: Wanted) -> ResultPage:
+    """Of the maps in the file ``path``, and the ``fit`` that made them if the file holds one."""
+    wavelength, answer = wanted.wavelength, None
     if fit is None and wanted.threshold is not None:
         raise InputError(
             f"{path}: holds predictions but no fit, which --threshold needs. Give the file that "

@@ -18,6 +18,9 @@ from gpufusion.report.style import SPREAD, VALUES, day, label, spread_name
 # Characters for all of a page's dates. The other figures take under 4 million more.
 BUDGET = 14_000_000
 _SIDE, _MOST_DATES = 400, 500
+# A date this clear shows both what was seen and what was filled. One with samples may be so much
+# further from that.
+_BEST_CLEAR, _SAMPLED = 0.6, 0.3
 
 
 def evenly(count: int, wanted: int) -> np.ndarray:
@@ -36,16 +39,16 @@ class _Map(NamedTuple):
 def _source(fit: Fit | FillFit, raster: Raster, days: np.ndarray, wavelength: float | None) -> _Map:
     """The dense source on these days."""
     if isinstance(fit, FillFit):
-        own, cell = response_of(fit), fit._series.cell
+        source, cell = response_of(fit), fit._series.cell
     else:
-        own, cell = covariate_of(fit), fit._problem.pixel_cell
+        source, cell = covariate_of(fit), fit._problem.pixel_cell
     _, shown, rows = np.intersect1d(raster.cells, cell, return_indices=True)
-    _, dates, columns = np.intersect1d(days, own.days, return_indices=True)
-    array = own.array(rows, wavelength)
-    found = np.full((len(days), len(raster.cells)), np.nan, np.float32)
-    found[np.ix_(dates, shown)] = array.values[columns]
-    norm = scale(found, logarithmic=own.transform == "log")
-    return _Map("Covariate", found, VALUES, norm, label(array))
+    _, dates, columns = np.intersect1d(days, source.days, return_indices=True)
+    array = source.array(rows, wavelength)
+    values = np.full((len(days), len(raster.cells)), np.nan, np.float32)
+    values[np.ix_(dates, shown)] = array.values[columns]
+    norm = scale(values, logarithmic=source.transform == "log")
+    return _Map("Covariate", values, VALUES, norm, label(array))
 
 
 def _stored(root: xr.Dataset, raster: Raster, dates: np.ndarray) -> list[_Map]:
@@ -61,7 +64,7 @@ def _stored(root: xr.Dataset, raster: Raster, dates: np.ndarray) -> list[_Map]:
 
 def _within_budget(images: list[list[str]]) -> np.ndarray:
     """The dates to keep, of each map's ``images``."""
-    sizes = np.array([list(map(len, own)) for own in images]).sum(axis=0)
+    sizes = np.array([list(map(len, series)) for series in images]).sum(axis=0)
     kept = np.arange(len(sizes))
     while len(kept) > 1 and sizes[kept].sum() > BUDGET:
         kept = evenly(len(sizes), int(0.97 * len(kept) * BUDGET / sizes[kept].sum()))
@@ -77,28 +80,27 @@ def maps_section(root: xr.Dataset, fit: Fit | FillFit | None, wavelength: float 
     raster, total = Raster.of(root, _SIDE), root.sizes["time"]
     dates = evenly(total, min(_MOST_DATES, BUDGET // len(raster.cells)))
     maps, days = _stored(root, raster, dates), to_days(root["time"].values[dates])
-    water, stations, merit = np.isfinite(maps[0].values[0]), None, np.zeros(len(dates))
-    if (
-        fit is not None
-        and np.isfinite((source := _source(fit, raster, days, wavelength)).values).any()
-    ):
+    water, stations = np.isfinite(maps[0].values[0]), None
+    source = None if fit is None else _source(fit, raster, days, wavelength)
+    # The page opens on the date with the most merit.
+    merit = np.zeros(len(dates))
+    if source is not None and np.isfinite(source.values).any():
         notes.append("White is water with no value.")
-        # Open on a date that shows both what was seen and what was filled.
-        merit -= np.abs(np.isfinite(source.values).sum(axis=1) / water.sum() - 0.6)
+        merit -= np.abs(np.isfinite(source.values).sum(axis=1) / water.sum() - _BEST_CLEAR)
         observed = maps[0]._replace(title="Observed", values=source.values)
         maps = [observed, *maps] if isinstance(fit, FillFit) else [*maps, source]
     if isinstance(fit, Fit):
         response = response_of(fit)
-        merit += 0.3 * np.isin(days, response.days)
+        merit += _SAMPLED * np.isin(days, response.days)
         if raster.frame.gridded and len(response.xy) <= MOST_MARKED:
             stations = response.array(np.arange(len(response.xy)))
             notes.append("Circles are the response's sites.")
-    images = [[raster.paint(one, water, m.colours, m.norm) for one in m.values] for m in maps]
+    images = [raster.paint(m.values, water, m.colours, m.norm) for m in maps]
     if len(kept := _within_budget(images)) < total:
         notes.append(f"To keep the page small, it holds {len(kept)} of the {total} dates.")
     layers = [
-        raster.layer(m.title, [own[k] for k in kept], m.colours, m.norm, m.label, stations)
-        for m, own in zip(maps, images, strict=True)
+        raster.layer(m.title, [series[k] for k in kept], m.colours, m.norm, m.label, stations)
+        for m, series in zip(maps, images, strict=True)
     ]
     times = [day(time) for time in root["time"].values[dates[kept]]]
     selector = Selector(times, int(merit[kept].argmax()), layers)

@@ -10,12 +10,13 @@ from gpufusion.io.crs import positions
 from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import to_days, to_times
 from gpufusion.prepare.source import any_band
+from gpufusion.prepare.wavelengths import Wavelengths
 from gpufusion.report import curves
 from gpufusion.report.fits import covariate_of, nearest_band, response_of
 from gpufusion.report.page import Panel, Section
 from gpufusion.report.selector import evenly
 
-_PLACES, _SERIES_DATES, _SPECTRA = 4, 600, 6
+_PLACES, _SERIES_DATES, _SPECTRA, _FINE_BANDS = 4, 600, 6, 80
 
 
 def _far_apart(xy: np.ndarray, count: np.ndarray) -> np.ndarray:
@@ -62,17 +63,24 @@ def stored_series(root: xr.Dataset, fit: FillFit | None, wavelength: float | Non
     return [section, spectra] if spectra.panels else [section]
 
 
-def _spectra(fit: Fit, site: np.ndarray, point: dict, days: np.ndarray, title: str) -> Section:
+def _at_sites(
+    fit: Fit, sites: np.ndarray, days: np.ndarray, wavelengths: Wavelengths | None
+) -> xr.Dataset:
+    points = dict(zip(fit._problem.geometry.axes, fit._problem.site_xy[sites].T, strict=True))
+    return fit.predict(to_times(days), points=points, wavelengths=wavelengths, backend="numpy")
+
+
+def _spectra(fit: Fit, site: np.ndarray, days: np.ndarray, title: str) -> Section:
     """At one ``site`` (1,), on dates that both sources saw if there are enough."""
     problem = fit._problem
     assert problem.wavelength_span is not None
-    fine = np.linspace(*problem.wavelength_span, 80)
-    here = fit.predict(to_times(days), points=point, wavelengths=fine, backend="numpy")
+    here = _at_sites(fit, site, days, np.linspace(*problem.wavelength_span, _FINE_BANDS))
     sources = response_of(fit).array(site), covariate_of(fit).array(problem.site_pixel[site])
-    own, other = (
+    sampled, imaged = (
         np.isin(days, to_days(z.dropna("time", how="all")["time"].values)) for z in sources
     )
-    dates = np.flatnonzero(own & other if (own & other).sum() >= _SPECTRA else own | ~own.any())
+    both = sampled & imaged
+    dates = np.flatnonzero(both if both.sum() >= _SPECTRA else sampled | ~sampled.any())
     shown = here.isel(time=dates[evenly(len(dates), _SPECTRA)])
     panels = [
         Panel(title, "On dates with data.", curves.spectra(shown, *sources)),
@@ -85,21 +93,20 @@ def predicted_series(fit: Fit, wavelength: float | None) -> list[Section]:
     """At the response's own sites, and between its dates."""
     problem, response, covariate = fit._problem, response_of(fit), covariate_of(fit)
     every = np.arange(problem.start, problem.stop + 1)
-    days = np.union1d(*(own[evenly(len(own), _SERIES_DATES)] for own in (every, response.days)))
-    sections = [Section("Series", ["The interval is for a new observation of the response."])]
+    days = np.union1d(*(some[evenly(len(some), _SERIES_DATES)] for some in (every, response.days)))
     band, note = None, ""
     if response.bands is not None:
         band = float(response.bands[nearest_band(response.bands, wavelength)])
         other = problem.bands("covariate")[nearest_band(problem.bands("covariate"), band)]
         note = f"At {band:g} nm, with the covariate at {other:g} nm."
-    count = any_band(np.isfinite(response.values)).sum(axis=1)
-    for site in _far_apart(response.xy, count)[:, None]:
-        point = dict(zip(problem.geometry.axes, response.xy[site].T, strict=True))
+    sites = _far_apart(response.xy, any_band(np.isfinite(response.values)).sum(axis=1))
+    predicted = _at_sites(fit, sites, days, None if band is None else [band])
+    section = Section("Series", ["The interval is for a new observation of the response."])
+    for k, site in enumerate(sites[:, None]):
         title = _place(problem.site_name[site][0], response.xy[site][0])
-        bands = None if band is None else [band]
-        here = fit.predict(to_times(days), points=point, wavelengths=bands, backend="numpy")
         sources = response.array(site, band), covariate.array(problem.site_pixel[site], band)
-        sections[0].panels.append(Panel(title, note, curves.series(here, *sources)))
-        if problem.spectral and len(sections) == 1:
-            sections.append(_spectra(fit, site, point, days, title))
-    return sections
+        figure = curves.series(predicted.isel(location=[k]), *sources)
+        section.panels.append(Panel(title, note, figure))
+    if problem.spectral:
+        return [section, _spectra(fit, sites[:1], days, section.panels[0].title)]
+    return [section]

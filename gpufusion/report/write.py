@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 from gpufusion._errors import InputError
+from gpufusion._load import load_if_fitted
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.atomic import check_output
@@ -56,14 +57,16 @@ def write_report(
     wanted = Wanted(wavelength, threshold, held_out)
     if isinstance(result, Fit | FillFit):
         with tempfile.TemporaryDirectory() as folder:
-            result.save(saved := Path(folder, "result.nc"), progress=progress)
-            write_page(page, *result_page(saved, wanted)[:2], overwrite)
+            saved = Path(folder, "result.nc")
+            result.save(saved, progress=progress)
+            write_page(page, *result_page(saved, result, wanted)[:2], overwrite)
         return
-    check_output(page, overwrite, inputs=[source := Path(result).expanduser()])
+    source = Path(result).expanduser()
+    check_output(page, overwrite, inputs=[source])
     if source.is_dir() or source.suffix == ".csv":
         write_index(source, page, wanted, lake_pages, overwrite, progress)
     else:
-        write_page(page, *result_page(source, wanted)[:2], overwrite)
+        write_page(page, *result_page(source, load_if_fitted(source), wanted)[:2], overwrite)
 
 
 def write_given(
