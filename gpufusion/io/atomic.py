@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import traceback
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -47,6 +48,13 @@ class WriteError(OSError):
     """An output could not be written."""
 
 
+def _raised_by_netcdf(error: BaseException) -> bool:
+    """Whether the error began in the compiled module of the netCDF4 package."""
+    # Its frames carry the name of their source file, but not always that of their module.
+    innermost = traceback.extract_tb(error.__traceback__)[-1]
+    return Path(innermost.filename).stem == "_netCDF4"
+
+
 def _prefix(path: Path) -> str:
     return f".{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}-"
 
@@ -71,8 +79,8 @@ def atomic_output(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Pat
     except (FitError, WriteError):
         raise
     except (OSError, RuntimeError) as error:
-        # The NetCDF library reports a full disk as a RuntimeError, in words of its own.
-        if isinstance(error, RuntimeError) and "NetCDF" not in str(error):
+        # The NetCDF library reports a full disk as a plain RuntimeError, with no error number.
+        if isinstance(error, RuntimeError) and not _raised_by_netcdf(error):
             raise
         cause = getattr(error, "strerror", None) or str(error).strip()
         raise WriteError(

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpufusion as gf
-from gpufusion.io.atomic import atomic_output
+from gpufusion.io.atomic import WriteError, atomic_output
 
 
 @pytest.fixture
@@ -176,3 +176,22 @@ def test_a_failed_write_leaves_the_earlier_output_and_nothing_else(tmp_path):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [
         ("out.txt", "earlier")
     ]
+
+
+def test_a_failure_inside_the_netcdf_library_is_a_write_error(tmp_path):
+    with (
+        pytest.raises(WriteError, match=r"out\.nc: could not be written \(NetCDF: "),
+        atomic_output(tmp_path / "out.nc", overwrite=False) as temporary,
+    ):
+        file = netCDF4.Dataset(temporary, "w")
+        file.close()
+        file.sync()
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_runtime_error_is_no_write_error_whatever_it_says(tmp_path):
+    with (
+        pytest.raises(RuntimeError, match="of a NetCDF file"),
+        atomic_output(tmp_path / "out.nc", overwrite=False),
+    ):
+        raise RuntimeError("a fault in the maps of a NetCDF file")
