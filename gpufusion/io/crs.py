@@ -102,6 +102,11 @@ def crs_coordinate(given: Any, label: str, metres: float | None = None) -> xr.Va
         ) from error
 
 
+def check_crs(name: str, label: str) -> None:
+    """Refuse the name of a coordinate system that cannot be understood."""
+    crs_coordinate(name, label)
+
+
 def metres_per_unit(data: xr.DataArray | xr.Dataset) -> float | None:
     """Of a projected array's x and y: as they declare, or else as their system does."""
     if "x" not in data.coords:
@@ -180,9 +185,19 @@ def near_longitude(lon: np.ndarray, reference: float | np.ndarray) -> np.ndarray
     return lon - 360 * np.round((lon - reference) / 360)
 
 
+def axis_names(data: xr.DataArray | xr.Dataset) -> tuple[str, str]:
+    """A standardised array's coordinates east and north."""
+    return ("lon", "lat") if "lon" in data.coords else ("x", "y")
+
+
+def mean_step(axis: np.ndarray) -> float:
+    """The signed step along a grid's axis, which is 0 if it has one cell."""
+    return (axis[-1] - axis[0]) / max(len(axis) - 1, 1)
+
+
 def positions(data: xr.DataArray | xr.Dataset) -> np.ndarray:
     """Every location of a standardised array, (n, 2), in the order of its flattened values."""
-    east, north = ("lon", "lat") if "lon" in data.coords else ("x", "y")
+    east, north = axis_names(data)
     ys, xs = (axis.values.ravel() for axis in xr.broadcast(data[north], data[east]))
     return np.column_stack([xs, ys]).astype(float)
 

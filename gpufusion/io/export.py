@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion.io.atomic import atomic_output, check_output
+from gpufusion.io.crs import axis_names
 from gpufusion.io.store import Tiled
 
 
@@ -26,7 +27,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str], overwrite: bo
 def write_long_table(path: Path, maps: Tiled, overwrite: bool, inputs: Iterable[Path]) -> None:
     """A row for each date, wavelength and place in the lake, and a column for each variable."""
     frame, names = maps.frame.drop_vars("crs", errors="ignore"), list(maps.variables)
-    dims, axes = list(maps.sizes), ["lon", "lat"] if "lon" in frame.coords else ["x", "y"]
+    dims, axes = list(maps.sizes), axis_names(frame)
     keys = [key for key in ("location", "time", *axes, "wavelength") if key in frame.coords]
     if "location" in frame.dims:
         frame["location"] = [_inert(str(name)) for name in frame["location"].values]

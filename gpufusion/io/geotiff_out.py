@@ -11,7 +11,7 @@ import xarray as xr
 
 from gpufusion._errors import InputError
 from gpufusion.io.atomic import atomic_output, check_output
-from gpufusion.io.crs import crs_of
+from gpufusion.io.crs import axis_names, crs_of, mean_step
 from gpufusion.io.geotiff import CACHE_MB
 from gpufusion.io.store import Tiled
 
@@ -22,9 +22,8 @@ _UNEVEN = 0.05
 
 def _even_axes(frame: xr.Dataset, path: Path) -> tuple[list[np.ndarray], list[float]]:
     """The centres east and north, and their signed steps."""
-    names = ("lon", "lat") if "lon" in frame.coords else ("x", "y")
-    axes = [frame[name].values.astype(float) for name in names]
-    steps = [(axis[-1] - axis[0]) / max(len(axis) - 1, 1) for axis in axes]
+    axes = [frame[name].values.astype(float) for name in axis_names(frame)]
+    steps = [mean_step(axis) for axis in axes]
     steps = [step or max(map(abs, steps)) for step in steps]
     if (
         "location" in frame.dims
@@ -56,12 +55,22 @@ def _reserve(path: Path, size: int) -> None:
     path.unlink()
 
 
+def _check_whole(path: Path) -> None:
+    """Read every band back, which fails if a write was cut short without a word."""
+    import rasterio
+
+    with rasterio.open(path) as file:
+        for band in file.indexes:
+            file.read(band)
+
+
 def write_geotiffs(path: Path, maps: Tiled, overwrite: bool, inputs: Iterable[Path]) -> None:
     """The first variable goes to ``path``, and the others beside it, as in ``OUT_lower.tif``."""
     import rasterio
 
     frame, variables = maps.frame, maps.variables
-    (x, y), (across, down), bands = *_even_axes(frame, path), _band_names(frame)
+    (x, y), (across, down) = _even_axes(frame, path)
+    bands = _band_names(frame)
     if len(bands) > _MOST_BANDS:
         raise InputError(f"{path}: GeoTIFF holds at most {_MOST_BANDS} bands. Use fewer dates.")
     first, *others = variables
@@ -104,7 +113,5 @@ def write_geotiffs(path: Path, maps: Tiled, overwrite: bool, inputs: Iterable[Pa
                     block, left = block[:, :, ::-1], len(x) - left - block.shape[2]
                 window = ((top, top + block.shape[1]), (left, left + block.shape[2]))
                 files[name].write(block, window=window)
-        for own in partial.values():
-            with rasterio.open(own) as file:
-                for band in file.indexes:
-                    file.read(band)  # which fails if the file is not whole
+        for temporary in partial.values():
+            _check_whole(temporary)

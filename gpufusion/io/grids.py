@@ -145,6 +145,18 @@ def _in_usual_unit(array: xr.DataArray) -> xr.DataArray:
     )
 
 
+def _curved_as_locations(
+    array: xr.DataArray, east: Hashable, north: Hashable
+) -> tuple[xr.DataArray, int | None]:
+    """The pixels that have a position, along one dimension, and the count of any others' values."""
+    array = array.stack(_cell=array[east].dims, create_index=False)
+    array = array.assign_coords(_cell=np.arange(array.sizes["_cell"]))
+    located = is_located(array[east].values, array[north].values)
+    if located.all():
+        return array, None
+    return array.isel(_cell=located), int(array.isel(_cell=~located).count())
+
+
 def standardise(
     array: xr.DataArray, label: str, options: ReadOptions = _NO_OPTIONS
 ) -> xr.DataArray:
@@ -161,17 +173,12 @@ def standardise(
             f"coordinate with {option('columns')}, put YYYY-MM-DD in the file's name, or list "
             "the dates with --dates likewise."
         )
-    axes, attrs = (
-        coordinate_roles(roles),
-        {k: array.attrs[k] for k in _KEPT_ATTRS if k in array.attrs},
-    )
+    axes = coordinate_roles(roles)
+    attrs = {key: array.attrs[key] for key in _KEPT_ATTRS if key in array.attrs}
     if axes is not None and array[roles[axes[0]]].ndim == 2:
-        array = array.stack(_cell=array[roles[axes[0]]].dims, create_index=False)
-        array = array.assign_coords(_cell=np.arange(array.sizes["_cell"]))
-        located = is_located(*(array[roles[axis]].values for axis in axes))
-        if not located.all():
-            attrs["unlocated"] = int(array.isel(_cell=~located).count())
-            array = array.isel(_cell=located)
+        array, unlocated = _curved_as_locations(array, roles[axes[0]], roles[axes[1]])
+        if unlocated is not None:
+            attrs["unlocated"] = unlocated
     if axes is None or any(array[roles[axis]].ndim != 1 for axis in axes):
         raise InputError(
             f"{label}: found no coordinate axes. Call them lon and lat, or x and y, or name them "
@@ -198,19 +205,19 @@ def standardise(
         coords[axis] = (axis if gridded else "location", coord.values, units)
     if not gridded:
         named = array[roles.get("station", order[-1])]
-        coords["location"] = (named if named.dims == east.dims else array[order[-1]]).values.astype(
-            str
-        )
-    dates, dims = axis_dates(time, label), (axes[1], axes[0]) if gridded else ("location",)
+        names = named if named.dims == east.dims else array[order[-1]]
+        coords["location"] = names.values.astype(str)
+    dates = axis_dates(time, label)
+    dims: tuple[str, ...] = (axes[1], axes[0]) if gridded else ("location",)
+    if time.ndim:
+        dims = ("time", *dims)
     plain = array.drop_vars(list(array.coords)).isel(
         {dim: 0 for dim in array.dims if dim not in order}
     )
-    result = plain.transpose(*order).swap_dims(
-        dict(zip(order, ("time",)[: time.ndim] + dims, strict=True))
-    )
-    result = result.assign_coords(coords | {"time": dates if time.ndim else dates[0]})
-    result.attrs = attrs
-    return _in_usual_unit(result)
+    standard = plain.transpose(*order).swap_dims(dict(zip(order, dims, strict=True)))
+    standard = standard.assign_coords(coords | {"time": dates if time.ndim else dates[0]})
+    standard.attrs = attrs
+    return _in_usual_unit(standard)
 
 
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:

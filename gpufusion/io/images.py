@@ -14,6 +14,7 @@ from gpufusion._errors import InputError, warn
 from gpufusion.io import swaths
 from gpufusion.io.bands import choose_bands, in_nanometres, within_span
 from gpufusion.io.cells import equals_any
+from gpufusion.io.crs import mean_step
 from gpufusion.io.dating import Dater
 from gpufusion.io.fills import Packing, beyond, is_fill
 from gpufusion.io.grids import (
@@ -242,4 +243,4 @@ def _grid_steps(whole: xr.DataArray) -> np.ndarray | None:
     if min(whole.shape[-2:]) < 2:
         return None
     axes = [whole[dim].values.astype(float) for dim in whole.dims[:-3:-1]]
-    return np.array([(axis[-1] - axis[0]) / (len(axis) - 1) for axis in axes])
+    return np.array([mean_step(axis) for axis in axes])

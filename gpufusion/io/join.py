@@ -80,23 +80,49 @@ def _long(table: pd.DataFrame, known: pd.Index, options: ReadOptions, label: str
     return long
 
 
+def _row_places(names: np.ndarray, stations: pd.DataFrame, label: str, other: str) -> pd.DataFrame:
+    """For each of the samples' station ``names``, its row of ``stations``, the table ``other``."""
+    # Names that differ in case alone are matched, unless the stations' own differ in no more.
+    exact = stations["station"].nunique() > _keys(stations["station"]).nunique()
+    wanted, offered = (pd.Index(k) if exact else _keys(k) for k in (names, stations["station"]))
+    rows = stations.set_axis(offered)[offered.isin(wanted)].dropna()
+    if (twice := astray(rows)).any():
+        raise InputError(
+            f"{other}: {rows['station'][twice].iloc[0]!r} has two positions. Keep the right one."
+        )
+    joined = rows[~rows.index.duplicated()].reindex(wanted).reset_index(drop=True)
+    if (lost := joined["station"].isna().to_numpy() & (names != "")).any():
+        warn(
+            f"{label}: {counted(lost.sum(), 'row[s] [is|are]')} of stations that {other} gives no "
+            f"position ({listing(list(dict.fromkeys(names[lost])))}). Add them to it."
+        )
+    joined["station"] = joined["station"].fillna("").to_numpy(object)
+    return joined
+
+
+def _coordinate_options(stations: pd.DataFrame, options: ReadOptions) -> ReadOptions:
+    """The options, naming only those columns that are coordinates in the table of stations."""
+    present = {normalise(name) for name in stations.columns}
+    columns = {
+        role: name
+        for role, name in options.columns.items()
+        if ROLES[role] in ("lon", "lat", "x", "y") and normalise(name) in present
+    }
+    return replace(options, columns=columns)
+
+
 def join_stations(
     table: pd.DataFrame, stations: pd.DataFrame, options: ReadOptions, labels: tuple[str, str]
 ) -> tuple[pd.DataFrame, Places]:
     """The table, with a row for each observation, and those rows' places."""
     label, other = labels
-    present = {normalise(name) for name in stations.columns}
-    own = replace(options, columns={
-        role: name
-        for role, name in options.columns.items()
-        if ROLES[role] in ("lon", "lat", "x", "y") and normalise(name) in present
-    })  # fmt: skip
-    stations = with_coordinates(stations, own, other)
+    locating = _coordinate_options(stations, options)
+    stations = with_coordinates(stations, locating, other)
     free = [
         name
         for name in stations.columns
         if not has_role(name)
-        and name not in own.columns.values()
+        and name not in locating.columns.values()
         and not find_first([name], _NO_NAMES)
     ]
     listed = [*_name_columns(stations, options), *free]
@@ -112,8 +138,10 @@ def join_stations(
         columns = [find_name(table.columns, options.columns["station"], "column", label)]
     if not columns:
         table = _without_units(table)
-    if not columns and (found := best(table.columns))[0]:
-        table, columns = _long(table, _keys(stations[found[1]]), options, label), ["station"]
+        count, key = best(table.columns)
+        if count:
+            table = _long(table, _keys(stations[key]), options, label)
+            columns = ["station"]
     # With no usual spelling, a column that both tables have.
     columns = columns or [name for name in table.columns if name in free]
     matches = {name: best(table[name]) for name in columns}
@@ -124,9 +152,8 @@ def join_stations(
             f"name their column with {option('columns')}."
         )
     count, key = matches[column]
-    tied = [
-        k for k in listed if _keys(table[column]).unique().isin(_keys(stations[k])).sum() == count
-    ]
+    sampled = _keys(table[column]).unique()
+    tied = [name for name in listed if sampled.isin(_keys(stations[name])).sum() == count]
     key = next((name for name in tied if normalise(name) == normalise(column)), key)
     if (
         key in free
@@ -138,21 +165,8 @@ def join_stations(
             "one station."
         )
     log.info("%s: joined %s to %s in %s.", label, column, key, other)
-    places = read_places(stations, replace(own, columns={**own.columns, "station": key}), other)
+    naming = replace(locating, columns={**locating.columns, "station": key})
+    places = read_places(stations, naming, other)
     names = as_text(table[column]).to_numpy(object)
-    # Names that differ in case alone are matched, unless the stations' own differ in no more.
-    exact = places.rows["station"].nunique() > _keys(places.rows["station"]).nunique()
-    wanted, offered = (pd.Index(k) if exact else _keys(k) for k in (names, places.rows["station"]))
-    rows = places.rows.set_axis(offered)[offered.isin(wanted)].dropna()
-    if (twice := astray(rows)).any():
-        raise InputError(
-            f"{other}: {rows['station'][twice].iloc[0]!r} has two positions. Keep the right one."
-        )
-    joined = rows[~rows.index.duplicated()].reindex(wanted).reset_index(drop=True)
-    if (lost := joined["station"].isna().to_numpy() & (names != "")).any():
-        warn(
-            f"{label}: {counted(lost.sum(), 'row[s] [is|are]')} of stations that {other} gives no "
-            f"position ({listing(list(dict.fromkeys(names[lost])))}). Add them to it."
-        )
-    joined["station"] = joined["station"].fillna("").to_numpy(object)
+    joined = _row_places(names, places.rows, label, other)
     return table, places._replace(rows=joined, columns={"station": column})

@@ -25,6 +25,13 @@ log = logging.getLogger(__name__)
 _CELLS = 2**23
 # No lake spans this many degrees of longitude, so one that seems to span the rest lies across 180.
 _WIDEST = 60
+# A little over half a step, so that rounding loses no point on the edge between two cells.
+_HALF_STEP = 0.5001
+
+
+def cell_reach(axis: np.ndarray) -> float:
+    """How far from a cell's centre, along this axis, a point still lies in the cell."""
+    return _HALF_STEP * np.abs(np.diff(axis)).max(initial=0.0)
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,7 @@ def _from_grid(mask: xr.DataArray, lake_id: int | str | None, window: Window, la
         pd.Index(axis[index.min() : index.max() + 1])
         for axis, index in zip(whole, cells, strict=True)
     ]
-    half = [0.5001 * np.abs(np.diff(axis)).max(initial=0.0) for axis in whole]
+    half = [cell_reach(axis) for axis in whole]
 
     def contains(xy: np.ndarray) -> np.ndarray:
         i, j = (axes[k].get_indexer(xy[:, k], "nearest", tolerance=half[k]) for k in (0, 1))

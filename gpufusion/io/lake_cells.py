@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion.io.crs import GEOGRAPHIC, crs_of, near_longitude, positions, reproject
-from gpufusion.io.lake import Lake
+from gpufusion.io.lake import Lake, cell_reach
 
 LAKE_CELLS = "lake_cells"
 # A table has no cells, so the lake is drawn on about this many.
@@ -76,9 +76,7 @@ class Outline:
     def contains(self, xy: np.ndarray) -> np.ndarray:
         """Which of these points (n, 2) lie in a cell of water."""
         column, row = (
-            pd.Index(axis).get_indexer(
-                own, "nearest", tolerance=0.5001 * np.abs(np.diff(axis)).max(initial=0.0)
-            )
-            for axis, own in zip((self.x, self.y), xy.T, strict=True)
+            pd.Index(axis).get_indexer(along, "nearest", tolerance=cell_reach(axis))
+            for axis, along in zip((self.x, self.y), xy.T, strict=True)
         )
         return np.asarray((column >= 0) & (row >= 0) & self.water[row, column])

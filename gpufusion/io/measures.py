@@ -56,6 +56,8 @@ _QUALIFIER = (
     "(result)?resultdetectioncondition(text)?|resultqualifiernotation",
     "(result)?(measure)?qualifier(code)?|remark(code|cd)?|operator|sign",
 )
+# These qualify one column, whose name they carry, as in chl_flag.
+_QUALIFIER_AFFIX = "qualifier|qual|remark|rmk|flag|operator"
 _LIMIT = (
     "detectionquantitationlimitmeasuremeasurevalue|detectionlimitmeasurea",
     "(method)?(detection|reporting)limit|lod|mdl",
@@ -257,6 +259,59 @@ def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) ->
             )
 
 
+def _numbers_and_sides(
+    column: pd.Series, marks: Sequence[float], decimal: str, label: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's number (rows,), and "<" or ">" where the cell says that it is only a bound."""
+    sides = np.full(len(column), "")
+    if not pd.api.types.is_numeric_dtype(column):
+        text = as_text(column)
+        sides = _sides(text) if text.str.contains(r"[^\d.,eE+-]").any() else sides
+        bound = text.str.extract(BOUNDED)[1] if (sides != "").any() else text
+        column = text.where(sides == "", bound.where(bound.str.contains(r"^[-\d.,]", na=False), ""))
+    values = parse_numbers(column, label, decimal)
+    if blank := (np.isnan(values) & (sides == "")).sum():
+        log.info("%s: %s no value.", label, counted(blank, "row[s] [has|have]"))
+    if (fills := is_fill(values, marks)).any():
+        count, example = fills.sum(), values[fills][0]
+        log.info(
+            "%s: %s as missing, such as %g.",
+            label,
+            counted(count, "fill value[s] [counts|count]"),
+            example,
+        )
+        values[fills] = np.nan
+    return values, sides
+
+
+def _usual_unit(column: pd.Series, values: np.ndarray, units: pd.Series, label: str) -> str | None:
+    """The values' commonest unit, if any has one. Those that have none are warned of."""
+    given = units[(units != "") & ~np.isnan(values)]
+    if not len(given):
+        return None
+    # The commonest, however it is spelt; and of two as common, the first in the alphabet.
+    kinds = given.map(parse_unit).map(str)
+    usual = str(given[kinds == kinds.mode().iloc[0]].mode().iloc[0])
+    if (bare := (units == "").to_numpy(bool) & ~np.isnan(values)).any():
+        warn(
+            f"{label}: {counted(bare.sum(), 'value[s] [has|have]')} no unit, first "
+            f"{first_cell(column, bare)}. They are taken to be in {usual}. Check that."
+        )
+    return usual
+
+
+def _converted_limits(
+    table: pd.DataFrame, limits: np.ndarray, units: pd.Series, target: str, label: str
+) -> np.ndarray:
+    """Limits (rows,) in ``target``. One with no unit of its own is in that of its row's value."""
+    if (column := find_first(table.columns, _LIMIT_UNIT)) is not None:
+        limit_units = _filled(table[column])
+        units = limit_units.where(limit_units != "", units)
+    # A limit in a foreign unit matters only where it stands for the value.
+    fitting = units.map(lambda unit: not unit or parse_unit(unit).kind == parse_unit(target).kind)
+    return _converted(np.where(fitting, limits, np.nan), units, target, label)
+
+
 def measure(
     table: pd.DataFrame,
     name: Hashable,
@@ -270,31 +325,14 @@ def measure(
     The table's general columns of units, qualifiers and limits can describe it only if it is read
     ``alone``, and not as one of several bands.
     """
-    column, sides = table[name], np.full(len(table), "")
     stated = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
-    stated = stated or bracketed(name) * is_known(bracketed(name))
-    if not pd.api.types.is_numeric_dtype(column):
-        text = as_text(column)
-        sides = _sides(text) if text.str.contains(r"[^\d.,eE+-]").any() else sides
-        bound = text.str.extract(BOUNDED)[1] if (sides != "").any() else text
-        column = text.where(sides == "", bound.where(bound.str.contains(r"^[-\d.,]", na=False), ""))
-    values, in_cell = parse_numbers(column, label, decimal), sides != ""
-    if blank := (np.isnan(values) & ~in_cell).sum():
-        log.info("%s: %s no value.", label, counted(blank, "row[s] [has|have]"))
-    if (fills := is_fill(values, marks)).any():
-        count, example = fills.sum(), values[fills][0]
-        log.info(
-            "%s: %s as missing, such as %g.",
-            label,
-            counted(count, "fill value[s] [counts|count]"),
-            example,
-        )
-        values[fills] = np.nan
+    if not stated and is_known(bracketed(name)):
+        stated = bracketed(name)
+    values, sides = _numbers_and_sides(table[name], marks, decimal, label)
+    in_cell = sides != ""
 
     qualifiers = sides.astype(object)
-    own = "qualifier|qual|remark|rmk|flag|operator"
-    described = _companion(table, name, own, _QUALIFIER if alone else ())
-    for other in described:
+    for other in _companion(table, name, _QUALIFIER_AFFIX, _QUALIFIER if alone else ()):
         text = _filled(table[other])
         if re.search("operator|sign", squash(other)):
             text = text.where(text.str.match("[<>=]"), "")  # and not someone's initials
@@ -306,24 +344,9 @@ def measure(
     limits[is_fill(limits, marks)] = np.nan
 
     if (units := _row_units(table, name, alone and not stated)) is not None:
-        given = units[(units != "") & ~np.isnan(values)]
-        limit_units = [_filled(table[k]) for k in find_all(table.columns, _LIMIT_UNIT)] or [units]
-        limit_units[0] = limit_units[0].where(limit_units[0] != "", units)
-        # The commonest, however it is spelt; and of two as common, the first in the alphabet.
-        kinds = given.map(parse_unit).map(str)
-        usual = given[kinds == kinds.mode().iloc[0]] if len(given) else given
-        stated = str(usual.mode().iloc[0]) if len(usual) else stated
-        if len(given) and (bare := (units == "").to_numpy(bool) & ~np.isnan(values)).any():
-            warn(
-                f"{label}: {counted(bare.sum(), 'value[s] [has|have]')} no unit, first "
-                f"{first_cell(table[name], bare)}. They are taken to be in {stated}. Check that."
-            )
+        stated = _usual_unit(table[name], values, units, label) or stated
         values = _converted(values, units, stated, label)
-        # A limit in a foreign unit matters only where it stands for the value.
-        fitting = limit_units[0].map(
-            lambda k: not k or parse_unit(k).kind == parse_unit(stated).kind
-        )
-        limits = _converted(np.where(fitting, limits, np.nan), limit_units[0], stated, label)
+        limits = _converted_limits(table, limits, units, stated, label)
     bounded = sides != ""
     if not (bounded.any() or listed or (qualifiers != "").any()):
         return Measured(values, stated)

@@ -86,10 +86,20 @@ def find_first(names: Iterable[Hashable], *patterns: str) -> Hashable | None:
     return next(iter(find_all(names, *patterns)), None)
 
 
+def _matching(spellings: Mapping[Hashable, str], patterns: Sequence[str]) -> list[Hashable]:
+    """The names whose spelling fits a pattern, in the order of the patterns."""
+    names = (
+        name
+        for pattern in patterns
+        for name, spelling in spellings.items()
+        if re.fullmatch(pattern, spelling)
+    )
+    return list(dict.fromkeys(names))
+
+
 def find_all(names: Iterable[Hashable], *patterns: str) -> list[Hashable]:
-    squashed = {name: squash(name) for name in names}
-    found = (k for pattern in patterns for k, own in squashed.items() if re.fullmatch(pattern, own))
-    return list(dict.fromkeys(found))
+    """Every name that fits a pattern, ignoring all but its letters and digits."""
+    return _matching({name: squash(name) for name in names}, patterns)
 
 
 def squash(name: Hashable) -> str:
@@ -125,11 +135,7 @@ def listing(names: Sequence[Hashable]) -> str:
 
 def rivals(names: Iterable[Hashable], role: str) -> list[Hashable]:
     """Every name that could play a role, the likeliest first."""
-    plain = {name: normalise(name) for name in names}
-    found = (
-        k for pattern in _SPELLINGS[role] for k, own in plain.items() if re.fullmatch(pattern, own)
-    )
-    return list(dict.fromkeys(found))
+    return _matching({name: normalise(name) for name in names}, _SPELLINGS[role])
 
 
 def find_roles(

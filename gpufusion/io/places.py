@@ -11,7 +11,15 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion.io.angles import centres, joined_minutes, parse_angles, shape_column
 from gpufusion.io.cells import as_text, decimal_mark, parse_numbers
-from gpufusion.io.crs import GEOGRAPHIC, crs_coordinate, metres_in, parse_crs, reproject, unit_name
+from gpufusion.io.crs import (
+    GEOGRAPHIC,
+    check_crs,
+    crs_coordinate,
+    metres_in,
+    parse_crs,
+    reproject,
+    unit_name,
+)
 from gpufusion.io.fills import is_fill
 from gpufusion.io.names import (
     PORTAL_STATIONS,
@@ -153,7 +161,7 @@ def _in_one_system(
             f"with {option('crs')}."
         )
     for system in set(own) - {"", target}:
-        crs_coordinate(system, label)
+        check_crs(system, label)
         rows = located & (own == system)
         values[rows] = reproject(values[rows], system, target)
     axes = ["lon", "lat"] if degrees else list(xy.columns)
@@ -169,11 +177,8 @@ def name_by_place(rows: pd.DataFrame) -> pd.DataFrame:
     return rows
 
 
-def read_places(
-    table: pd.DataFrame, options: ReadOptions, label: str, decimal: str | None = None
-) -> Places:
-    """Each row's position and station. ``table`` has been through `with_coordinates`."""
-    roles = table_roles(table, options, label)
+def required_axes(table: pd.DataFrame, roles: dict[str, Hashable], label: str) -> tuple[str, str]:
+    """The roles of a table's coordinates. A table that has none is refused."""
     if (axes := coordinate_roles(roles)) is None:
         raise InputError(
             f"{label}: found no coordinates among the columns "
@@ -181,6 +186,15 @@ def read_places(
             f"name them with {option('columns')}. If they are in another file, give it with "
             "--stations likewise. Without one, each observation needs a row of its own."
         )
+    return axes
+
+
+def read_places(
+    table: pd.DataFrame, options: ReadOptions, label: str, decimal: str | None = None
+) -> Places:
+    """Each row's position and station. ``table`` has been through `with_coordinates`."""
+    roles = table_roles(table, options, label)
+    axes = required_axes(table, roles, label)
     columns = {axis: roles[axis] for axis in axes}
     cells = [table[name] for name in columns.values()]
     decimal = decimal or decimal_mark(
@@ -202,15 +216,10 @@ def read_places(
     settled = options.crs or normalise(columns[axes[0]]).endswith("standardized")
     systems = None if settled and "lon" in axes else _row_systems(table, axes, label)
     xy, crs = _in_one_system(xy, systems, stated, label)
+    names = np.full(len(xy), "", object)
     if "station" in roles:
         given = "station" in options.columns
         columns["station"] = roles["station"] if given else _station_column(table, xy, label)
-    names = as_text(table[columns["station"]]) if "station" in roles else ""
-    rows = name_by_place(
-        xy.assign(
-            station=np.array(names, dtype=object)
-            if "station" in roles
-            else np.full(len(xy), "", object)
-        )
-    )
+        names = np.array(as_text(table[columns["station"]]), dtype=object)
+    rows = name_by_place(xy.assign(station=names))
     return Places(rows, columns, crs, _length_unit(table, columns["x"]) if "x" in xy else None)

@@ -101,15 +101,22 @@ def _refuse_unused(options: ReadOptions, gridded: bool, label: str) -> None:
             )
 
 
+def _source_files(source: str, options: ReadOptions, lake: Lake | None) -> list[Path]:
+    """A source's files, less the table of stations or the mask if they lie among them."""
+    files = find_files(source)
+    beside = input_files(options.stations, lake and lake.file)
+    return [file for file in files if file.absolute() not in beside] or files
+
+
 def _read_files(
     label: str, options: ReadOptions, lake: Lake | None, progress: bool
 ) -> xr.DataArray:
-    files, listed = find_files(label), input_files(options.stations, lake and lake.file)
-    files = [file for file in files if file.absolute() not in listed] or files
+    files = _source_files(label, options, lake)
     kinds = {is_grid(file) for file in files}
     if len(kinds) > 1:
         raise InputError(f"{label}: holds both tables and grids. Use a glob for one kind.")
-    _refuse_unused(options, gridded := kinds.pop(), label)
+    gridded = kinds.pop()
+    _refuse_unused(options, gridded, label)
     if gridded:
         return read_images(files, options, label, progress)
     return _from_table(
@@ -211,9 +218,7 @@ def _read_values(
 def _variables(source: Data, options: ReadOptions, lake: Lake | None) -> Described:
     """The attributes of each variable or column, in the first file if there are several."""
     if isinstance(source, str | os.PathLike):
-        listed = input_files(options.stations, lake and lake.file)
-        files = find_files(os.fspath(source))
-        first = next((file for file in files if file.absolute() not in listed), files[0])
+        first = _source_files(os.fspath(source), options, lake)[0]
         if not is_grid(first):
             return _variables(read_table(first, options), options, lake)
         with open_grid(first, options) as dataset:

@@ -12,6 +12,7 @@ from gpufusion._words import counted
 from gpufusion.backend.memory import host_memory
 from gpufusion.io.crs import (
     GEOGRAPHIC,
+    axis_names,
     crs_of,
     metres_per_unit,
     near_longitude,
@@ -146,7 +147,7 @@ class Mosaic:
                 sums[:, i : i + len(total), j : j + total.shape[1]] += (total, count)
             with np.errstate(invalid="ignore"):
                 values[days.index(day), bands.index(band)] = (sums[0] / sums[1]).T
-        axes = ("lon", "lat") if "lon" in like.coords else ("x", "y")
+        axes = axis_names(like)
         coords: dict[str, Any] = {
             axis: (
                 axis,

@@ -20,7 +20,14 @@ from gpufusion.io.fills import beyond
 from gpufusion.io.join import join_stations
 from gpufusion.io.names import choose_variable, coordinate_roles, has_role
 from gpufusion.io.options import ROLES, ReadOptions, option
-from gpufusion.io.places import Places, name_by_place, read_places, table_roles, with_coordinates
+from gpufusion.io.places import (
+    Places,
+    name_by_place,
+    read_places,
+    required_axes,
+    table_roles,
+    with_coordinates,
+)
 from gpufusion.io.quality import describe_dropped, screens
 from gpufusion.io.rows import row_dates, selected, take_units_row
 from gpufusion.io.stations import astray, station_positions
@@ -154,6 +161,45 @@ def _own_places(places: Places, options: ReadOptions, label: str) -> Places:
     return places._replace(rows=name_by_place(places.rows.assign(station="")), columns=columns)
 
 
+def _dated_and_placed(
+    lines: pd.Index, dates: np.ndarray, station: np.ndarray, label: str
+) -> np.ndarray:
+    """Which rows have a date, and a ``station`` other than -1. The others are warned of."""
+    usable = (station >= 0) & ~np.isnat(dates)
+    if not usable.any():
+        raise InputError(f"{label}: no row has both a date and coordinates. Fill them in.")
+    if not usable.all():
+        warn(
+            f"{label}: left out {counted((~usable).sum(), 'row[s]')} with no date or no "
+            f"coordinates, first on line {lines[~usable][0]}."
+        )
+    return usable
+
+
+def _leading_axes(
+    dates: np.ndarray,
+    usable: np.ndarray,
+    wavelengths: np.ndarray | None,
+    columns: int,
+    options: ReadOptions,
+    label: str,
+) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
+    """The axes before ``location``, each value's flat index along them, and which are kept.
+
+    The last two are (columns of values, rows), or broadcast to that.
+    """
+    days = np.unique(dates[usable])
+    axes = {"time": days.astype("datetime64[ns]")}
+    step = np.searchsorted(days, dates)
+    kept = np.tile(usable, (columns, 1))
+    if wavelengths is not None:
+        bands = np.unique(wavelengths)
+        bands = axes["wavelength"] = bands[within_span(bands, options.window.span, label)]
+        step = step * len(bands) + np.searchsorted(bands, wavelengths)
+        kept &= np.isin(wavelengths, bands)
+    return axes, step, kept
+
+
 def table_to_array(
     table: pd.DataFrame,
     options: ReadOptions,
@@ -169,16 +215,16 @@ def table_to_array(
     if (rows := measures.rows_of(table, options.variable, label)) is not None:
         log.info("%s: left out %s of other quantities.", label, counted((~rows).sum(), "row[s]"))
         table, options = table[rows], replace(options, variable=None)
-    table, places = measures.samples_only(table, label), None
+    table = measures.samples_only(table, label)
+    places = None
     if stations is not None:
         table, places = join_stations(table, stations[0], options, (label, stations[1]))
-        own = {k: v for k, v in options.columns.items() if ROLES[k] in ("time", "wavelength")}
-        options = replace(options, columns=own | {"station": places.columns["station"]})
-    table = with_coordinates(table, options, label) if places is None else table
+        remaining = {k: v for k, v in options.columns.items() if ROLES[k] in ("time", "wavelength")}
+        options = replace(options, columns=remaining | {"station": places.columns["station"]})
+    else:
+        table = with_coordinates(table, options, label)
     roles = table_roles(table, options, label)
-    axes = () if places else coordinate_roles(roles) or ()
-    if not places and not axes:
-        read_places(table, options, label)  # which refuses it
+    axes = () if places else required_axes(table, roles, label)
     cells, dates = row_dates(table, roles.get("time"), options, label)
     names, named, alone = _value_columns(table, roles, options, label)
     quantity = measures.check_one_quantity(table, chosen, label) if alone else None
@@ -191,19 +237,12 @@ def table_to_array(
 
     positions = station_positions(places.rows, label)
     station = positions.index.get_indexer(places.rows["station"])
-    usable = (station >= 0) & ~np.isnat(dates)
-    if not usable.any():
-        raise InputError(f"{label}: no row has both a date and coordinates. Fill them in.")
-    if not usable.all():
-        warn(
-            f"{label}: left out {counted((~usable).sum(), 'row[s]')} with no date or no "
-            f"coordinates, first on line {table.index[~usable][0]}."
-        )
+    usable = _dated_and_placed(table.index, dates, station, label)
     wanted = usable & options.window.holds_dates(dates)
     check_sampled(cells[wanted], dates[wanted], label)
 
     # These are (columns of values, rows), or broadcast to that.
-    values = np.stack([own.values for own in found])
+    values = np.stack([measured.values for measured in found])
     wavelengths = (
         np.array(list(named.names))[:, None]
         if named
@@ -213,23 +252,17 @@ def table_to_array(
         measures.report_bounds(
             table[name], measured, options.uses_bounds and wavelengths is None, label
         )
-    days, kept = np.unique(dates[usable]), np.tile(usable, (len(values), 1))
-    step, leading = np.searchsorted(days, dates), {"time": days.astype("datetime64[ns]")}
-    if wavelengths is not None:
-        bands = np.unique(wavelengths)
-        bands = leading["wavelength"] = bands[within_span(bands, options.window.span, label)]
-        step = step * len(bands) + np.searchsorted(bands, wavelengths)
-        kept &= np.isin(wavelengths, bands)
-    cell, seen = (
-        np.broadcast_to(step * len(positions) + station, kept.shape),
-        kept & ~np.isnan(values),
-    )
+    leading, step, kept = _leading_axes(dates, usable, wavelengths, len(values), options, label)
+    cell = np.broadcast_to(step * len(positions) + station, kept.shape)
+    seen = kept & ~np.isnan(values)
     if alone and measures.is_generic(names[0]) and quantity is None:
         _warn_if_unlike(values[seen], cell[seen], table.index.to_numpy()[seen[0]], label)
     dims, shape = (*leading, "location"), (*map(len, leading.values()), len(positions))
     coords: dict[str, Any] = {**leading, "location": positions.index.to_numpy(dtype=str)}
     coords |= places.coords(positions)
-    coords |= {key: (dims, own) for key, own in _qualifiers(found, cell, kept, shape).items()}
+    coords |= {
+        key: (dims, by_cell) for key, by_cell in _qualifiers(found, cell, kept, shape).items()
+    }
     is_result = names[0] == measures.result_column(table.columns) and options.variable is None
     means = _means(values[seen], cell[seen], math.prod(shape), label).reshape(shape)
     if "qualifier" in coords and np.isin(coords["qualifier"][1], ["<", ">"]).any():

@@ -24,6 +24,10 @@ log = logging.getLogger(__name__)
 
 # Places closer than this are one place, whatever rounding their files gave them.
 SAME_PLACE_KM = 1e-3
+# A response grid is averaged onto the covariate's if its cells are under this many pixels wide.
+_REGRID_WIDTHS = 1.5
+# A site lies within a pixel up to this many widths from its centre. A square's corner is at 0.71.
+_WITHIN_WIDTHS = 0.75
 
 
 def _common_geometry(
@@ -107,6 +111,11 @@ def _water(
     return np.asarray(water)
 
 
+def _shared_layer(other: Source) -> Layer:
+    """A covariate on the first one's pixels."""
+    return Layer.of(other.values, other.days, other.attrs, other.stated)
+
+
 def _own_layer(
     other: Source, first: Source, geometry: Geometry, sites: np.ndarray, limit: float | None
 ) -> Layer:
@@ -114,9 +123,8 @@ def _own_layer(
     units = None if first.geographic else geometry.units
     xy, seen = _common_geometry(other, first, units)[1], np.asarray(other.seen.any(axis=1))
     limit = limit or 2 * _pixel_size_km(other, geometry, xy) or 1.0
-    distance = nearest_pixels(sites, xy[seen], geometry, limit, f"the response and {other.label}")[
-        1
-    ]
+    both = f"the response and {other.label}"
+    _, distance = nearest_pixels(sites, xy[seen], geometry, limit, both)
     mapped = KDTree(geometry.to_km(xy[seen])).query(geometry.to_km(first.xy))[0]
     if (distance > limit).any() or (mapped > limit).any():
         warn(
@@ -138,13 +146,16 @@ def _own_layer(
     )
 
 
+def _over_a_year_outside(days: np.ndarray, span: tuple[int, int]) -> np.ndarray:
+    return (days < span[0] - 365) | (days > span[1] + 365)
+
+
 def _without_strays(response: Source, span: tuple[int, int]) -> Source:
     """Drop a few dates that lie years from all the others of both sources, as mistyped ones do.
 
     Kept, they would stretch the model's time axis over the empty years between.
     """
-    first, last = span
-    apart = strays(response.days) & ((response.days < first - 365) | (response.days > last + 365))
+    apart = strays(response.days) & _over_a_year_outside(response.days, span)
     if not apart.any():
         return response
     warn(
@@ -161,12 +172,13 @@ def _fitted_days(
     """The days to predict on, and the fitted range. ``other`` is the covariates' whole span."""
     own = response.span
     for covariate in covariates:
-        if own[0] > (span := covariate.span)[1] or span[0] > own[1]:
+        span = covariate.span
+        if own[0] > span[1] or span[0] > own[1]:
             raise InputError(
                 f"No overlap in time: {response.label} covers {describe_span(*own)} and "
                 f"{covariate.label} covers {describe_span(*span)}. Use sources that share a period."
             )
-    far = (response.days < other[0] - 365) | (response.days > other[1] + 365)
+    far = _over_a_year_outside(response.days, other)
     if alone := response.seen[:, far].sum():
         warn(
             f"{response.label}: {counted(alone, 'value[s] [lies|lie]')} more than a year outside "
@@ -246,6 +258,44 @@ def _spectral_fields(
     }
 
 
+def _within_limit(
+    response: Source, names: np.ndarray, values: np.ndarray, distance: np.ndarray, limit: float
+) -> np.ndarray:
+    """Which of the response's locations are near enough to a pixel. The others are warned of."""
+    near = distance <= limit
+    if not near.all():
+        listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
+        warn(
+            f"{response.label}: left out {counted((~near).sum(), 'location[s]')}{listing} with "
+            f"{counted(np.isfinite(values[~near]).sum(), 'value[s]')}, more than {limit:.3g} km "
+            "from any covariate pixel. Raise --max-distance-km to keep them."
+        )
+    log.info(
+        "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",
+        near.sum(),
+        limit,
+        distance[near].max(),
+    )
+    return near
+
+
+def _pooled(values: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By each row's ``site``: the mean, the count, and the sum of squares about that mean."""
+    mean, count = group_means(values, site)
+    mean_square, _ = group_means((values - mean[site]) ** 2, site)
+    return mean, count, np.nan_to_num(mean_square) * count
+
+
+def _check_seen_at_sites(problem: Problem, others: Sequence[Source]) -> None:
+    """Refuse a further covariate that has no value at any site."""
+    for other, at_sites in zip(others, problem.covariates_at(problem.sites)[1:], strict=True):
+        if np.isnan(at_sites).all():
+            raise InputError(
+                f"{other.label}: {other.attrs['name']} has no value at any of the response's "
+                "locations. Check its region and variable, or leave it out."
+            )
+
+
 def align(
     response: Source,
     covariate: Source,
@@ -281,34 +331,18 @@ def align(
     both = f"{response.label} and {covariate.label}"
     pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)
     pixel = _prefer_seen(pixel, xy, covariate, geometry, limit) if not response.gridded else pixel
-    near = distance <= limit
-    if not near.all():
-        listing = "" if response.gridded else f" ({', '.join(names[~near][:10])})"
-        warn(
-            f"{response.label}: left out {counted((~near).sum(), 'location[s]')}{listing} with "
-            f"{counted(np.isfinite(values[~near]).sum(), 'value[s]')}, more than {limit:.3g} km "
-            "from any covariate pixel. Raise --max-distance-km to keep them."
-        )
-    log.info(
-        "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",
-        near.sum(),
-        limit,
-        distance[near].max(),
-    )
+    near = _within_limit(response, names, values, distance, limit)
     xy, values, names = xy[near], values[near], names[near]
     pixel = _prefer_namesakes(pixel[near], names, covariate, geometry)
 
-    regridded = response.gridded and covariate.gridded and cell_size < 1.5 * pixel_size
+    regridded = response.gridded and covariate.gridded and cell_size < _REGRID_WIDTHS * pixel_size
     site_xy, first, site = np.unique(
         covariate.xy[pixel] if regridded else xy, axis=0, return_index=True, return_inverse=True
     )
     side = response.side
     if side is not None:
         values, side = pool_bounds(values, side[seen][near], site.ravel(), response.label)
-    mean, count = group_means(values, site.ravel())
-    scatter = (
-        np.nan_to_num(group_means((values - mean[site.ravel()]) ** 2, site.ravel())[0]) * count
-    )
+    mean, count, scatter = _pooled(values, site.ravel())
     if len(site_xy) < len(xy):
         log.info("Pooled %d response locations into %d sites.", len(xy), len(site_xy))
     if regridded:
@@ -322,7 +356,7 @@ def align(
         )
 
     layers = tuple(
-        Layer.of((own := other.take(water)).values, own.days, own.attrs, own.stated)
+        _shared_layer(other.take(water))
         if _same_pixels(covariate, other)
         else _own_layer(other, covariate, geometry, site_xy, max_distance_km)
         for other in others
@@ -343,7 +377,7 @@ def align(
             geometry.to_km(site_xy),
             pixel[first],
             geometry.to_km(covariate.xy),
-            0.75 * pixel_size or limit,
+            _WITHIN_WIDTHS * pixel_size or limit,
         ),
         pixel_cell=covariate.cell,
         days=days,
@@ -362,10 +396,5 @@ def align(
         covariate_stated=None if covariate.stated is None else covariate.stated[:, observed],
         **spectral,
     )
-    for other, at_sites in zip(others, problem.covariates_at(problem.sites)[1:], strict=True):
-        if np.isnan(at_sites).all():
-            raise InputError(
-                f"{other.label}: {other.attrs['name']} has no value at any of the response's "
-                "locations. Check its region and variable, or leave it out."
-            )
+    _check_seen_at_sites(problem, others)
     return problem.without(np.zeros(mean.shape, dtype=bool))

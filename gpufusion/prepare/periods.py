@@ -11,6 +11,11 @@ from gpufusion.prepare.gaps import date_means, interpolate_rows, on_days
 from gpufusion.prepare.source import group_means
 
 
+def check_period_step(step: str) -> None:
+    """Refuse a step that cannot name periods."""
+    period_offset(step)
+
+
 def period_offset(step: str) -> pd.DateOffset:
     """A step that can name periods."""
     offset = step_offset(step)

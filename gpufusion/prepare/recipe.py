@@ -14,7 +14,7 @@ from gpufusion.io.lake import check_lake, read_lake
 from gpufusion.io.options import ReadOptions
 from gpufusion.io.read import find_files, is_grid, read_source, read_variables, stack_variables
 from gpufusion.io.window import Window
-from gpufusion.prepare.periods import period_offset
+from gpufusion.prepare.periods import check_period_step
 from gpufusion.prepare.reduce import coarsen, time_means, trim_shore
 
 
@@ -54,7 +54,7 @@ class Recipe(Reduction):
             paths=paths, options=options, region=region, window=window, **take(Reduction, given)
         )
         if recipe.time_means is not None:
-            period_offset(recipe.time_means)
+            check_period_step(recipe.time_means)
         check_lake(region)
         for name, least in (("trim_shore", 0), ("coarsen", 1)):
             if (pixels := getattr(recipe, name)) is not None and pixels < least:
@@ -63,13 +63,19 @@ class Recipe(Reduction):
                 )
         return recipe
 
-    def files(self) -> dict[str, list[Path]]:
-        """All that is read, by role."""
-        files = {role: find_files(path) for role, path in self.paths.items()}
+    def _files_beside(self) -> dict[str, list[Path]]:
+        """The lake's mask and the tables of stations, by role."""
+        files = {}
         if self.region.lake_mask is not None:
             files["lake_mask"] = with_companions(Path(self.region.lake_mask).expanduser())
-        listed = {role: own.stations for role, own in self.options.items() if own.stations}
-        return files | {f"{role}_stations": find_files(path) for role, path in listed.items()}
+        for role, options in self.options.items():
+            if options.stations:
+                files[f"{role}_stations"] = find_files(options.stations)
+        return files
+
+    def files(self) -> dict[str, list[Path]]:
+        """All that is read, by role."""
+        return {role: find_files(path) for role, path in self.paths.items()} | self._files_beside()
 
     @property
     def inputs(self) -> list[Path]:
@@ -93,7 +99,7 @@ class Recipe(Reduction):
         if self.trim_shore is not None and not any(gridded.values()):
             raise InputError("--trim-shore needs a grid, and there are only tables. Leave it out.")
         lake, sources = read_lake(self.region, self.window), list[xr.DataArray]()
-        beside = [k for role, own in self.files().items() if role not in self.paths for k in own]
+        beside = [file for files in self._files_beside().values() for file in files]
         for role, path in self.paths.items():
             dense = role == self.mapped
             # Beside a response of spectra, a list names the first covariate's bands and no more.
@@ -101,14 +107,11 @@ class Recipe(Reduction):
                 dense and "wavelength" in sources[0].dims
             )
             # Stations on a pier lie just outside any mask. The matching distance decides on them.
-            given = (
-                path,
-                self.options[role],
-                role,
-                lake if gridded[role] or dense else None,
-                progress,
-            )
-            arrays = read_variables(*given) if several else [read_source(*given)]
+            mask = lake if gridded[role] or dense else None
+            if several:
+                arrays = read_variables(path, self.options[role], role, mask, progress)
+            else:
+                arrays = [read_source(path, self.options[role], role, mask, progress)]
             source = stack_variables([self._reduced(array, dense) for array in arrays])
             sources.append(source.assign_attrs(other_files="\n".join(map(str, beside))))
         return sources if len(sources) <= 2 else [sources[0], sources[1:]]

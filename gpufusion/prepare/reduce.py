@@ -12,7 +12,7 @@ from scipy.ndimage import binary_erosion
 
 from gpufusion._errors import InputError, warn
 from gpufusion._words import counted
-from gpufusion.io.crs import positions
+from gpufusion.io.crs import mean_step, positions
 from gpufusion.io.lake_cells import Outline
 from gpufusion.io.measures import ALL_BOUNDS
 from gpufusion.io.options import ReadOptions
@@ -102,7 +102,7 @@ def coarsen(source: Data, pixels: int) -> xr.DataArray:
     means = array.drop_vars(space).coarsen(dict.fromkeys(space, pixels), boundary="pad").mean()
     for dim in space:
         axis = array[dim].values.astype(float)
-        step = (axis[-1] - axis[0]) / max(len(axis) - 1, 1)
+        step = mean_step(axis)
         means.coords[dim] = (dim, axis[::pixels] + step * (pixels - 1) / 2, array[dim].attrs)
     log.info("%s: coarsened %d x %d cells to %d x %d.", label, *array.shape[-2:], *means.shape[-2:])
     return means.assign_attrs(array.attrs)

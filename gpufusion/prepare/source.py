@@ -308,6 +308,35 @@ def _check_wild(values: np.ndarray, label: str, flag: str) -> None:
         )
 
 
+def _water(
+    values: np.ndarray, xy: np.ndarray, layout: xr.Dataset, outline: Outline | None, label: str
+) -> np.ndarray:
+    """Which places (n,) ever have one of the ``values`` (..., n), or lie in the ``outline``."""
+    water = np.isfinite(values).reshape(-1, len(xy)).any(axis=0)
+    if outline is not None:
+        # A table was cut to the lake as it was read.
+        water |= "location" in layout.dims or outline.contains(xy)
+    if empty := (~water).sum():
+        log.info(
+            "%s: %s empty as land.",
+            label,
+            counted(empty, "place[s] never [has|have] a value, and [stays|stay]"),
+        )
+    return np.asarray(water)
+
+
+def _log_read(source: Source) -> None:
+    log.info(
+        "Read %s: %d values of %s at %d locations, %s%s.",
+        source.label,
+        np.isfinite(source.values).sum(),
+        source.attrs["name"],
+        source.seen.any(axis=1).sum(),
+        describe_span(*source.span),
+        "" if source.wavelengths is None else f", in bands at {describe_bands(source.wavelengths)}",
+    )
+
+
 def make_source(
     data: Data,
     role: str,
@@ -322,9 +351,11 @@ def make_source(
     missing. Unless it will be ``imaged``, a mask's water and the product's uncertainty go unused.
     """
     array = read_source(data, ReadOptions(uses_bounds=bounds, weighs=imaged), f"the {role}")
-    label, side = str(array.attrs.get("source_file", f"the {role}")), None
+    label = str(array.attrs.get("source_file", f"the {role}"))
+    scale = Transform(transform)
+    side = None
     if bounds and "qualifier" in array.coords and "wavelength" not in array.dims:
-        values, side = _bounded(array, Transform(transform), label)
+        values, side = _bounded(array, scale, label)
         array = array.copy(data=values)
     layout = array.coords.to_dataset().drop_vars(
         ["time", "wavelength", UNCERTAINTY, *ALL_BOUNDS], errors="ignore"
@@ -333,16 +364,11 @@ def make_source(
     flag = "--covariate-transform" if role.startswith("covariate") else "--transform"
     bands = array["wavelength"].values if "wavelength" in array.dims else None
     values = array.values.reshape(*array.shape[: 1 if bands is None else 2], len(xy))
-    stated = _stated(array, Transform(transform), label) if imaged else None
+    stated = _stated(array, scale, label) if imaged else None
     outline = Outline.of(array) if imaged else None
     with np.errstate(invalid="ignore"):  # some files' gaps are signalling NaNs
         values = values.astype(np.float32 if lean else float, copy=False)
-    values = _transformed(
-        values,
-        Transform(transform),
-        label,
-        flag,
-    )
+    values = _transformed(values, scale, label, flag)
     if imaged:
         _check_wild(values, label, flag)
     if "lon" in layout.coords:
@@ -360,32 +386,23 @@ def make_source(
     names = [layout["location"].values] if "location" in layout.dims else []
     cell = np.lexsort([*names, xy[:, 1], xy[:, 0]])
     if lean:
-        water = np.isfinite(values).reshape(-1, len(xy)).any(axis=0)
-        if outline is not None:
-            # A table was cut to the lake as it was read.
-            water |= "location" in layout.dims or outline.contains(xy)
-        cell = cell[water[cell]]
-        if empty := len(xy) - len(cell):
-            log.info(
-                "%s: %s empty as land.",
-                label,
-                counted(empty, "place[s] never [has|have] a value, and [stays|stay]"),
-            )
+        cell = cell[_water(values, xy, layout, outline, label)[cell]]
     attrs = {"name": str(array.name or role), "units": str(array.attrs.get("units", ""))}
     values = np.moveaxis(values, -1, 0)[cell]
     side = side.T[cell] if side is not None and side.any() else None
     stated = None if stated is None else np.nan_to_num(stated.T[cell], nan=1.0)
     source = Source(
-        label, values, days, xy[cell], cell, layout, attrs, bands, side, stated, outline
-    )
-    source = source.without_empty_bands()
-    log.info(
-        "Read %s: %d values of %s at %d locations, %s%s.",
-        label,
-        np.isfinite(source.values).sum(),
-        attrs["name"],
-        source.seen.any(axis=1).sum(),
-        describe_span(*source.span),
-        "" if source.wavelengths is None else f", in bands at {describe_bands(source.wavelengths)}",
-    )
+        label=label,
+        values=values,
+        days=days,
+        xy=xy[cell],
+        cell=cell,
+        layout=layout,
+        attrs=attrs,
+        wavelengths=bands,
+        side=side,
+        stated=stated,
+        outline=outline,
+    ).without_empty_bands()
+    _log_read(source)
     return source
