@@ -166,8 +166,9 @@ def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
                 f"{flag} is given {len(values)} times for {counted(count, 'covariate[s]')}. Give "
                 'it once for all, or once for each, with "" for one that it does not apply to.'
             )
-        for own, value in zip(each, values * count, strict=False):
-            own |= {} if value in ("", None) else {name: value}
+        for keywords, value in zip(each, values * count, strict=False):
+            if value not in ("", None):
+                keywords[name] = value
     return each
 
 

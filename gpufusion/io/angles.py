@@ -79,7 +79,8 @@ def joined_minutes(table: pd.DataFrame) -> pd.DataFrame:
                 f"{word}(dir(ection)?|hem\\w*|{sides}|ref)|{sides}",
             )
         )
-        numbers = [plain[str(key)] for key in (degrees, minutes, minutes and seconds) if key]
+        seconds = seconds if minutes else None
+        numbers = [plain[str(key)] for key in (degrees, minutes, seconds) if key]
         letters = as_text(table[plain[str(side)]]).str.upper().str[:1] if side else None
         if letters is not None and not letters.isin(["", *sides.upper()]).all():
             side = letters = None

@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 # 412, 412.5 or 412_5. Fewer digits would be a band's number, and not its wavelength.
 _WAVELENGTH = r"(?<![\d.])(\d{3,4})(?:[._p](\d{1,2}))?(?!\d)"
+_WILDCARD = r"[*?\[]"
 _COMPANION = (
     r"unc|err|bias|rms|flag|quality|daynum|count|nobs|sigma|stdev|stddev|variance"
     r"|(^|[^a-z])(sd|std|se|var|cv|qc|qa|n|num|min|max)($|[^a-z])"
@@ -44,11 +45,11 @@ def _check_all_bands(candidates: Sequence[Hashable], wanted: str, bands: list[Ha
     names, mixed = list[Hashable](), False
     for part in filter(None, map(str.strip, wanted.split(","))):
         found = _matches(candidates, part)
-        if re.search(r"[*?\[]", part):
+        if re.search(_WILDCARD, part):
             found = [name for name in found if not re.search(_COMPANION, str(name).lower())]
         own = [name for name in found if name in bands]
         # A name that is missing is a slip, and reading it will say so.
-        missing = [] if found or re.search(r"[*?\[]", part) else [part]
+        missing = [] if found or re.search(_WILDCARD, part) else [part]
         mixed |= bool(found and not own) or bool(missing and not re.search(_WAVELENGTH, part))
         names += own or found or missing
     if mixed:

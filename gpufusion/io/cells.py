@@ -12,6 +12,10 @@ from gpufusion.io.options import option
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none", "-", "<na>", "nat")
 
 _MARKED = r"[+-]?[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?"
+# A column could be the values if more than this share of its cells are numbers or bounds.
+_LEAST_NUMERIC_SHARE = 0.2
+# A level of 0.494025 is shown, and so asked for, to six figures.
+_SIX_FIGURES = 5e-6
 
 
 # A value known only by a bound, as in <0.5, or only as beyond one.
@@ -51,8 +55,7 @@ def equals_any(cells: np.ndarray | pd.Series, wanted: Sequence[object]) -> np.nd
     given, texts = np.asarray(cells), folded(pd.Series(list(map(str, wanted))))
     numbers = pd.to_numeric(texts, "coerce").dropna().to_numpy(float)
     if given.dtype.kind in "fiu":
-        # A level of 0.494025 is shown, and so asked for, to six figures.
-        tolerance = 5e-6 * (given.dtype.kind == "f")
+        tolerance = _SIX_FIGURES if given.dtype.kind == "f" else 0.0
         return np.isclose(given[..., None], numbers, rtol=tolerance, atol=0).any(axis=-1)
     text = folded(pd.Series(given.ravel()))
     same = text.isin(texts) | pd.to_numeric(text, "coerce").isin(numbers)
@@ -76,7 +79,7 @@ def holds_numbers(column: pd.Series) -> bool:
     filled = text[text != ""].head(1000)
     numbers = filled.str.fullmatch(f"{_MARKED}|{BOUNDED}") & filled.str.contains(r"\d")
     bounds = filled.str.fullmatch("bdl|nd|<.*", case=False)
-    return filled.empty or bool(numbers.any() and (numbers | bounds).mean() > 0.2)
+    return filled.empty or bool(numbers.any() and (numbers | bounds).mean() > _LEAST_NUMERIC_SHARE)
 
 
 def decimal_mark(columns: list[pd.Series], given: str | None, separator: str, label: str) -> str:

@@ -25,21 +25,29 @@ _LENGTHS = {
 _PROJ_NAMES = {"m": "metre", "km": "kilometre", "ft": "foot", "US_survey_foot": "US survey foot"}
 # No false origin lies further off than twice round the Earth.
 _FARTHEST_M = 8e7
+# Units whose lengths differ by less than this share are one. The two feet differ by 2e-6.
+_SAME_UNIT = 1e-7
+# Attributes that may name a coordinate system where there is no CF grid mapping.
+_CODES = ("epsg_code", "epsg", "proj4", "proj4_string", "proj4text", "wkt", "esri_pe_string")
 
 
 def metres_in(units: object) -> float | None:
     """The length of a unit such as ``km``, ``US_survey_foot`` or ``0.3048 metre``."""
-    found = re.fullmatch(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*)", str(units).strip(" []()").lower())
-    word = re.sub(r"[\s-]+", "_", found[2]) if found else ""
+    match = re.fullmatch(r"([\d.]+(?:e[+-]?\d+)?)?\s*(.*)", str(units).strip(" []()").lower())
+    if match is None:
+        return None
+    word = re.sub(r"[\s-]+", "_", match[2])
     for name, spellings in _LENGTHS.items():
-        if found and re.fullmatch(spellings, word):
-            return float(found[1] or 1) * 1e3 * KM_PER_UNIT[name]
+        if re.fullmatch(spellings, word):
+            return float(match[1] or 1) * 1e3 * KM_PER_UNIT[name]
     return None
 
 
 def unit_name(metres: float | None) -> str | None:
     """The unit of this length, if it is one that results can be given in."""
-    close = (k for k, km in KM_PER_UNIT.items() if metres and abs(1e3 * km / metres - 1) < 1e-7)
+    close = (
+        k for k, km in KM_PER_UNIT.items() if metres and abs(1e3 * km / metres - 1) < _SAME_UNIT
+    )
     return next(close, None)
 
 
@@ -81,9 +89,6 @@ def _from_cf(attrs: Mapping[Any, Any], metres: float) -> str:
     return str(pyproj.CRS.from_cf({**attrs, **origin}).to_wkt())
 
 
-_CODES = ("epsg_code", "epsg", "proj4", "proj4_string", "proj4text", "wkt", "esri_pe_string")
-
-
 def describes_crs(attrs: Mapping[Any, Any]) -> bool:
     return bool({"grid_mapping_name", "crs_wkt", "spatial_ref", *_CODES} & attrs.keys())
 
@@ -123,7 +128,10 @@ def _in_unit(text: str, metres: float) -> str:
     import pyproj
 
     crs = parse_crs(text)
-    if not crs.is_projected or abs(crs.axis_info[0].unit_conversion_factor / metres - 1) < 1e-7:
+    if (
+        not crs.is_projected
+        or abs(crs.axis_info[0].unit_conversion_factor / metres - 1) < _SAME_UNIT
+    ):
         return text
     whole = crs.to_json_dict()
     plane, name = whole.get("source_crs", whole), _PROJ_NAMES.get(str(unit_name(metres)), "unit")
@@ -169,7 +177,8 @@ def reproject_box(box: Sequence[float], source: str | None, target: str | None) 
     """The box (west, south, east, north) that holds this one in another system."""
     if source is None or target is None or source == target:
         return list(box)
-    east = box[2] + 360 * (source == GEOGRAPHIC and box[2] < box[0])
+    across_180 = source == GEOGRAPHIC and box[2] < box[0]
+    east = box[2] + (360 if across_180 else 0)
     lattice = np.stack(np.meshgrid(*np.linspace(box[:2], [east, box[3]], 17).T), axis=-1)
     xy = reproject(lattice.reshape(-1, 2), source, target)
     xy = xy[np.isfinite(xy).all(axis=1)]

@@ -48,6 +48,8 @@ _YEARS_AHEAD = 15
 _SERIAL_1970 = 25_569
 # A run of dates is stray if a gap this long, and longer than the others' whole span, cuts it off.
 _STRAY_GAP_DAYS, _STRAY_SHARE = 730, 0.05
+# If no more than this share of the dates decides their order, those may be slips.
+_SLIP_SHARE = 0.02
 
 
 def tomorrow() -> pd.Timestamp:
@@ -97,7 +99,7 @@ def _three_numbers(
                 f"{place(differ.idxmax())}. Give their order, {remedy}"
             )
         # One slip of the finger can rule out the right order.
-        if 0 < deciding.sum() <= max(1, 0.02 * len(words)) and (differ & both).sum() > 1:
+        if 0 < deciding.sum() <= max(1, _SLIP_SHARE * len(words)) and (differ & both).sum() > 1:
             doubt = (
                 f"{label}: only {place(deciding.idxmax())} says that the dates are {best} and "
                 f"not {order}"
@@ -121,7 +123,7 @@ def _six_digits(words: pd.Series, order: str | None, is_month: bool) -> pd.Serie
     return months.where(pd.Series(sure, months.index))
 
 
-def _counted(text: pd.Series, label: str) -> pd.Series:
+def _from_counts(text: pd.Series, label: str) -> pd.Series:
     """Spreadsheets' day numbers, or seconds or milliseconds since 1970, if most cells are such."""
     numbers = pd.to_numeric(text.str.replace(r"^(\d{5}),", r"\1.", regex=True), "coerce").astype(
         float
@@ -201,7 +203,7 @@ def parse_dates(column: pd.Series, label: str, order: str | None = None) -> np.n
         )
         _warn_if_half_converted(text, dates, words.index.isin(run.index), label)
     if dates.isna().all() and not blank.all():
-        dates = dates.fillna(_counted(text[~blank], label))
+        dates = dates.fillna(_from_counts(text[~blank], label))
     readable = dates.dt.year.between(FIRST_YEAR, LAST_YEAR) | blank
     if (unread := ~readable.to_numpy(dtype=bool)[codes]).any():
         _refuse(column, unread, dates.dt.year.astype(float)[codes[unread][0]], label)

@@ -15,6 +15,10 @@ _NO_MEASUREMENT = (
 )
 # Under a range in the wrong units, nearly nothing is left.
 _NEARLY_ALL = 0.9
+# A value that single precision has rounded past a limit, by up to this share, is still within it.
+_ROUNDING = 1e-6
+# A range of floats counts as in reach of a packed type up to this factor beyond the type's ends.
+_OVERREACH = 1.01
 
 
 def numbers_in(attribute: object) -> np.ndarray:
@@ -35,7 +39,7 @@ def is_fill(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
 
 
 def beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    return (values < low - 1e-6 * abs(low)) | (values > high + 1e-6 * abs(high))
+    return (values < low - _ROUNDING * abs(low)) | (values > high + _ROUNDING * abs(high))
 
 
 class Packing:
@@ -94,7 +98,8 @@ class Packing:
         given = [end[0] for end in ends if len(end)]
         if not self.known or not given:
             return np.zeros(values.shape, dtype=bool)
-        low, high = float([*ends[0], -np.inf][0]), float([*ends[1], np.inf][0])
+        low = float(ends[0][0]) if len(ends[0]) else -np.inf
+        high = float(ends[1][0]) if len(ends[1]) else np.inf
         invalid, plain = beyond(self.stored(values), low, high), beyond(values, low, high)
         if self.kind.kind == "f":
             may_be_plain = invalid.sum() > _NEARLY_ALL * np.isfinite(values).sum()
@@ -102,6 +107,6 @@ class Packing:
             # Then it is of floats, which the packed type can reach.
             limits, reached = np.iinfo(self.kind), self.stored(np.array(given, dtype=float))
             may_be_plain = np.array(given).dtype.kind == "f" and not (
-                beyond(reached, 1.01 * limits.min - 1, 1.01 * limits.max).any()
+                beyond(reached, _OVERREACH * limits.min - 1, _OVERREACH * limits.max).any()
             )
         return min(invalid, plain, key=np.count_nonzero) if may_be_plain else invalid

@@ -66,7 +66,7 @@ def by_suffix(path: str | os.PathLike[str]) -> Format | None:
 
 
 def format_of(path: Path) -> Format:
-    """That of an existing file. What is nothing else is text."""
+    """The format of an existing file. What is nothing else is text."""
     named = by_suffix(path)
     if path.is_dir():
         return named or _NETCDF
@@ -77,7 +77,8 @@ def format_of(path: Path) -> Format:
 
 def with_companions(path: Path) -> list[Path]:
     """The file, and those that are read with it."""
-    suffixes = own.beside if (own := by_suffix(path)) else ()
+    entry = by_suffix(path)
+    suffixes = entry.beside if entry else ()
     beside = [path.with_suffix(case) for k in suffixes for case in (k, k.upper())]
     return [path, *(file for file in beside if file.exists())]
 

@@ -31,7 +31,9 @@ class _Bands(BackendArray):
     """Some bands (band, y, x) of an open file, unpacked, with NaN where they have no data."""
 
     def __init__(self, file: Any, bands: list[int]) -> None:
-        self.file, self.bands, self.shape = file, np.array(bands), (len(bands), *file.shape)
+        self.file = file
+        self.bands = np.array(bands)
+        self.shape = (len(bands), *file.shape)
         self.dtype = np.promote_types(file.dtypes[0], np.float32)
         self.packing = np.array([_packing(file, band) for band in bands])
 
@@ -66,12 +68,14 @@ def _packing(file: Any, band: int) -> tuple[float, float]:
 def _variable(file: Any, bands: list[int]) -> xr.Variable:
     array, tags = _Bands(file, bands), file.tags() | file.tags(bands[0])
     attrs = {key: tags[key] for key in (*_DESCRIBING, *_FLAGGING) if key in tags}
-    if len(units := {file.units[band - 1] for band in bands} - {None, ""}) > 1:
+    units = {file.units[band - 1] for band in bands} - {None, ""}
+    if len(units) > 1:
         raise InputError(
             f"{file.name}: its bands are in different units ({', '.join(sorted(units))}). Give "
             "each quantity a file of its own."
         )
-    attrs |= {"units": units.pop()} if units else {}
+    if units:
+        attrs["units"] = units.pop()
     encoding: dict[str, Any] = {} if file.nodata is None else {"_FillValue": file.nodata}
     if len(np.unique(array.packing, axis=0)) == 1:
         scale, offset = array.packing[0]
@@ -119,8 +123,11 @@ def _dataset(file: Any, options: ReadOptions) -> xr.Dataset:
     bands = [k for k in file.indexes if file.colorinterp[k - 1].name != "alpha"]
     attrs = {key.removeprefix("NC_GLOBAL#"): value for key, value in file.tags().items()}
     if dated := _dated_bands(file, bands, options):
-        coords |= {} if dated[1] is None else {"time": dated[1]}
-        return xr.Dataset({k: _variable(file, own) for k, own in dated[0].items()}, coords, attrs)
+        by_variable, time = dated
+        if time is not None:
+            coords["time"] = time
+        series = {name: _variable(file, numbers) for name, numbers in by_variable.items()}
+        return xr.Dataset(series, coords, attrs)
     names = [file.descriptions[band - 1] for band in bands]
     if not all(names) or len(set(names)) < len(names):
         if len(bands) > 1 and options.variable is None:

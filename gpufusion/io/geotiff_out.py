@@ -75,9 +75,11 @@ def write_geotiffs(path: Path, maps: Tiled, overwrite: bool, inputs: Iterable[Pa
         raise InputError(f"{path}: GeoTIFF holds at most {_MOST_BANDS} bands. Use fewer dates.")
     first, *others = variables
     paths = {first: path} | {name: path.with_stem(f"{path.stem}_{name}") for name in others}
-    for own in paths.values():
-        check_output(own, overwrite, inputs)
-    west = x.min() - abs(across) / 2 - 360 * ("lon" in frame.coords and x.min() > 180)
+    for output in paths.values():
+        check_output(output, overwrite, inputs)
+    west = x.min() - abs(across) / 2
+    if "lon" in frame.coords and x.min() > 180:
+        west -= 360
     profile = {
         "driver": "GTiff", "width": len(x), "height": len(y), "count": len(bands),
         "dtype": "float32", "nodata": np.nan, "crs": crs_of(frame),
@@ -91,9 +93,10 @@ def write_geotiffs(path: Path, maps: Tiled, overwrite: bool, inputs: Iterable[Pa
         rasterio.Env(GDAL_CACHEMAX=CACHE_MB * 2**20, GDAL_PAM_ENABLED="NO"),
     ):
         partial = {
-            k: outputs.enter_context(atomic_output(own, overwrite))
-            for k, own in reversed(paths.items())
+            name: outputs.enter_context(atomic_output(output, overwrite))
+            for name, output in reversed(paths.items())
         }
+        # An estimate: four bytes for each cell of water, and some for each row, band and file.
         row_bytes = int(4 * len(x) * (1 - maps.land)) + 32
         _reserve(partial[first], len(paths) * (len(bands) * (len(y) * row_bytes + 200) + 4096))
         with ExitStack() as opened:

@@ -92,9 +92,9 @@ def _in_degrees(
     array = array.drop_vars([east, north, "lon", "lat"], errors="ignore")
     if parse_crs(crs).is_derived or x.dims == y.dims:
         # A rotated pole makes a curved grid.
-        y, x = (own.set_dims(y.sizes | x.sizes) for own in (y, x))
+        y, x = (axis.set_dims(y.sizes | x.sizes) for axis in (y, x))
         xy = np.column_stack([x.values.ravel(), y.values.ravel()]).astype(float)
-        moved = [own.reshape(x.shape) for own in reproject(xy, crs, GEOGRAPHIC).T]
+        moved = [degrees.reshape(x.shape) for degrees in reproject(xy, crs, GEOGRAPHIC).T]
     else:
         lines = [np.broadcast_arrays(x, y[y.size // 2]), np.broadcast_arrays(x[x.size // 2], y)]
         moved = [reproject(np.column_stack(lines[k]), crs, GEOGRAPHIC)[:, k] for k in (0, 1)]

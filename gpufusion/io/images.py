@@ -64,7 +64,9 @@ class ImageReader:
     """Reads the files of one source in turn."""
 
     def __init__(self, options: ReadOptions, files: int = 1) -> None:
-        self.options, self.files, self.bands = options, files, 1
+        self.options = options
+        self.files = files
+        self.bands = 1
         self.left_out: Counter[str] = Counter()
         self._seen, self._invalid = 0, set[float]()
         self._dater = Dater(options)
@@ -144,7 +146,7 @@ class ImageReader:
         if "location" not in values.dims or not all(name in given.coords for name in BOUNDS):
             return values
         if AS_READ in given.coords and not np.allclose(
-            given, given[AS_READ].broadcast_like(given), 1e-6, 0, True
+            given, given[AS_READ].broadcast_like(given), rtol=1e-6, atol=0, equal_nan=True
         ):
             warn(
                 f"{label}: its values have been changed or masked since they were read, so its "
@@ -154,10 +156,12 @@ class ImageReader:
             return values
         codes, limits = (given[k].variable.set_dims(given.sizes).values for k in BOUNDS)
         kinds, index = np.unique(codes.astype(str), return_inverse=True)
-        index, limits = (
-            self._load(standardise(given.copy(data=own), label, self.options), label).values
-            for own in (index.reshape(given.shape), limits)
-        )
+
+        def laid_out(cells: np.ndarray) -> np.ndarray:
+            array = standardise(given.copy(data=cells), label, self.options)
+            return self._load(array, label).values
+
+        index, limits = laid_out(index.reshape(given.shape)), laid_out(limits)
         if self.options.detection_limit is not None:
             limits[(kinds[index] == "<") & np.isnan(limits)] = self.options.detection_limit
         found = zip(ALL_BOUNDS, (kinds[index], limits, values.values.copy()), strict=True)
@@ -165,7 +169,7 @@ class ImageReader:
             {name: (values.dims, own) for name, own in found if name in given.coords}
         )
 
-    def _own_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:
+    def _quality_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:
         """Files of one product are alike, so each kind is looked at, and warned of, once."""
         described = {key: variable.attrs for key, variable in dataset.items()}
         kind = (
@@ -212,7 +216,9 @@ class ImageReader:
             self._drop(
                 values, beyond(values, *options.valid_range), "[lies|lie] outside the valid range"
             )
-        for screen in (*chosen, *self._own_screens(dataset, name, label)) if values.size else ():
+        for screen in (
+            (*chosen, *self._quality_screens(dataset, name, label)) if values.size else ()
+        ):
             rating = dataset[screen.variable]
             if "time" not in grid_roles(rating):
                 rating = rating.assign_coords(time=array["time"].values[0])
@@ -227,8 +233,9 @@ class ImageReader:
 
     def report(self, label: str) -> None:
         self._dater.report(label)
-        for reason, count in (+self.left_out).items():
-            log.info("%s: %s.", label, describe_dropped(count, reason))
+        for reason, count in self.left_out.items():
+            if count:
+                log.info("%s: %s.", label, describe_dropped(count, reason))
         # Codes for land and cloud lie outside the range too, but are few.
         if self.left_out[_INVALID] > _SUSPECT_SHARE * self._seen and len(self._invalid) > 2:
             warn(
@@ -242,5 +249,6 @@ def _grid_steps(whole: xr.DataArray) -> np.ndarray | None:
     """A regular grid's signed steps, east and north."""
     if min(whole.shape[-2:]) < 2:
         return None
-    axes = [whole[dim].values.astype(float) for dim in whole.dims[:-3:-1]]
+    north, east = whole.dims[-2:]
+    axes = [whole[dim].values.astype(float) for dim in (east, north)]
     return np.array([mean_step(axis) for axis in axes])

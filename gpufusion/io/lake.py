@@ -85,10 +85,9 @@ def outline_of(shapes: np.ndarray, crs: str | None, label: str, where: str = "")
         if max(map(abs, (west, south, east, north))) > 360:
             raise InputError(f"{label}: the outline is not in degrees. Export it in EPSG:4326.")
         shapes = shapely.transform(shapes, lambda xy: reproject(xy, crs, GEOGRAPHIC))
-        turned, crs = (
-            shapely.transform(shapes, lambda xy: xy + [360, 0] * (xy[:, :1] < 0)),
-            GEOGRAPHIC,
-        )
+        crs = GEOGRAPHIC
+        # The same with longitudes from 0 to 360, in which a lake across 180 is in one piece.
+        turned = shapely.transform(shapes, lambda xy: xy + np.where(xy[:, :1] < 0, [360, 0], 0))
         span = np.ptp(shapely.total_bounds(turned)[::2])
         shapes = turned if east - west > 180 and 0 < span < _WIDEST else shapes
     outline = shapely.union_all(shapely.make_valid(shapes))
@@ -105,7 +104,9 @@ def _from_grid(mask: xr.DataArray, lake_id: int | str | None, window: Window, la
     if "location" in mask.dims or mask.sizes.get("time", 1) != 1:
         raise InputError(f"{label}: a lake mask must be one image. Select it.")
     mask = mask.isel(time=0, missing_dims="ignore")
-    rows, columns, ids = [], [], set()
+    rows = []
+    columns = []
+    ids = set()
     step = max(_CELLS // max(mask.shape[1], 1), 1)
     for first in range(0, len(mask), step):
         block = mask[first : first + step].values

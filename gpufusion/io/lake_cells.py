@@ -23,7 +23,7 @@ _CELLS = 2**16
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """In the array's own coordinates."""
+    """A lake as a grid of water and land, in the coordinates of the array that carries it."""
 
     x: np.ndarray  # (columns,)
     y: np.ndarray  # (rows,)
@@ -69,7 +69,7 @@ class Outline:
 
     @property
     def cells(self) -> np.ndarray:
-        """Those of water, (k, 2)."""
+        """The centres (k, 2) of the cells of water."""
         rows, columns = np.nonzero(self.water)
         return np.column_stack([self.x[columns], self.y[rows]])
 

@@ -93,7 +93,10 @@ def is_generic(name: Hashable) -> bool:
 
 
 def _quantities(names: Sequence[Hashable]) -> list[Hashable]:
-    return find_all(names, *_QUANTITY, *[_PERHAPS_QUANTITY] * any(map(is_generic, names)))
+    """The columns that say which quantity each row measures."""
+    if any(map(is_generic, names)):
+        return find_all(names, *_QUANTITY, _PERHAPS_QUANTITY)
+    return find_all(names, *_QUANTITY)
 
 
 def result_column(names: Sequence[Hashable]) -> Hashable | None:
@@ -116,7 +119,7 @@ def rows_of(table: pd.DataFrame, wanted: str | None, label: str) -> np.ndarray |
         return None
     raise InputError(
         f"{label}: there is no variable {wanted!r}. Choose a column, or one of "
-        f"{_counted(as_text(table[quantities[0]]))} in {quantities[0]}."
+        f"{_tally(as_text(table[quantities[0]]))} in {quantities[0]}."
     )
 
 
@@ -141,7 +144,7 @@ def samples_only(table: pd.DataFrame, label: str) -> pd.DataFrame:
     return table
 
 
-def _counted(text: pd.Series) -> str:
+def _tally(text: pd.Series) -> str:
     counts = text.value_counts()
     listed = ", ".join(f"{value!r} ({count})" for value, count in counts.head(12).items())
     return listed + (", ..." if len(counts) > 12 else "")
@@ -156,7 +159,7 @@ def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: s
         text = text[text != ""]
         if folded(text).nunique() > 1 and column not in chosen and not pooled:
             raise InputError(
-                f"{label}: its rows measure different things. {column} holds {_counted(text)}. "
+                f"{label}: its rows measure different things. {column} holds {_tally(text)}. "
                 f"Keep one with {option('where')}, as in '{column}={text.mode().iloc[0]}'. Give "
                 "the name twice to pool two."
             )
@@ -196,7 +199,7 @@ def _converted(values: np.ndarray, units: pd.Series, target: str, label: str) ->
         if (change := parse_unit(unit).to(parse_unit(target))) is None:
             raise InputError(
                 f"{label}: {units.name} holds units that cannot be converted into one another: "
-                f"{_counted(units[present])}, as {first_cell(units, rows & present)}. Keep one "
+                f"{_tally(units[present])}, as {first_cell(units, rows & present)}. Keep one "
                 f"with {option('where')}, as in '{units.name}={target}'."
             )
         if not np.allclose(change, (1, 0)):
@@ -251,7 +254,8 @@ def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) ->
                 )
         if (rows := bounds & ~stated).any():
             remedy = f"Write it in the cell, as in {side}2"
-            remedy += f", or give it with {option('detection_limit')}" * (side == "<")
+            if side == "<":
+                remedy += f", or give it with {option('detection_limit')}"
             warn(
                 f"{label}: {subject(rows, word)} that is not stated, and "
                 f"{agreeing(rows.sum(), '[counts|count]')} as missing, first "

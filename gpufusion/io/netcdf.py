@@ -41,7 +41,7 @@ def _classic_length(file: BinaryIO, version: int) -> int:
         file.seek(-(-size // 4) * 4, 1)
 
     def entries() -> Iterator[int]:
-        number(wide=False)
+        number(wide=False)  # the list's tag
         for entry in range(number()):
             skip(number())
             yield entry
@@ -57,7 +57,7 @@ def _classic_length(file: BinaryIO, version: int) -> int:
         shape = [lengths[number()] for _ in range(number())]
         skip_attributes()
         size = _SIZES[number(wide=False)] * math.prod(length or 1 for length in shape)
-        number()
+        number()  # the size as the header gives it
         end = number(wide=version > 1) + size
         if shape[:1] == [0]:
             recorded.append((end, size))
@@ -150,7 +150,7 @@ def _tidy(variable: xr.Variable) -> None:
         span = 256**kind.itemsize
         whole = [int(fill) for fill in fills if np.isfinite(fill) and fill == round(fill)]
         low, high = np.iinfo(kind).min, np.iinfo(kind).max
-        fills = [f - span * (f > high and "_Unsigned" in attrs) for f in whole]
+        fills = [fill - span if fill > high and "_Unsigned" in attrs else fill for fill in whole]
         fills = [fill for fill in fills if low <= fill <= high]
     with np.errstate(over="ignore"):
         fills = list(dict.fromkeys(np.array(fills, dtype=kind)))

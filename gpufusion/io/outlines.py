@@ -54,14 +54,13 @@ def from_geojson(geojson: Mapping[str, Any], label: str) -> Features:
         raise InputError(
             f"{label}: this is not a GeoJSON outline ({error}). Export it again."
         ) from error
+    degrees = re.search("CRS84|4326$", name)
     return Features(
-        GEOGRAPHIC
-        if re.search("CRS84|4326$", name)
-        else crs_coordinate(name, label).attrs["crs_wkt"],
-        list(table.columns),
-        lambda fields: table[fields],
-        lambda numbers: shapes[numbers],
-        lambda box: np.flatnonzero(shapely.intersects(shapes, shapely.box(*box))),
+        crs=GEOGRAPHIC if degrees else crs_coordinate(name, label).attrs["crs_wkt"],
+        fields=list(table.columns),
+        attributes=lambda fields: table[fields],
+        shapes=lambda numbers: shapes[numbers],
+        within=lambda box: np.flatnonzero(shapely.intersects(shapes, shapely.box(*box))),
     )
 
 
@@ -80,9 +79,8 @@ def read_layer(path: Path, layer: str | None) -> Features:
     def call(function: Callable[..., Any], **arguments: Any) -> Any:
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", UserWarning
-                )  # that heights and measures are dropped
+                # It warns that heights and measures are dropped.
+                warnings.simplefilter("ignore", UserWarning)
                 return function(str(path), **arguments)
         except (RuntimeError, ValueError) as error:
             remedy = (
@@ -126,11 +124,11 @@ def read_layer(path: Path, layer: str | None) -> Features:
     # A GeoPackage may keep a lake's id as the number of its feature.
     key = [info["fid_column"]] if info["fid_column"] not in ("", "fid", None) else []
     return Features(
-        info["crs"] and crs_coordinate(info["crs"], str(path)).attrs["crs_wkt"],
-        [*key, *info["fields"]],
-        attributes,
-        shapes,
-        lambda box: call(pyogrio.read_bounds, layer=layers[0], bbox=tuple(box))[0],
+        crs=info["crs"] and crs_coordinate(info["crs"], str(path)).attrs["crs_wkt"],
+        fields=[*key, *info["fields"]],
+        attributes=attributes,
+        shapes=shapes,
+        within=lambda box: call(pyogrio.read_bounds, layer=layers[0], bbox=tuple(box))[0],
     )
 
 

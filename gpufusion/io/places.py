@@ -75,7 +75,8 @@ def table_roles(table: pd.DataFrame, options: ReadOptions, label: str) -> dict[s
     """Each role's column. Portals write several of a kind, and leave some of them empty."""
     roles = find_roles(table.columns, options.columns, label)
     for role in roles.keys() - {ROLES[given] for given in options.columns}:
-        if len(found := rivals(table.columns, role)) > 1:
+        found = rivals(table.columns, role)
+        if len(found) > 1:
             roles[role] = next((k for k in found if (as_text(table[k]) != "").any()), roles[role])
     return roles
 

@@ -47,7 +47,8 @@ def _stem(name: Hashable) -> set[str]:
 def _describes(quality: Hashable, name: Hashable) -> bool:
     """lswt_quality_level describes lswt, lswt_mean and lake_surface_water_temperature."""
     words = _words(name)
-    return set() < _stem(quality) <= {*words, "".join(word[:1] for word in words)}
+    stem, initials = _stem(quality), "".join(word[:1] for word in words)
+    return bool(stem) and stem <= {*words, initials}
 
 
 def _own_quality(variables: Described, name: Hashable, kinds: set[str], label: str) -> Hashable:
@@ -113,7 +114,11 @@ def _by_level(variables: Described, name: Hashable, options: ReadOptions, label:
         else _own_quality(variables, name, _LEVELS | (_FLAGS if high < np.inf else set()), label)
     )
     _check_direction(quality, variables[quality], low, high, label)
-    ends = [f"below {low:g}"] * (low > -np.inf) + [f"above {high:g}"] * (high < np.inf)
+    ends = []
+    if low > -np.inf:
+        ends.append(f"below {low:g}")
+    if high < np.inf:
+        ends.append(f"above {high:g}")
     reason = f"[is|are] of quality {' or '.join(ends)} in {quality}"
     return Screen(quality, lambda levels: (low <= levels) & (levels <= high), reason)
 

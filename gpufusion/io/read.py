@@ -50,9 +50,11 @@ def find_files(source: str) -> list[Path]:
     # Hidden files are unfinished downloads and the like, and ~$ marks Excel's lock files.
     files = [f for f in found if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
     if path.is_dir():
-        ranks = {
-            f: own.in_folders for f in files if (own := by_suffix(f)) and own.in_folders is not None
-        }
+        ranks = {}
+        for file in files:
+            entry = by_suffix(file)
+            if entry and entry.in_folders is not None:
+                ranks[file] = entry.in_folders
         first = min(ranks.values(), default=0)
         files = [file for file, rank in ranks.items() if rank == first]
     if not files:
@@ -254,7 +256,9 @@ def read_source(
     source: Data, options: ReadOptions, label: str, lake: Lake | None = None, progress: bool = False
 ) -> xr.DataArray:
     """`read`, calling the source ``label`` in messages unless it came from a file."""
-    carried, name, relative = None, None, False
+    carried = None
+    name = None
+    relative = False
     if isinstance(source, xr.DataArray) and UNCERTAINTY in source.coords:
         carried = source[UNCERTAINTY].drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore")
         source = source.drop_vars(UNCERTAINTY)
@@ -266,10 +270,11 @@ def read_source(
     if options.uncertainty == "none":
         return array
     if carried is None or options.uncertainty not in (None, "auto"):
-        if not (wanted and (found := find_uncertainty(variables, array, options, label))):
+        uncertainty = find_uncertainty(variables, array, options, label) if wanted else None
+        if uncertainty is None:
             return array
-        name, relative = found
-        log.info("%s: reading its uncertainty, %s%s.", label, name, ", in %" * relative)
+        name, relative = uncertainty
+        log.info("%s: reading its uncertainty, %s%s.", label, name, ", in %" if relative else "")
     stated = _stated(source if name else carried, name, options, label, lake, progress)
     return array if stated is None else as_coordinate(array, stated, relative)
 
@@ -281,12 +286,12 @@ def read_variables(
     try:
         return [read_source(source, replace(options, several=True), label, lake, progress)]
     except SeveralVariables as several:
-        each = [replace(options, variable=str(name)) for name in several.names]
-    return [read_source(source, own, label, lake, progress) for own in each]
+        by_variable = [replace(options, variable=str(name)) for name in several.names]
+    return [read_source(source, single, label, lake, progress) for single in by_variable]
 
 
 def stack_variables(arrays: list[xr.DataArray]) -> xr.DataArray:
-    """Those of one source, along the dimension ``variable`` if they are several."""
+    """The variables of one source, along the dimension ``variable`` if they are several."""
     first, label = arrays[0], arrays[0].attrs.get("source_file", "the data")
     if len(arrays) == 1:
         return first
@@ -368,7 +373,7 @@ def read(
 # Help and completion show each option as a keyword of its own.
 _OPTIONS = declared(SourceOptions) | declared(Region)
 read.__doc__ = (read.__doc__ or "").replace(
-    "{options}", "\n        ".join(f"{name}: {own.text}" for name, own in _OPTIONS.items())
+    "{options}", "\n        ".join(f"{name}: {entry.text}" for name, entry in _OPTIONS.items())
 )
 read.__signature__ = inspect.Signature(  # type: ignore[attr-defined]
     [

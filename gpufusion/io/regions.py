@@ -94,7 +94,7 @@ def read_regions(source: RegionSource, field: str | None, layer: str | None) -> 
         raise InputError(
             f"{label}: it holds {names.nunique()} regions. Give from 1 to {_MOST_REGIONS}."
         )
-    merged = f", as features with one {names.name} make one" * bool(names.duplicated().any())
+    merged = f", as features with one {names.name} make one" if names.duplicated().any() else ""
     log.info(
         "%s: its features give the regions %s%s.", label, listing(list(names.unique())), merged
     )

@@ -63,7 +63,8 @@ def selected(
     """The rows that ``where`` keeps, and the columns that it names."""
     columns = []
     for name, wanted in options.where.items():
-        columns.append(column := find_name(table.columns, name, "column", label))
+        column = find_name(table.columns, name, "column", label)
+        columns.append(column)
         for value in wanted:
             if not equals_any(table[column], [value]).any():
                 raise InputError(
@@ -119,7 +120,7 @@ def row_dates(
     if cells is None and "system:index" in table:
         # Earth Engine names a row after its image.
         index = as_text(table["system:index"])
-        stamps = {own: stamp_in(own, label, months=False) for own in index.unique()}
+        stamps = {image: stamp_in(image, label, months=False) for image in index.unique()}
         if all(stamps.values()):
             cells = index.map({k: f"{own.date:%Y-%m-%d}" for k, own in stamps.items() if own})
     if cells is None:

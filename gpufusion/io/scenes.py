@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 KM_PER_DEGREE = 111.195
 # The grid is chosen from this many scenes, since a swath's pixels grow towards its edges.
 _SAMPLED = 9
+# In cells. A pixel on the edge between two cells goes to the same side wherever it lies.
+_NUDGE = 1e-4
 
 
 def check_size(values: float, label: str) -> None:
@@ -58,7 +60,7 @@ def _km_per_unit(scene: Scene) -> np.ndarray:
 
 
 def _choose_grid(scenes: list[Scene], cell_km: float | None) -> _Grid:
-    """That of a scene of middling pixels, in the commonest coordinate system."""
+    """The grid of a scene of middling pixels, in the commonest coordinate system."""
     system = Counter(crs_of(scene.values) for scene in scenes).most_common(1)[0][0]
     alike = [scene for scene in scenes if crs_of(scene.values) == system]
     areas = {k: abs(own.steps.prod()) for k, own in enumerate(alike) if own.steps is not None}
@@ -80,7 +82,9 @@ class Mosaic:
     """Takes scenes in turn, and keeps only their sums by cell."""
 
     def __init__(self, cell_km: float | None, label: str) -> None:
-        self._cell_km, self._label, self.count = cell_km, label, 0
+        self._cell_km = cell_km
+        self._label = label
+        self.count = 0
         self._waiting: list[Scene] = []
         self._grid: _Grid | None = None
         # By day and wavelength: a scene's first cell (2,), and its sums and counts from there.
@@ -115,8 +119,7 @@ class Mosaic:
             )
         if systems[1] == GEOGRAPHIC:
             xy[:, 0] = near_longitude(xy[:, 0], grid.origin[0])
-        # A pixel on the edge between two cells goes to the same side wherever it lies.
-        cells = np.floor((xy - grid.origin) / grid.steps + 0.5 + 1e-4).astype(np.int64)
+        cells = np.floor((xy - grid.origin) / grid.steps + 0.5 + _NUDGE).astype(np.int64)
         first, shape = cells.min(axis=0), np.ptp(cells, axis=0) + 1
         check_size(float(shape[0]) * shape[1] * max(len(self._parts), 1), self._label)
         self._corners += [first, first + shape]
@@ -135,7 +138,9 @@ class Mosaic:
     def result(self) -> xr.DataArray:
         """The means, over (time, [wavelength,] north, east)."""
         grid = self._bin_waiting()
-        like, low, high = grid.like, np.min(self._corners, axis=0), np.max(self._corners, axis=0)
+        like = grid.like
+        low = np.min(self._corners, axis=0)
+        high = np.max(self._corners, axis=0)
         days, bands = (sorted(set(own)) for own in zip(*self._parts, strict=True))
         shape = (len(days), len(bands), *(high - low)[::-1])
         check_size(np.prod(shape, dtype=float), self._label)
@@ -157,7 +162,8 @@ class Mosaic:
             for k, axis in enumerate(axes)
         }
         coords |= {"time": np.array(days, dtype="datetime64[ns]"), "wavelength": bands}
-        coords |= {"crs": like["crs"].variable} if "crs" in like.coords else {}
+        if "crs" in like.coords:
+            coords["crs"] = like["crs"].variable
         log.info(
             "%s: binned %s onto one grid of %d x %d cells, each %.3g by %.3g %s.",
             self._label, counted(self.count, "scene[s]"), *shape[2:], *np.abs(grid.steps[::-1]),

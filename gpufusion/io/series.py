@@ -42,7 +42,9 @@ class _Quantity:
 
     def __init__(self) -> None:
         self.first: Scene | None = None
-        self.units, self.origin, self.silent = "", "", list[str]()
+        self.units = ""
+        self.origin = ""
+        self.silent = list[str]()
 
     def match(self, scene: Scene) -> None:
         self.first, array = self.first or scene, scene.values
@@ -107,7 +109,9 @@ def _stack(arrays: list[xr.DataArray], label: str) -> xr.DataArray:
 
 def _joined(scenes: Iterable[Scene], options: ReadOptions, label: str) -> xr.DataArray:
     """Scenes of one grid are stacked. From the first that differs, all are binned."""
-    alike, empty, quantity = list[Scene](), list[xr.DataArray](), _Quantity()
+    alike = list[Scene]()
+    empty = list[xr.DataArray]()
+    quantity = _Quantity()
     mosaic, binning = Mosaic(options.cell_km, label), False
     for scene in scenes:
         if not scene.values.size:

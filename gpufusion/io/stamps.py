@@ -42,7 +42,7 @@ def _day(year: str, month: str | None, day: str | None, of_year: str | None) -> 
     return date if date.year == int(year) <= tomorrow().year + 1 else None
 
 
-def _found(pattern: str, name: str) -> list[tuple[re.Match[str], pd.Timestamp]]:
+def _dated_matches(pattern: str, name: str) -> list[tuple[re.Match[str], pd.Timestamp]]:
     dated = []
     for match in re.finditer(pattern, name):
         part = match.groupdict().get
@@ -68,11 +68,11 @@ def _in_order(name: str, order: str) -> list[tuple[re.Match[str], pd.Timestamp]]
 
 def stamp_in(name: str, label: str, order: str | None = None, months: bool = True) -> Stamp | None:
     """The date in a name. That of a period, as in ``20200601-20200608``, is its middle."""
-    searches = [_found(pattern, name) for pattern in _DAYS]
+    searches = [_dated_matches(pattern, name) for pattern in _DAYS]
     searches += [_in_order(name, order)] if order else []
     # The 2020_06 in 01_06_2020_06 would be no month.
     if months and not re.search(r"(?<!\d)\d\d([-_.])\d\d\1\d{4}(?!\d)", name):
-        searches.append(_found(_MONTH, name))
+        searches.append(_dated_matches(_MONTH, name))
     dated = next((found for found in searches if found), None)
     if dated is None:
         return None

@@ -29,6 +29,8 @@ STAMP = {
 _FOR_USERS = ("/", "/patterns", "/suspects")
 # Values in one of a map's chunks on disk.
 _CHUNK = 2**17
+# Maps are compressed beyond this share of land. Digits that are all significant just cost time.
+_COMPRESSIBLE_LAND = 1 / 3
 
 
 class Tiled(Protocol):
@@ -90,10 +92,9 @@ def _add_variables(file: netCDF4.Dataset, maps: Tiled) -> None:
     if "coordinates" in file.ncattrs():
         file.delncattr("coordinates")
     for name, attrs in maps.variables.items():
-        # Only land compresses; digits that are all significant just cost time.
         variable: Any = file.createVariable(
             name, maps.dtype, tuple(maps.sizes), fill_value=np.nan, chunksizes=chunks,
-            zlib=maps.land > 1 / 3, complevel=1, chunk_cache=8 * _CHUNK,
+            zlib=maps.land > _COMPRESSIBLE_LAND, complevel=1, chunk_cache=8 * _CHUNK,
         )  # fmt: skip
         variable.setncatts(attrs | linked)
 
@@ -103,7 +104,8 @@ def _write_tiles(path: Path, group: str, maps: Tiled) -> None:
         file = netCDF4.Dataset(path, "a")
     try:
         with NETCDF_LOCK:
-            _add_variables(place := file if group == "/" else file[group], maps)
+            place = file if group == "/" else file[group]
+            _add_variables(place, maps)
         for name, index, values in maps.tiles():
             with NETCDF_LOCK:
                 place[name][index] = values

@@ -46,7 +46,7 @@ def pixel_steps(lon: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
     located = is_located(lon, lat)
     if not located.any():
         return None
-    lon, lat = (np.where(located, own, np.nan) for own in (lon, lat))
+    lon, lat = (np.where(located, degrees, np.nan) for degrees in (lon, lat))
     narrowing = np.cos(np.radians(np.nanmedian(lat)))
     east = near_longitude(lon, lon[located][0]) * narrowing
     sides = [np.hypot(np.diff(east, axis=k), np.diff(lat, axis=k)) for k in (0, 1)]

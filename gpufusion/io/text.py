@@ -95,7 +95,11 @@ def named_rows(
 
 def _without_commented_rows(table: pd.DataFrame, label: str) -> pd.DataFrame:
     """A # before a full row comments it out, unless it begins a name, as in station #4."""
-    if table.empty or not (marked := (first := table.iloc[:, 0]).str.startswith("#")).any():
+    if table.empty:
+        return table
+    first = table.iloc[:, 0]
+    marked = first.str.startswith("#")
+    if not marked.any():
         return table
     bare = first.str.lstrip("# ")
     named = find_roles(table.columns[:1]).keys() <= {"station"}

@@ -126,7 +126,8 @@ def stated_date(attrs: Mapping[Hashable, object]) -> pd.Timestamp | None:
     """The middle of a file's stated coverage, whose start can lie on the day before."""
     plain = {str(key).lower(): value for key, value in attrs.items()}
     for names in _COVERAGE:
-        ends = [end for name in names if name in plain and not pd.isna(end := _moment(plain[name]))]
+        moments = [_moment(plain[name]) for name in names if name in plain]
+        ends = [moment for moment in moments if not pd.isna(moment)]
         if ends:
             middle = ends[0] + (ends[-1] - ends[0]) / 2
             # Of eight days from 01:00 to 23:00, the midnight in the middle ends the fourth.
@@ -141,10 +142,10 @@ def _check_month(path: Path) -> None:
     if not found:
         return
     alike = re.compile(rf"{re.escape(found[1])}(\d{{4}})(\d\d){re.escape(found[2])}")
-    numbers = [
-        own.groups() for file in path.parent.iterdir() if (own := alike.fullmatch(file.name))
-    ]
-    years, months = ({int(own[k]) for own in numbers} for k in (0, 1))
+    siblings = (alike.fullmatch(file.name) for file in path.parent.iterdir())
+    numbers = [sibling.groups() for sibling in siblings if sibling]
+    years = {int(year) for year, _ in numbers}
+    months = {int(month) for _, month in numbers}
     if max(months) > 12 or (len(months) < 12 and years <= set(range(2001, 2013))):
         raise InputError(
             f"{path}: the six digits in its name could be a month or a day. For a day, give their "

@@ -19,7 +19,10 @@ _IN_PERCENT = {"chla_mean": "chla_uncertainty", "turbidity_mean": "turbidity_unc
 
 
 def _of_bands(variables: Described, array: xr.DataArray) -> list[Hashable]:
-    """That of the middle one of the fuller bands. Cloud edges and glint spoil all bands alike."""
+    """The uncertainties of the fuller bands, from the middle one on.
+
+    One serves for all, since cloud edges and glint spoil all bands alike.
+    """
     pattern = re.escape(normalise(array.name)) + r"_?(\d+)" + _SUFFIX
     found = {
         int(own[1]): name for name in variables if (own := re.fullmatch(pattern, normalise(name)))
@@ -33,8 +36,10 @@ def _of_bands(variables: Described, array: xr.DataArray) -> list[Hashable]:
 def _of_variable(variables: Described, name: Hashable) -> list[Hashable]:
     """chla_uncertainty is of chla and chla_mean, and lswt_uncertainty of its four words."""
     words = normalise(name).removesuffix("_mean").split("_")
-    stems = "_".join(words), normalise(name), "".join(word[:1] for word in words)
-    pattern = f"({'|'.join(map(re.escape, stems[: 2 + (len(words) > 2)]))}){_SUFFIX}"
+    stems = ["_".join(words), normalise(name)]
+    if len(words) > 2:
+        stems.append("".join(word[:1] for word in words))
+    pattern = f"({'|'.join(map(re.escape, stems))}){_SUFFIX}"
     linked = str(variables.get(name, {}).get("ancillary_variables", "")).split()
     return [other for other in variables if re.fullmatch(pattern, normalise(other))] or [
         other

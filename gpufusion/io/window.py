@@ -16,6 +16,9 @@ Period: TypeAlias = str | Sequence[object]
 Box: TypeAlias = str | Sequence[float]
 Span: TypeAlias = str | Sequence[float | None]
 
+# Single-precision coordinates must not fall off an edge of the box that they lie on.
+_SLACK = 2e-5
+
 
 def _period(period: Period) -> tuple[np.datetime64, np.datetime64]:
     """The first and last day. ``2019`` and ``2019-08`` stand for all of their days."""
@@ -99,12 +102,14 @@ class Window:
             else (self.days[0] <= days) & (days <= self.days[1])
         )
 
-    def _system(self, own: str | None) -> str | None:
-        """That of the box, for data in the system ``own``."""
+    def _system(self, data_crs: str | None) -> str | None:
+        """The coordinate system of the box, for data in ``data_crs``."""
         assert self.box is not None
-        if own is None or self.crs is not None:
-            return own and self.crs
-        return GEOGRAPHIC if max(map(abs, self.box)) <= 360 else own
+        if data_crs is None:
+            return None
+        if self.crs is not None:
+            return self.crs
+        return GEOGRAPHIC if max(map(abs, self.box)) <= 360 else data_crs
 
     def box_in(self, crs: str | None) -> list[float]:
         assert self.box is not None
@@ -113,21 +118,21 @@ class Window:
     def holds(self, xy: np.ndarray, crs: str | None) -> np.ndarray:
         """Which of these points (n, 2), in the system ``crs``, lie in the box."""
         assert self.box is not None
-        east, north = reproject(xy, crs, system := self._system(crs)).T
+        system = self._system(crs)
+        east, north = reproject(xy, crs, system).T
         with np.errstate(invalid="ignore"):  # beyond a projection's reach
             return np.logical_and(*self._holds(east, north, self.box, system == GEOGRAPHIC))
 
     def _holds(
         self, east: np.ndarray, north: np.ndarray, box: Sequence[float], degrees: bool
     ) -> list[np.ndarray]:
-        # Single-precision coordinates must not fall off an edge that they lie on.
-        slack, width = 2e-5, box[2] - box[0]
-        along = east - box[0] + slack
+        width = box[2] - box[0]
+        along = east - box[0] + _SLACK
         if degrees:
             along, width = along % 360, width if width >= 0 else width % 360
         return [
-            (along >= 0) & (along <= width + 2 * slack),
-            (box[1] - slack <= north) & (north <= box[3] + slack),
+            (along >= 0) & (along <= width + 2 * _SLACK),
+            (box[1] - _SLACK <= north) & (north <= box[3] + _SLACK),
         ]
 
     def _cut_grid(self, data: xr.DataArray) -> xr.DataArray:

@@ -61,10 +61,8 @@ def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:
         and not np.allclose(np.ptp(xy, axis=0), np.ptp(source.xy, axis=0))
     ):
         # In another projection its rows and columns no longer lie along the axes.
-        geometry, xy = (
-            Geometry("degrees" if source.geographic else source.declared_units or "m"),
-            source.xy,
-        )
+        geometry = Geometry("degrees" if source.geographic else source.declared_units or "m")
+        xy = source.xy
     steps = [np.median(np.diff(np.unique(a))) if np.ptp(a) else 0.0 for a in xy.T]
     corners = geometry.to_km(xy[len(xy) // 2] + np.vstack([np.zeros(2), np.diag(steps)]))
     return float(np.linalg.norm(corners[1:] - corners[0], axis=1).max())
@@ -167,9 +165,9 @@ def _without_strays(response: Source, span: tuple[int, int]) -> Source:
 
 
 def _fitted_days(
-    response: Source, covariates: Sequence[Source], other: tuple[int, int], at: Dates | None
+    response: Source, covariates: Sequence[Source], covered: tuple[int, int], at: Dates | None
 ) -> tuple[np.ndarray, int, int]:
-    """The days to predict on, and the fitted range. ``other`` is the covariates' whole span."""
+    """The days to predict on, and the fitted range. ``covered`` is the covariates' whole span."""
     own = response.span
     for covariate in covariates:
         span = covariate.span
@@ -178,11 +176,11 @@ def _fitted_days(
                 f"No overlap in time: {response.label} covers {describe_span(*own)} and "
                 f"{covariate.label} covers {describe_span(*span)}. Use sources that share a period."
             )
-    far = _over_a_year_outside(response.days, other)
+    far = _over_a_year_outside(response.days, covered)
     if alone := response.seen[:, far].sum():
         warn(
             f"{response.label}: {counted(alone, 'value[s] [lies|lie]')} more than a year outside "
-            f"the covariate's period, {describe_span(*other)}. They are kept, and the maps there "
+            f"the covariate's period, {describe_span(*covered)}. They are kept, and the maps there "
             "rest on them alone. Leave them out with --period."
         )
     days = np.unique(np.concatenate([source.days for source in (response, *covariates)]))
@@ -323,7 +321,9 @@ def align(
     limit = max_distance_km or max(2 * pixel_size, cell_size) or 1.0
 
     seen = response.seen.any(axis=1)
-    xy, values, names = xy[seen], response.values[seen], response.names[seen]
+    xy = xy[seen]
+    values = response.values[seen]
+    names = response.names[seen]
     water = _water(covariate, others, geometry, xy if response.gridded else xy[:0])
     if imaged and covariate.gridded and not response.gridded:
         covariate.warn_of_empty_places()
@@ -332,7 +332,9 @@ def align(
     pixel, distance = nearest_pixels(xy, covariate.xy, geometry, limit, both)
     pixel = _prefer_seen(pixel, xy, covariate, geometry, limit) if not response.gridded else pixel
     near = _within_limit(response, names, values, distance, limit)
-    xy, values, names = xy[near], values[near], names[near]
+    xy = xy[near]
+    values = values[near]
+    names = names[near]
     pixel = _prefer_namesakes(pixel[near], names, covariate, geometry)
 
     regridded = response.gridded and covariate.gridded and cell_size < _REGRID_WIDTHS * pixel_size

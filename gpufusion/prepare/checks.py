@@ -21,7 +21,7 @@ class Description:
         return {"model": self.name} | changed
 
     def _options(self) -> str:
-        """Those as command-line options."""
+        """The model and its changed settings, as command-line options."""
         return " ".join(
             f"--{name.replace('_', '-')} {value}"
             for name, given in self._changed().items()
@@ -71,13 +71,13 @@ def require_positive(settings: object, *names: str) -> None:
 
 
 def require_whole(settings: object, name: str, least: int) -> None:
-    """The same for one whole number."""
+    """Check a whole-number field that may be ``None``, and make it a built-in int."""
     if (value := getattr(settings, name)) is not None:
         object.__setattr__(settings, name, whole(name, value, least))
 
 
 def require_share(settings: object, *names: str) -> None:
-    """The same for numbers from 0 to 1."""
+    """Check fields from 0 to 1 that may be ``None``, and make them built-in floats."""
     for name in names:
         if (value := getattr(settings, name)) is not None:
             object.__setattr__(settings, name, share(name, value))

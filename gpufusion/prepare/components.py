@@ -2,6 +2,12 @@
 
 The components are uncorrelated both overall and in their noise, which has unit variance. So each
 can be fused as one variable, and those that are all noise need no model.
+
+With S the spectra's covariance and N that of their noise, a component's weights w solve
+
+    S w = variance N w,    w' N w = 1
+
+Its score is w' (spectrum - mean), and its loadings are N w.
 """
 
 from typing import NamedTuple
@@ -16,6 +22,8 @@ MOST_COMPONENTS = 8
 # A component counts if, in some band, its signal has this share of the noise's variance.
 _NOTICEABLE = 0.03
 _SAMPLE = 20_000
+# A kind of contrast estimates the noise only if every band has this many.
+_FEWEST_CONTRASTS = 10
 
 
 def _successive(values: np.ndarray) -> np.ndarray:
@@ -33,7 +41,9 @@ def _noise_samples(values: np.ndarray, points: np.ndarray) -> np.ndarray | None:
         neighbour = KDTree(points).query(points[rows], k=2)[1][:, 1]
         apart = (values[rows] - values[neighbour]) / np.sqrt(2)
         candidates = [_successive(apart), apart.reshape(-1, bands), *candidates]
-    return next((c for c in candidates if np.isfinite(c).sum(axis=0).min() >= 10), None)
+    return next(
+        (c for c in candidates if np.isfinite(c).sum(axis=0).min() >= _FEWEST_CONTRASTS), None
+    )
 
 
 class Components(NamedTuple):
@@ -57,9 +67,9 @@ class Components(NamedTuple):
         spread += 1e-10 * spread.max()
         noise, doubt = np.diag(spread / 2), 0.0
         contrasts = None if residuals is None else _noise_samples(residuals, points)
-        if (
-            contrasts := _noise_samples(values, points) if contrasts is None else contrasts
-        ) is not None:
+        if contrasts is None:
+            contrasts = _noise_samples(values, points)
+        if contrasts is not None:
             own = np.diag(np.nanvar(contrasts, axis=0) + 1e-8 * spread)
             # Few contrasts say little about many bands' correlations.
             doubt = bands / (bands + np.isfinite(contrasts).sum(axis=0).min())
@@ -92,7 +102,10 @@ class Components(NamedTuple):
         return whole[0], whole[1]
 
     def observed_scores(self, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Unbiased scores (count, n, T), and their weights: one for a whole spectrum."""
+        """Unbiased scores (count, n, T), and their weights: one for a whole spectrum.
+
+        score = expected / share,    weight = 1 / (1 + variance (1 / share - 1))
+        """
         expected, share = self.expected_scores(values, count)
         share = np.clip(share, 1e-6, 1.0)
         error = 1 + self.variances[:count, None, None] * (1 / share - 1)

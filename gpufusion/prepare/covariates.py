@@ -51,13 +51,12 @@ def read_sources(
             f"{counted(len(given), 'covariate[s]')}. Give --covariate-transform once for all, or "
             "once for each."
         )
-    sources, names = (
-        [make_source(response, "response", transform, bounds=True, imaged=False)],
-        [transform],
-    )
+    sources = [make_source(response, "response", transform, bounds=True, imaged=False)]
+    names = [transform]
     for k, (data, name) in enumerate(zip(given, each, strict=True), 1):
         role = f"covariate {k}" if len(given) > 1 else "covariate"
-        for variable in (variables := split_variables(data)):  # type: ignore[arg-type]
+        variables = split_variables(data)  # type: ignore[arg-type]
+        for variable in variables:
             try:
                 sources.append(make_source(variable, role, name, imaged=imaged))
             except InputError as error:

@@ -15,6 +15,10 @@ Dates = Date | Iterable[Date]
 
 # How far past its fitted range the default model predicts.
 FORECAST_DAYS = 366
+# A regular series steps by this quantile of the gaps between dates.
+_SHORT_GAP_QUANTILE = 0.25
+# Its step is widened if the mean gap would otherwise take more steps than this.
+_MOST_STEPS_PER_GAP = 4
 
 
 def to_days(times: np.ndarray) -> np.ndarray:
@@ -32,7 +36,10 @@ def describe_span(first: int, last: int) -> str:
 def regular_steps(days: np.ndarray) -> np.ndarray:
     """Each date's place (T,) in a regular series, whose step is about the shorter gaps' length."""
     gaps = np.diff(days)
-    step = max(float(np.quantile(gaps, 0.25)), gaps.sum() / (4 * len(gaps)))
+    step = max(
+        float(np.quantile(gaps, _SHORT_GAP_QUANTILE)),
+        gaps.sum() / (_MOST_STEPS_PER_GAP * len(gaps)),
+    )
     return np.concatenate([[0], np.maximum(np.round(gaps / step), 1).cumsum()]).astype(np.int64)
 
 
@@ -66,7 +73,7 @@ def _as_step(dates: Dates) -> str | None:
 
 
 def check_dates(dates: Dates) -> None:
-    """That they are a step or a list that can be read."""
+    """Refuse dates that are neither a step nor a list that can be read."""
     if step := _as_step(dates):
         step_offset(step)
     else:
@@ -75,7 +82,8 @@ def check_dates(dates: Dates) -> None:
 
 def resolve_dates(dates: Dates, start: int, stop: int) -> np.ndarray:
     """Sorted distinct days from a list, a comma list, or a step between ``start`` and ``stop``."""
-    return _stepped(step, start, stop) if (step := _as_step(dates)) else listed_days(dates)
+    step = _as_step(dates)
+    return _stepped(step, start, stop) if step else listed_days(dates)
 
 
 def listed_days(dates: Dates) -> np.ndarray:

@@ -21,7 +21,10 @@ from scipy.spatial.distance import cdist
 from gpufusion.prepare.geometry import Geometry
 from gpufusion.prepare.water import Water
 
-_MOST_NODES, _LANDMARKS, _MOST_DIMENSIONS = 8000, 96, 8
+# A lake of more pixels than this is thinned before its paths are found.
+_MOST_NODES = 8000
+_LANDMARKS = 96
+_MOST_DIMENSIONS = 8
 # A path from cell to cell may be this much longer than a straight line in open water.
 _ZIGZAG = 1.1
 # A coordinate is kept if it spans this share of the lake, and of the widest one's span.
@@ -33,7 +36,9 @@ def _squared_excess(graph: sparse.csr_array, km: np.ndarray) -> tuple[np.ndarray
     # Double steps allow more directions, and never leave the water.
     first, second = (graph @ graph).tocoo().coords
     lengths = sparse.csr_array((np.linalg.norm(km[first] - km[second], axis=1), (first, second)))
-    landmarks, paths, nearest = [0], [], np.full(len(km), np.inf)
+    landmarks = [0]
+    paths = []
+    nearest = np.full(len(km), np.inf)
     for _ in range(min(_LANDMARKS, len(km))):
         paths.append(csgraph.dijkstra(lengths, indices=landmarks[-1]))
         nearest = np.minimum(nearest, paths[-1])
@@ -44,6 +49,7 @@ def _squared_excess(graph: sparse.csr_array, km: np.ndarray) -> tuple[np.ndarray
 
 
 def _scaled(graph: sparse.csr_array, km: np.ndarray) -> np.ndarray:
+    """Coordinates (n, d) whose squared distances are near the excess, by classical scaling."""
     landmarks, excess = _squared_excess(graph, km)
     centred = excess - excess[:, landmarks].mean(axis=1, keepdims=True)
     centred -= centred.mean(axis=0)
@@ -56,7 +62,9 @@ def _scaled(graph: sparse.csr_array, km: np.ndarray) -> np.ndarray:
 
 def _detours(water: Water, km: np.ndarray) -> np.ndarray:
     """The further coordinates (n, d) of pixels at ``km``, in kilometres. d may be zero."""
-    graph, finer, steps = water.graph, [], water.thinnings()
+    graph = water.graph
+    finer = []
+    steps = water.thinnings()
     while len(km) > _MOST_NODES:
         step = next(steps)
         finer.append((graph, step.group))
@@ -77,7 +85,9 @@ class Detours:
     @classmethod
     def find(cls, geometry: Geometry, xy: np.ndarray) -> "Detours | None":
         """If these places (k, 2) show a shore, and land is ever in the way."""
-        if not (water := Water.of(xy, km := geometry.to_km(xy))).has_shore:
+        km = geometry.to_km(xy)
+        water = Water.of(xy, km)
+        if not water.has_shore:
             return None
         found = _detours(water, km)
         return cls(km, found.astype(np.float32)) if found.size else None
@@ -87,7 +97,7 @@ class Detours:
         return KDTree(self.cells)
 
     def at(self, km: np.ndarray) -> np.ndarray:
-        """(n, d)."""
+        """The further coordinates (n, d) of the places at ``km``."""
         return self.values[self._tree.query(km)[1]].astype(float)
 
 

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+# How often `date_means` fits the offsets and the means in turn.
+_ROUNDS = 20
+
 
 def interpolate_rows(values: np.ndarray, days: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Each row of ``values`` (n, T), linear in time and level beyond its ends, on ``wanted`` days.
@@ -29,13 +32,15 @@ def interpolate_rows(values: np.ndarray, days: np.ndarray, wanted: np.ndarray) -
 def date_means(values: np.ndarray, shrinkage: float) -> np.ndarray:
     """Each date's mean (T,) over ``values`` (n, T), corrected for which locations were seen.
 
+        value[i, t] = mean[t] + offset[i] + error,    where the offsets average zero
+
     A location's offset is shrunk as if it had ``shrinkage`` more dates with none.
     """
     seen = np.isfinite(values).astype(float)
     by_date, by_row = np.nansum(values, axis=0), np.nansum(values, axis=1)
     rows, dates = seen.sum(axis=0), seen.sum(axis=1)
     means = by_date / rows
-    for _ in range(20):
+    for _ in range(_ROUNDS):
         offsets = (by_row - seen @ means) / (dates + shrinkage)
         means = (by_date - (offsets - offsets[dates > 0].mean()) @ seen) / rows
     return means

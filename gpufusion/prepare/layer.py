@@ -28,7 +28,7 @@ class Layer:
         cls, values: np.ndarray, days: np.ndarray, attrs: dict[str, str],
         stated: np.ndarray | None = None, **place: Any,
     ) -> "Layer":  # fmt: skip
-        """Without the dates that have no value."""
+        """A layer without the dates that have no value."""
         if not (seen := np.isfinite(values).any(axis=0)).all():
             values, stated = values[:, seen], None if stated is None else stated[:, seen]
         return cls(values, days[seen], attrs, stated=stated, **place)
@@ -45,7 +45,7 @@ class Layer:
         return np.where(distance <= self.reach_km, own, -1)
 
     def at(self, pixels: np.ndarray) -> np.ndarray:
-        """The values (n, T) at those."""
+        """The values (n, T) at these ``pixels``, and NaN where one is -1."""
         values = self.values[pixels]
         values[pixels < 0] = np.nan
         return values
@@ -58,8 +58,8 @@ class Layer:
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> "Layer":
-        own = dataset["values"].values, to_days(dataset["day"].values)
+        values, days = dataset["values"].values, to_days(dataset["day"].values)
         attrs = {name: str(dataset.attrs[name]) for name in ("name", "units")}
         if "points" not in dataset:
-            return cls(*own, attrs)
-        return cls(*own, attrs, dataset["points"].values, float(dataset["reach_km"]))
+            return cls(values, days, attrs)
+        return cls(values, days, attrs, dataset["points"].values, float(dataset["reach_km"]))

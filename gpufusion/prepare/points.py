@@ -34,7 +34,9 @@ def _read_points(points: Points, problem: Problem) -> tuple[pd.DataFrame, str]:
     else:
         label, table = "the points", pd.DataFrame(points)
     places = read_places(with_coordinates(table, options, label), options, label)
-    listed, given, target = places.rows.drop_duplicates(), places.axes, crs_of(problem.layout)
+    listed = places.rows.drop_duplicates()
+    given = places.axes
+    target = crs_of(problem.layout)
     own = crs_of(xr.Dataset(coords=places.coords(listed)))
     if own and target and (given != axes or "x" in given):
         listed[list(axes)] = reproject(listed[list(given)].to_numpy(), own, target)

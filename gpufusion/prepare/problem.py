@@ -154,16 +154,18 @@ class Problem:
     @property
     def layers(self) -> tuple[Layer, ...]:
         """Every covariate."""
-        own = self.covariate, self.covariate_days, self.covariate_attrs
-        return Layer(*own, stated=self.covariate_stated), *self.others
+        first = Layer(
+            self.covariate, self.covariate_days, self.covariate_attrs, stated=self.covariate_stated
+        )
+        return first, *self.others
 
     def pixels_at(self, places: Places) -> tuple[np.ndarray, ...]:
-        """Each one's pixels (n,), or -1 beyond its reach."""
+        """Each covariate's pixels (n,), or -1 beyond its reach."""
         points = self.geometry.to_km(places.xy) if self.others else places.xy
         return tuple(layer.pixels_at(points, places.pixel) for layer in self.layers)
 
     def covariates_at(self, places: Places) -> tuple[np.ndarray, ...]:
-        """Each one's values (n, its dates, ...)."""
+        """Each covariate's values (n, its dates, ...)."""
         return tuple(map(Layer.at, self.layers, self.pixels_at(places)))
 
     def images(self, index: int = 0) -> Images:
@@ -171,7 +173,7 @@ class Problem:
         layer = self.layers[index]
         km = self.geometry.to_km(self.pixel_xy) if layer.points is None else layer.points
         xy = self.pixel_xy if layer.xy is None else layer.xy
-        return Images(layer.values, layer.days, xy, km, self.detours, layer.stated)
+        return Images(layer.values, layer.days, xy, km, detours=self.detours, stated=layer.stated)
 
     def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
         """What depends on the covariates alone, remembered for each fold `without` some samples."""
@@ -248,13 +250,15 @@ class Problem:
         )
 
     def digest(self) -> str:
-        """Of all that a fit depends on, which leaves out where it will predict."""
+        """A hash of all that a fit depends on, which leaves out where it will predict."""
         arrays = [getattr(self, name) for name in _FITTED]
-        arrays += [] if self.side is None else [self.side]
+        if self.side is not None:
+            arrays.append(self.side)
         for layer in self.others:
             arrays += [layer.values, layer.days, layer.points, layer.reach_km]
         arrays += [layer.stated for layer in self.layers if layer.stated is not None]
-        arrays += [] if self.detours is None else [self.detours.cells]
+        if self.detours is not None:
+            arrays.append(self.detours.cells)
         return _digest(arrays, self.xy_units)
 
     def to_groups(self) -> dict[str, xr.Dataset]:

@@ -32,7 +32,8 @@ class Recipe(Reduction):
         window = Window.parse(region.period, region.bbox, region.wavelength_span)
         paths, options = {}, {}
         for role in roles:
-            prefix, listed = "" if role in SINGLE else f"{role}_", given.pop(role)
+            prefix = "" if role in SINGLE else f"{role}_"
+            listed = given.pop(role)
             listed = list(listed) if isinstance(listed, list | tuple) else [listed]
             if len(listed) != 1 and (role != "covariate" or not listed):
                 raise InputError(

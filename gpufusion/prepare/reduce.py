@@ -141,6 +141,7 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
     log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(means), step)
     if not side.any():
         return means
+    # Adding 0 * values gives the sides the values' gaps.
     whole = side_of_means(averaged(side + 0 * values).values)
     if mixed := ((averaged(np.abs(side)) > 0) & (whole == 0)).sum().item():
         warn(

@@ -8,8 +8,10 @@ from gpufusion.prepare.source import any_band
 _FEWEST_DATES = 4
 # The same for values, of which a model has half a dozen variances and ranges to learn.
 _FEWEST_VALUES = 10
-# Samples that cover less than this share of the mapped period, and no whole year, miss its seasons.
+# Samples that cover less than this share of the mapped period miss its seasons.
 _LEAST_SHARE = 0.1
+# Samples that span this many days are never too short a record, however long the maps.
+_ENOUGH_DAYS = 180
 # Beyond this share of bounds, the bulk of the distribution is extrapolated from one tail.
 _MOST_CENSORED = 0.8
 
@@ -23,7 +25,7 @@ def shortages(problem: Problem) -> tuple[str, ...]:
     if elsewhen and len(days) < _FEWEST_DATES:
         count = "one date" if len(days) == 1 else f"only {len(days)} dates"
         cause = f"has values on {count}, too few to fix how it changes over {mapped}"
-    elif elsewhen and sampled < min(_LEAST_SHARE * asked, 180):
+    elif elsewhen and sampled < min(_LEAST_SHARE * asked, _ENOUGH_DAYS):
         cause = f"covers only {describe_span(days[0], days[-1])}, too little for maps of {mapped}"
     elif seen.sum() < _FEWEST_VALUES:
         cause = f"has only {seen.sum()} values, too few to fix how it varies"

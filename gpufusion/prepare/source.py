@@ -26,6 +26,7 @@ from gpufusion.prepare.transform import Transform
 
 log = logging.getLogger(__name__)
 
+# A projection that stretches or shrinks distances by more than this factor is warned of.
 _MOST_DISTORTION = 1.1
 # Of a stated uncertainty to the usual one.
 _WIDEST_RATIO = 100.0
@@ -35,6 +36,7 @@ _MOST_MASK_CELLS = 2**20
 # A value is wild if it lies this many times the range of the middle 98% beyond that. Beyond the
 # second size, its square has no single precision.
 _WILD, _LARGEST = 100.0, 1e18
+_MIDDLE_QUANTILES = (0.01, 0.99)
 
 
 @dataclass(frozen=True)
@@ -216,6 +218,7 @@ def pool_bounds(
                 counted(count, "bound[s] [gives|give]"),
             )
         values = np.where(beaten, np.nan, values)
+    # Adding 0 * values gives the sides the values' gaps.
     return values, side_of_means(group_means(side + 0 * values, group)[0])
 
 
@@ -275,7 +278,8 @@ def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray
     sd = array[UNCERTAINTY].transpose(*size.dims).values.astype(np.float32)
     with np.errstate(divide="ignore", invalid="ignore"):
         sd /= size.values if transform.logged else 1.0
-    sd[~(known := size.notnull().values & np.isfinite(sd) & (sd > 0))] = np.nan
+    known = size.notnull().values & np.isfinite(sd) & (sd > 0)
+    sd[~known] = np.nan
     if not known.any() or np.nanmin(sd) == np.nanmax(sd):
         log.info("%s: its uncertainty is missing or constant, so its values count alike.", label)
         return None
@@ -289,15 +293,15 @@ def _stated(array: xr.DataArray, transform: Transform, label: str) -> np.ndarray
 
 def _check_wild(values: np.ndarray, label: str, flag: str) -> None:
     """The image model takes every value at its word, so one wild value spoils its surroundings."""
-    sample = values.ravel()[:: values.size // 2**20 | 1]
-    if not len(sample := sample[np.isfinite(sample)]):
+    stride = (values.size // 2**20) | 1  # odd, and so at least 1
+    sample = values.ravel()[::stride]
+    sample = sample[np.isfinite(sample)]
+    if not len(sample):
         return
-    low, high = np.quantile(sample, [0.01, 0.99])
+    low, high = np.quantile(sample, _MIDDLE_QUANTILES)
     ends = np.array([np.nanmin(values), np.nanmax(values)], dtype=float)
-    beyond, remedy = (
-        np.abs(ends - (low, high)),
-        f"If it is a code, name it with {option('missing')}",
-    )
+    beyond = np.abs(ends - (low, high))
+    remedy = f"If it is a code, name it with {option('missing')}"
     if np.abs(ends).max() > _LARGEST > high - low:
         raise InputError(f"{label}: it holds the value {ends[beyond.argmax()]:g}. {remedy}.")
     if beyond.max() > _WILD * (high - low) > 0:

@@ -6,6 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 _SAMPLE, _ITERATIONS = 20_000, 40
+# The default prior is diagonal, with this share of each band's variance.
+_PRIOR_SHARE = 1e-3
+# A band with fewer values than this in the sample is seldom seen, and keeps all of its values.
+_RARE = 100
 
 
 def _patterns(values: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -32,11 +36,10 @@ class Normal(NamedTuple):
         values = values[np.isfinite(values).any(axis=1)]
         variances = np.nanvar(values, axis=0)
         variances += 1e-12 * variances.max() + 1e-300
-        prior = np.diag(1e-3 * variances) if prior is None else prior
+        prior = np.diag(_PRIOR_SHARE * variances) if prior is None else prior
         normal = cls(np.nanmean(values, axis=0), np.diag(variances))
         sample = values[:: len(values) // _SAMPLE + 1]
-        # A band that is seldom seen keeps all of its values.
-        rare = np.isfinite(sample).sum(axis=0) < 100
+        rare = np.isfinite(sample).sum(axis=0) < _RARE
         if len(sample) < len(values) and rare.any():
             sample = np.concatenate([sample, values[np.isfinite(values[:, rare]).any(axis=1)]])
         patterns = _patterns(sample)
@@ -63,7 +66,13 @@ class Normal(NamedTuple):
     def conditionals(
         self, values: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each set of seen bands: its rows, and their whole spectra's mean and covariance."""
+        """For each set of seen bands: its rows, and their whole spectra's mean and covariance.
+
+        With m the mean, C the covariance and s the bands that were seen:
+
+            mean       = m + C[:, s] C[s, s]^-1 (x[s] - m[s])
+            covariance = C - C[:, s] C[s, s]^-1 C[s, :]
+        """
         return self._conditionals(values, _patterns(values))
 
     def complete(self, values: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Transform:
         return np.exp(values) if self.logged else values
 
     def check_threshold(self, value: object) -> None:
-        """That a user's threshold, if there is one, has a value on the fitted scale."""
+        """Refuse a user's threshold that has no value on the fitted scale."""
         if value is None:
             return
         if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
@@ -39,7 +39,7 @@ class Transform:
             )
 
     def threshold(self, value: float | None) -> float | None:
-        """One that has been checked, on the fitted scale."""
+        """A threshold that has been checked, on the fitted scale."""
         return None if value is None else float(self.forward(float(value)))
 
     @property

@@ -74,6 +74,7 @@ def _joined(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
     count, body = csgraph.connected_components(graph, directed=False)
     if count == 1:
         return graph
+    # A cell in open water has nine neighbours, itself included.
     shore = np.flatnonzero(np.diff(graph.indptr) < 9)
     first, second = (shore[end] for end in _triangle_pairs(points[shore]))
     length = np.linalg.norm(points[first] - points[second], axis=1)

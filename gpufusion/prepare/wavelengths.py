@@ -38,7 +38,7 @@ def read_wavelengths(wanted: Wavelengths) -> np.ndarray:
 
 
 def resolve_wavelengths(wanted: Wavelengths, span: tuple[float, float] | None) -> np.ndarray:
-    """The same, which must lie within ``span``."""
+    """As `read_wavelengths`, but all must lie within ``span``."""
     if span is None:
         raise InputError(
             "Wavelengths were asked for, but the sources have no bands. Leave them out, or read "

@@ -36,8 +36,8 @@ def write_tif(path, values, crs="EPSG:32617", corner=(300_000, 4_620_000), step=
         path, "w", "GTiff", width, height, count, crs, place, values.dtype, **more
     ) as file:
         file.write(values)
-        for name, own in described.items():
-            setattr(file, name, own)
+        for name, by_band in described.items():
+            setattr(file, name, by_band)
     return path
 
 
