@@ -119,20 +119,23 @@ class Reduction:
 
 def declared(group: type) -> dict[str, Option]:
     """A group's options, by Python keyword."""
-    return {own.name: own.metadata["option"] for own in fields(group) if own.metadata}
+    return {member.name: member.metadata["option"] for member in fields(group) if member.metadata}
 
 
 def by_key(*groups: type) -> dict[str, Option]:
     """The groups' options, by their names in commands and manifests."""
-    return {own.key or name: own for group in groups for name, own in declared(group).items()}
+    return {
+        option.key or name: option for group in groups for name, option in declared(group).items()
+    }
 
 
 def take(group: type, given: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Remove a group's settings from a command's, and return those that are set, by keyword."""
-    found = {
-        name: given.pop(prefix + (own.key or name), None) for name, own in declared(group).items()
+    taken = {
+        name: given.pop(prefix + (option.key or name), None)
+        for name, option in declared(group).items()
     }
-    return {name: value for name, value in found.items() if value is not None}
+    return {name: value for name, value in taken.items() if value is not None}
 
 
 def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
@@ -140,7 +143,7 @@ def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
 
     A list holds a value for each in turn, or one for all. An empty text leaves one's unset.
     """
-    each: list[dict[str, Any]] = [{} for _ in range(count)]
+    by_covariate: list[dict[str, Any]] = [{} for _ in range(count)]
     for name, given in settings.items():
         option = declared(SourceOptions)[name]
         pair = (
@@ -166,10 +169,10 @@ def share_out(settings: dict[str, Any], count: int) -> list[dict[str, Any]]:
                 f"{flag} is given {len(values)} times for {counted(count, 'covariate[s]')}. Give "
                 'it once for all, or once for each, with "" for one that it does not apply to.'
             )
-        for keywords, value in zip(each, values * count, strict=False):
+        for keywords, value in zip(by_covariate, values * count, strict=False):
             if value not in ("", None):
                 keywords[name] = value
-    return each
+    return by_covariate
 
 
 PER_SOURCE, COMMON = by_key(SourceOptions), by_key(Region, Reduction)

@@ -24,10 +24,10 @@ _SIDES = {"lon": ("E", "W", "west"), "lat": ("N", "S", "south")}
 def _degrees(cell: str, axis: str) -> float | None:
     """``None`` if this is no angle, and NaN if it is an impossible one."""
     # Some programs write the minus last.
-    if not (found := _ANGLE.fullmatch(re.sub(r"^([\d.,]+)-$", r"-\1", cell))):
+    if not (match := _ANGLE.fullmatch(re.sub(r"^([\d.,]+)-$", r"-\1", cell))):
         return None
-    side = (found[1] + found[6]).upper()
-    parts = [float(part.replace(",", ".")) for part in found.group(3, 4, 5) if part]
+    side = (match[1] + match[6]).upper()
+    parts = [float(part.replace(",", ".")) for part in match.group(3, 4, 5) if part]
     if (
         side not in ("", *_SIDES[axis][:2])
         or parts[0] > 360
@@ -35,7 +35,7 @@ def _degrees(cell: str, axis: str) -> float | None:
         or any(part % 1 for part in parts[:-1])
     ):
         return np.nan
-    negative = side == _SIDES[axis][1] or found[2] in ("-", "\u2212")
+    negative = side == _SIDES[axis][1] or match[2] in ("-", "\u2212")
     return (-1 if negative else 1) * sum(part / 60**k for k, part in enumerate(parts))
 
 
@@ -123,10 +123,10 @@ def centres(column: pd.Series, label: str) -> np.ndarray:
     import shapely
 
     codes, distinct = pd.factorize(as_text(column.astype(str).where(column.notna())))
-    found = []
+    middles = []
     for k, cell in enumerate(distinct):
         try:
-            found.append(_centre(cell))
+            middles.append(_centre(cell))
         except (
             AttributeError,
             KeyError,
@@ -138,4 +138,4 @@ def centres(column: pd.Series, label: str) -> np.ndarray:
                 f"{label}: the shape on line {column.index[codes == k][0]} gives no position in "
                 f"degrees ({error}). Export columns of lon and lat."
             ) from error
-    return np.array(found)[codes]
+    return np.array(middles)[codes]

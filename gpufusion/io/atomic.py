@@ -29,7 +29,7 @@ def check_output(
     """Refuse an output that could not be written, before any work is spent on it."""
     path = Path(path).expanduser()
     read = (Path(name).expanduser() for name in inputs if name)
-    if any(_is_part(path, own) for own in read):
+    if any(_is_part(path, source) for source in read):
         raise InputError(f"{path}: this is one of the inputs. Choose another name for the output.")
     if path.is_dir():
         raise InputError(f"{path}: this is a folder. Give the name of a file.")

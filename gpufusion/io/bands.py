@@ -44,14 +44,16 @@ def _check_all_bands(candidates: Sequence[Hashable], wanted: str, bands: list[Ha
     """Raise `SeveralVariables` unless every part of a list names bands."""
     names, mixed = list[Hashable](), False
     for part in filter(None, map(str.strip, wanted.split(","))):
-        found = _matches(candidates, part)
+        matched = _matches(candidates, part)
         if re.search(_WILDCARD, part):
-            found = [name for name in found if not re.search(_COMPANION, str(name).lower())]
-        own = [name for name in found if name in bands]
+            matched = [name for name in matched if not re.search(_COMPANION, str(name).lower())]
+        matched_bands = [name for name in matched if name in bands]
         # A name that is missing is a slip, and reading it will say so.
-        missing = [] if found or re.search(_WILDCARD, part) else [part]
-        mixed |= bool(found and not own) or bool(missing and not re.search(_WAVELENGTH, part))
-        names += own or found or missing
+        missing = [] if matched or re.search(_WILDCARD, part) else [part]
+        mixed |= bool(matched and not matched_bands) or bool(
+            missing and not re.search(_WAVELENGTH, part)
+        )
+        names += matched_bands or matched or missing
     if mixed:
         error = SeveralVariables(f"{wanted!r} names several variables.")
         error.names = list(dict.fromkeys(names))
@@ -70,14 +72,16 @@ def choose_bands(candidates: Sequence[Hashable], options: ReadOptions, label: st
     matched = _matches(candidates, wanted)
     for name in matched:
         plain = re.sub(r"\s*[(\[]\D.*", "", str(name))
-        found = re.search(_WAVELENGTH, plain)
-        if found and not re.search(_COMPANION, plain.lower()):
-            family = families.setdefault(f"{plain[: found.start()]}#{plain[found.end() :]}", {})
-            wavelength = float(f"{found[1]}.{found[2] or 0}")
+        match = re.search(_WAVELENGTH, plain)
+        if match and not re.search(_COMPANION, plain.lower()):
+            family = families.setdefault(f"{plain[: match.start()]}#{plain[match.end() :]}", {})
+            wavelength = float(f"{match[1]}.{match[2] or 0}")
             if (other := family.setdefault(wavelength, name)) != name:
                 raise InputError(f"{label}: {other} and {name} are one band. Keep one of them.")
     if options.several:
-        _check_all_bands(candidates, wanted, [n for own in families.values() for n in own.values()])
+        _check_all_bands(
+            candidates, wanted, [n for members in families.values() for n in members.values()]
+        )
     if not families:
         raise InputError(
             f"{label}: {wanted!r} matches no band, which is a name with a wavelength in nm such "

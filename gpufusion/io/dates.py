@@ -231,11 +231,11 @@ def check_sampled(column: pd.Series, dates: np.ndarray, label: str) -> None:
     remedy = "Correct it, or leave it out with --period."
     if (ahead := dates > tomorrow()).any():
         lie = counted(ahead.sum(), "date[s] [lies|lie]")
-        found = f"{label}: {lie} in the future, first {first_cell(column, ahead)}"
+        notice = f"{label}: {lie} in the future, first {first_cell(column, ahead)}"
         count, total = len(np.unique(dates[ahead])), len(np.unique(dates))
         if count < total and count <= max(2, _STRAY_SHARE * total):
-            raise InputError(f"{found}. {remedy}")
-        warn(f"{found}. They are kept, as a forecast would be.")
+            raise InputError(f"{notice}. {remedy}")
+        warn(f"{notice}. They are kept, as a forecast would be.")
     elif (apart := strays(dates.astype(np.int64))).any():
         warn(
             f"{label}: {counted(apart.sum(), 'date[s] [lies|lie]')} years from all the others, "

@@ -42,7 +42,7 @@ class _Named(NamedTuple):
     def covers(self, other: "_Named") -> bool:
         """Whether the two show much the same ground, as neighbouring tiles do not."""
         shared = np.minimum(self.box[1], other.box[1]) - np.maximum(self.box[0], other.box[0])
-        least = np.minimum(*(own.box[1] - own.box[0] for own in (self, other)))
+        least = np.minimum(*(image.box[1] - image.box[0] for image in (self, other)))
         return self.crs == other.crs and bool((shared >= least / 2).all())
 
 
@@ -118,26 +118,28 @@ class Dater:
         axes = [whole[axis].values for axis in ("lon", "lat", "x", "y") if axis in whole.coords]
         box = np.array([[axis.min(), axis.max()] for axis in axes], dtype=float).T
         folder = Path(label).absolute().parent.name
-        own = _Named(label, rest, re.sub(r"[\W\d_]|T\d\d[A-Z]{3}", "", folder), crs_of(whole), box)
+        image = _Named(
+            label, rest, re.sub(r"[\W\d_]|T\d\d[A-Z]{3}", "", folder), crs_of(whole), box
+        )
         remedy = "If so, choose the files of one with a quoted glob, such as 'chl_*.tif'."
         day = self._by_day[str(whole["time"].values)[:10]]
         for other in day:
-            twins = own.rest != other.rest and np.array_equal(own.box, other.box)
-            if own.covers(other) and (
-                twins or (own.words, own.folder) != (other.words, other.folder)
+            twins = image.rest != other.rest and np.array_equal(image.box, other.box)
+            if image.covers(other) and (
+                twins or (image.words, image.folder) != (other.words, other.folder)
             ):
                 raise InputError(
                     f"{label}: it shows the date and ground of {other.label}, and may hold "
                     f"another quantity. {remedy} If not, name the two alike."
                 )
-        day.append(own)
-        if own.words not in self._by_words:
-            if rival := next((k for k in self._by_words.values() if own.covers(k)), None):
+        day.append(image)
+        if image.words not in self._by_words:
+            if rival := next((k for k in self._by_words.values() if image.covers(k)), None):
                 warn(
                     f"{label}: it is named unlike {rival.label}, and may hold another quantity. "
                     + remedy
                 )
-            self._by_words[own.words] = own
+            self._by_words[image.words] = image
 
     def report(self, label: str) -> None:
         if self._listed is not None and self._taken < len(self._listed):

@@ -26,16 +26,16 @@ def numbers_in(attribute: object) -> np.ndarray:
     given = np.atleast_1d(np.asarray(attribute))
     if given.dtype.kind in "fiu":
         return given
-    found = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", " ".join(map(str, given)))
-    return np.array(found, dtype=float)
+    texts = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", " ".join(map(str, given)))
+    return np.array(texts, dtype=float)
 
 
 def is_fill(values: np.ndarray, declared: Sequence[float] = ()) -> np.ndarray:
     """Exact matches only, allowing for single precision."""
-    found = np.isfinite(values) & ((values > _HUGE) | (values < -_HUGE))
+    matched = np.isfinite(values) & ((values > _HUGE) | (values < -_HUGE))
     for fill in {*_USUAL, *declared, *np.array(declared, dtype=np.float32).tolist()}:
-        found |= values == fill
-    return found
+        matched |= values == fill
+    return matched
 
 
 def beyond(values: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -72,23 +72,23 @@ class Packing:
 
     def is_flag(self, values: np.ndarray) -> np.ndarray:
         """Codes among the measurements, such as 253 for cloud, and undeclared packed fills."""
-        found, stored = np.zeros(values.shape, dtype=bool), self.stored(values)
+        flagged, stored = np.zeros(values.shape, dtype=bool), self.stored(values)
         codes = self._numbers("flag_values")
         if self.known and len(codes):
-            found = np.isin(stored, codes)
-            if (found | np.isnan(values)).all():
+            flagged = np.isin(stored, codes)
+            if (flagged | np.isnan(values)).all():
                 # Either the whole image is under cloud, or the variable is one of classes.
                 words = str(self.attrs.get("flag_meanings", "")).lower().split()
                 gaps = [bool(re.search(_NO_MEASUREMENT, word)) for word in words]
                 if len(gaps) != len(codes):
                     gaps = [codes.min() > 1] * len(codes)
-                found = np.isin(stored, codes[gaps])
+                flagged = np.isin(stored, codes[gaps])
         if self.kind.kind in "iu" and self.kind.itemsize > 1 and not self.declares_fill:
             limits = np.iinfo(self.kind)
-            found |= stored <= limits.min + 1 if self.kind.kind == "i" else stored == limits.max
+            flagged |= stored <= limits.min + 1 if self.kind.kind == "i" else stored == limits.max
             # A packed -9999 is a number like any other, unless no other is as low.
-            found |= is_fill(stored) & (stored == np.nanmin(stored, initial=0))
-        return found
+            flagged |= is_fill(stored) & (stored == np.nanmin(stored, initial=0))
+        return flagged
 
     def is_invalid(self, values: np.ndarray) -> np.ndarray:
         """Beyond the valid range, which CF puts in stored units, and some products do not."""

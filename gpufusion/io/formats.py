@@ -62,7 +62,7 @@ FORMATS = [
 
 
 def by_suffix(path: str | os.PathLike[str]) -> Format | None:
-    return next((own for own in FORMATS if Path(path).suffix.lower() in own.suffixes), None)
+    return next((entry for entry in FORMATS if Path(path).suffix.lower() in entry.suffixes), None)
 
 
 def format_of(path: Path) -> Format:
@@ -72,7 +72,7 @@ def format_of(path: Path) -> Format:
         return named or _NETCDF
     with path.open("rb") as file:
         start = file.read(4)
-    return next((own for own in FORMATS if start in own.signatures), named or _TEXT)
+    return next((entry for entry in FORMATS if start in entry.signatures), named or _TEXT)
 
 
 def with_companions(path: Path) -> list[Path]:
@@ -89,7 +89,7 @@ def open_grid(path: Path, options: ReadOptions) -> AbstractContextManager[xr.Dat
 
 def read_table(path: Path, options: ReadOptions) -> pd.DataFrame:
     """One file's cells as text, indexed by line."""
-    if (own := format_of(path)).table is None:
-        remedy = "Give it to --lake-mask, or export" if own.outline else "Give"
-        raise InputError(f"{path}: this is {own.name}, and not a table. {remedy} a table as CSV.")
-    return take_units_row(own.table(path, options), options, str(path))
+    if (entry := format_of(path)).table is None:
+        remedy = "Give it to --lake-mask, or export" if entry.outline else "Give"
+        raise InputError(f"{path}: this is {entry.name}, and not a table. {remedy} a table as CSV.")
+    return take_units_row(entry.table(path, options), options, str(path))

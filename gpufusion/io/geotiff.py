@@ -59,9 +59,9 @@ class _Bands(BackendArray):
 
 def _packing(file: Any, band: int) -> tuple[float, float]:
     """The band's own scale and offset, or else those that a converter left among its tags."""
-    own, tags = (file.scales[band - 1], file.offsets[band - 1]), file.tags() | file.tags(band)
-    if own != (1, 0) or file.dtypes[0].startswith("float"):
-        return own
+    declared, tags = (file.scales[band - 1], file.offsets[band - 1]), file.tags() | file.tags(band)
+    if declared != (1, 0) or file.dtypes[0].startswith("float"):
+        return declared
     return float(tags.get("scale_factor", 1)), float(tags.get("add_offset", 0))
 
 
@@ -102,11 +102,11 @@ def _dated_bands(
         # Earth Engine counts the images of a stack in their names.
         name = re.sub(r"^\d+_(?=\D)", "", stamp.rest) or "values"
         dated.setdefault(name, {})[band] = stamp.date
-    if len({tuple(own.values()) for own in dated.values()}) > 1:
+    if len({tuple(band_dates.values()) for band_dates in dated.values()}) > 1:
         wanted = choose_variable(list(dated), options.variable, file.name)
         dated = {wanted: dated[wanted]}
     dates = np.array(list(next(iter(dated.values())).values()), dtype="datetime64[ns]")
-    return {name: list(own) for name, own in dated.items()}, dates
+    return {name: list(band_dates) for name, band_dates in dated.items()}, dates
 
 
 def _dataset(file: Any, options: ReadOptions) -> xr.Dataset:

@@ -43,12 +43,12 @@ def _levels(
     dataset: xr.Dataset, options: ReadOptions, label: str
 ) -> tuple[xr.Dataset, list[Screen]]:
     """Apply ``where`` to the dimensions that it names. Other variables make screens."""
-    found = []
+    where_screens = []
     for name, wanted in options.where.items():
         key = find_name({*dataset.dims, *dataset}, name, "dimension or variable", label)
         if key not in dataset.dims:
             reason = f"[lies|lie] where {key} is not {' or '.join(map(str, wanted))}"
-            found.append(Screen(key, partial(equals_any, wanted=wanted), reason))
+            where_screens.append(Screen(key, partial(equals_any, wanted=wanted), reason))
             continue
         levels = dataset[key].values
         if len(matches := np.flatnonzero(equals_any(levels, wanted))) != 1:
@@ -57,7 +57,7 @@ def _levels(
                 f"holds: {', '.join(map(str, levels[:10]))}. Keep one."
             )
         dataset = dataset.isel({key: matches[0]})
-    return dataset, found
+    return dataset, where_screens
 
 
 class ImageReader:
@@ -164,9 +164,9 @@ class ImageReader:
         index, limits = laid_out(index.reshape(given.shape)), laid_out(limits)
         if self.options.detection_limit is not None:
             limits[(kinds[index] == "<") & np.isnan(limits)] = self.options.detection_limit
-        found = zip(ALL_BOUNDS, (kinds[index], limits, values.values.copy()), strict=True)
+        bounds = zip(ALL_BOUNDS, (kinds[index], limits, values.values.copy()), strict=True)
         return values.assign_coords(
-            {name: (values.dims, own) for name, own in found if name in given.coords}
+            {name: (values.dims, cells) for name, cells in bounds if name in given.coords}
         )
 
     def _quality_screens(self, dataset: xr.Dataset, name: Hashable, label: str) -> list[Screen]:

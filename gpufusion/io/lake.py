@@ -43,17 +43,17 @@ class Lake:
 
     def water(self, data: xr.DataArray, label: str) -> np.ndarray:
         """Which locations of a standardised array lie in the lake, in the shape of one image."""
-        own = crs_of(data)
-        if {self.crs, own} == {GEOGRAPHIC, None}:
+        data_crs = crs_of(data)
+        if {self.crs, data_crs} == {GEOGRAPHIC, None}:
             raise InputError(
                 f"{label}: its map projection is unknown, and the lake is in degrees. Name it with "
                 "--covariate-crs or --response-crs."
-                if own is None
+                if data_crs is None
                 else f"{label}: it is in degrees, and the lake's file names no map projection. "
                 "Save the lake with one, which for a shapefile is its .prj."
             )
         shape = data.shape[-1 if "location" in data.dims else -2 :]
-        return self.holds(positions(data), own).reshape(shape)
+        return self.holds(positions(data), data_crs).reshape(shape)
 
     def holds(self, xy: np.ndarray, crs: str | None) -> np.ndarray:
         """Which of these points (n, 2) lie in the lake."""

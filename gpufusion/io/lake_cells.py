@@ -36,17 +36,19 @@ class Outline:
 
     @classmethod
     def around(cls, table: xr.DataArray, lake: Lake) -> "Outline":
-        own, (west, south, east, north) = crs_of(table), lake.box
+        table_crs, (west, south, east, north) = crs_of(table), lake.box
         corners = reproject(
-            np.array(np.meshgrid([west, east], [south, north])).reshape(2, -1).T, lake.crs, own
+            np.array(np.meshgrid([west, east], [south, north])).reshape(2, -1).T,
+            lake.crs,
+            table_crs,
         )
-        if own == GEOGRAPHIC:
+        if table_crs == GEOGRAPHIC:
             corners[:, 0] = near_longitude(corners[:, 0], positions(table)[0, 0])
         low, size = corners.min(axis=0), np.ptp(corners, axis=0)
         step = max(np.sqrt(size.prod() / _CELLS), size.max() / _CELLS, 1e-12)
         x, y = (low[k] + np.arange(step / 2, size[k] + step, step) for k in (0, 1))
         points = np.column_stack([axis.ravel() for axis in np.meshgrid(x, y)])
-        return cls(x, y, lake.holds(points, own).reshape(len(y), len(x)))
+        return cls(x, y, lake.holds(points, table_crs).reshape(len(y), len(x)))
 
     def attach(self, array: xr.DataArray) -> xr.DataArray:
         buffer = io.BytesIO()

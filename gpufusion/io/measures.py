@@ -153,7 +153,7 @@ def _tally(text: pd.Series) -> str:
 def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: str) -> str | None:
     """Refuse rows of several quantities, unless the user has ``chosen`` them. Returns its name."""
     quantities, name = _quantities(table.columns), None
-    pooled = any(table[own].nunique() > 1 for own in quantities if own in chosen)
+    pooled = any(table[quantity].nunique() > 1 for quantity in quantities if quantity in chosen)
     for column in (*quantities, *find_all(table.columns, *_VARIANT)):
         text = _filled(table[column])
         text = text[text != ""]
@@ -169,14 +169,14 @@ def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: s
 
 
 def _companion(
-    table: pd.DataFrame, name: Hashable, own: str, shared: Sequence[str]
+    table: pd.DataFrame, name: Hashable, affix: str, shared: Sequence[str]
 ) -> list[Hashable]:
     """The columns that describe column ``name``: those named after it, or else the table's.
 
     The table's own describe its results, its only numbers, or the numbers that they follow.
     """
     stem, others = re.escape(squash(name)), table.columns.drop(name)
-    if named := find_all(others, f"{stem}({own})|({own}){stem}"):
+    if named := find_all(others, f"{stem}({affix})|({affix}){stem}"):
         return named
     general = find_all(others, *shared)
     if not general or is_generic(name):
@@ -231,9 +231,9 @@ def _sides(text: pd.Series) -> np.ndarray:
     return np.where(below, "<", np.where(above, ">", ""))
 
 
-def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) -> None:
+def report_bounds(column: pd.Series, measured: Measured, used: bool, label: str) -> None:
     """Count the bounds, and warn of those that will not be ``used``."""
-    if found.qualifiers is None or found.limits is None:
+    if measured.qualifiers is None or measured.limits is None:
         return
 
     def subject(rows: np.ndarray, word: str) -> str:
@@ -241,9 +241,9 @@ def report_bounds(column: pd.Series, found: Measured, used: bool, label: str) ->
         return f"{cells} in column {column.name!r} {are} {word} a detection limit"
 
     for side, word, bias in (("<", "below", "upward"), (">", "above", "downward")):
-        bounds, stated = found.qualifiers == side, ~np.isnan(found.limits)
+        bounds, stated = measured.qualifiers == side, ~np.isnan(measured.limits)
         if (rows := bounds & stated).any():
-            limits = ", ".join(f"{limit:g}" for limit in np.unique(found.limits[rows])[:5])
+            limits = ", ".join(f"{limit:g}" for limit in np.unique(measured.limits[rows])[:5])
             text = f"{label}: {subject(rows, word)} ({limits}), first {first_cell(column, rows)}."
             if used:
                 log.info("%s They are kept as bounds.", text)

@@ -64,7 +64,9 @@ _SPELLINGS = {
     ),
     "wavelength": ("wavelength", "wavelength(s|_nm|_3d)"),
 }
-_ANY_SPELLING = re.compile("|".join(f"(?:{one})" for own in _SPELLINGS.values() for one in own))
+_ANY_SPELLING = re.compile(
+    "|".join(f"(?:{pattern})" for patterns in _SPELLINGS.values() for pattern in patterns)
+)
 # These describe a product's values, and are never taken for them unless named.
 _COMPANIONS = (
     r"(^|_)quality(_level)?$|^qual_|_(bounds|bnds|flags?|qc|units?|qualifier|lod|mdl)$"
@@ -77,8 +79,8 @@ _BRACKETED = r"\s*[(\[](.*)[)\]]\s*$"
 
 def bracketed(name: Hashable) -> str:
     """What follows a name in brackets, which is usually its unit."""
-    found = re.search(_BRACKETED, str(name))
-    return found[1].strip() if found else ""
+    match = re.search(_BRACKETED, str(name))
+    return match[1].strip() if match else ""
 
 
 def find_first(names: Iterable[Hashable], *patterns: str) -> Hashable | None:
@@ -145,7 +147,9 @@ def find_roles(
     given = list(names)
     # The search for a header tries hundreds of lines, whose cells are nearly all values.
     known = [name for name in given if _ANY_SPELLING.fullmatch(normalise(name))]
-    roles = {role: found[0] for role in _SPELLINGS if known and (found := rivals(known, role))}
+    roles = {
+        role: candidates[0] for role in _SPELLINGS if known and (candidates := rivals(known, role))
+    }
     chosen = {
         ROLES[role]: find_name(given, name, "column", label) for role, name in (named or {}).items()
     }

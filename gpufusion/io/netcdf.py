@@ -117,12 +117,12 @@ def _opened(path: Path, groups: bool = False, **decoding: bool) -> Iterator[dict
             with warnings.catch_warnings():
                 # On metadata that is untidy or unconsolidated, and that does not change the values.
                 warnings.simplefilter("ignore", RuntimeWarning)
-                found = (
+                datasets = (
                     xr.open_groups(path, cache=False, **how)
                     if groups
                     else {"/": xr.open_dataset(path, cache=False, **how)}
                 )
-            yield {name: stack.enter_context(dataset) for name, dataset in found.items()}
+            yield {name: stack.enter_context(dataset) for name, dataset in datasets.items()}
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError) as error:
@@ -132,8 +132,8 @@ def _opened(path: Path, groups: bool = False, **decoding: bool) -> Iterator[dict
 @contextmanager
 def open_result(path: Path) -> Iterator[xr.Dataset]:
     """The root of a file that this package wrote."""
-    with _opened(path) as found:
-        yield found["/"]
+    with _opened(path) as groups:
+        yield groups["/"]
 
 
 def _tidy(variable: xr.Variable) -> None:
@@ -195,36 +195,38 @@ def unpacked(dataset: xr.Dataset, label: str) -> xr.Dataset:
 
 def _flattened(groups: dict[str, xr.Dataset]) -> xr.Dataset:
     """The groups' images and axes side by side. Names that clash keep their group's."""
-    attrs = {key: value for own in reversed(groups.values()) for key, value in own.attrs.items()}
-    found: dict[Hashable, xr.Variable] = {}
+    attrs = {
+        key: value for dataset in reversed(groups.values()) for key, value in dataset.attrs.items()
+    }
+    variables: dict[Hashable, xr.Variable] = {}
     members = [
         (group, name, variable)
-        for group, own in groups.items()
-        for name, variable in own.variables.items()
+        for group, dataset in groups.items()
+        for name, variable in dataset.variables.items()
         if group == "/" or variable.ndim > 1 or variable.dims == (name,)
     ]
     sizes: dict[Hashable, int] = {}
     for group, name, variable in sorted(members, key=lambda member: -member[2].ndim):
         clash = variable.ndim > 1 and sum(name == other for _, other, _ in members) > 1
         if all(sizes.setdefault(dim, size) == size for dim, size in variable.sizes.items()):
-            found[f"{group}/{name}".lstrip("/") if clash else name] = variable
+            variables[f"{group}/{name}".lstrip("/") if clash else name] = variable
     # NASA's older level 2 counts a line's positions and its pixels along two dimensions.
     if sizes.get("pixel_control_points", -1) == sizes.get("pixels_per_line"):
-        for name in find_roles(found).values():
-            if found[name].dims[-1:] == ("pixel_control_points",):
-                found[name] = found[name].copy(deep=False)
-                found[name].dims = (*found[name].dims[:-1], "pixels_per_line")
-    return xr.Dataset(found, attrs=attrs)
+        for name in find_roles(variables).values():
+            if variables[name].dims[-1:] == ("pixel_control_points",):
+                variables[name] = variables[name].copy(deep=False)
+                variables[name].dims = (*variables[name].dims[:-1], "pixels_per_line")
+    return xr.Dataset(variables, attrs=attrs)
 
 
 @contextmanager
 def open_source(path: Path, options: ReadOptions) -> Iterator[xr.Dataset]:
     """A source's variables, unpacked but undated. Groups count if the root holds no image."""
-    with _opened(path, decode_cf=False) as found:
-        root, wanted = found["/"], options.variable or ""
+    with _opened(path, decode_cf=False) as groups:
+        root, wanted = groups["/"], options.variable or ""
         if "/" not in wanted and any(v.ndim > 1 and not has_role(k) for k, v in root.items()):
             yield _decode(root)
             return
     raw = dict.fromkeys(("mask_and_scale", "decode_times", "decode_coords"), False)
-    with _opened(path, groups=True, **raw) as found:
-        yield _decode(_flattened(found))
+    with _opened(path, groups=True, **raw) as groups:
+        yield _decode(_flattened(groups))

@@ -105,7 +105,9 @@ class ReadOptions(SourceOptions):
         return self.min_quality is not None or self.max_quality is not None
 
     def _check(self) -> None:
-        checks = [(k, getattr(self, k), own.choices) for k, own in declared(SourceOptions).items()]
+        checks = [
+            (k, getattr(self, k), entry.choices) for k, entry in declared(SourceOptions).items()
+        ]
         checks += [("A role in columns", role, tuple(ROLES)) for role in self.columns]
         for name, value, choices in checks:
             if choices and value is not None and value not in choices:

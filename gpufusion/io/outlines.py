@@ -47,7 +47,9 @@ def from_geojson(geojson: Mapping[str, Any], label: str) -> Features:
         )
         # A feature may have no geometry.
         geometries = [feature.get("geometry", feature) for feature in features]
-        shapes = np.array([own and shapely.geometry.shape(own) for own in geometries], dtype=object)
+        shapes = np.array(
+            [geometry and shapely.geometry.shape(geometry) for geometry in geometries], dtype=object
+        )
         # The standard has only degrees now, but a GIS still writes its older member for others.
         name = (geojson.get("crs") or {}).get("properties", {}).get("name", GEOGRAPHIC)
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:

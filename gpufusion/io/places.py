@@ -51,8 +51,8 @@ class Places(NamedTuple):
     def coords(self, positions: pd.DataFrame) -> dict[str, Any]:
         """These positions as the coordinates of an array over ``location``."""
         attrs = {"units": self.units} if self.units else {}
-        found = {axis: ("location", positions[axis].to_numpy(), attrs) for axis in self.axes}
-        return found | ({} if self.crs is None else {"crs": self.crs})
+        coords = {axis: ("location", positions[axis].to_numpy(), attrs) for axis in self.axes}
+        return coords | ({} if self.crs is None else {"crs": self.crs})
 
 
 def with_coordinates(table: pd.DataFrame, options: ReadOptions, label: str) -> pd.DataFrame:
@@ -75,20 +75,22 @@ def table_roles(table: pd.DataFrame, options: ReadOptions, label: str) -> dict[s
     """Each role's column. Portals write several of a kind, and leave some of them empty."""
     roles = find_roles(table.columns, options.columns, label)
     for role in roles.keys() - {ROLES[given] for given in options.columns}:
-        found = rivals(table.columns, role)
-        if len(found) > 1:
-            roles[role] = next((k for k in found if (as_text(table[k]) != "").any()), roles[role])
+        candidates = rivals(table.columns, role)
+        if len(candidates) > 1:
+            roles[role] = next(
+                (k for k in candidates if (as_text(table[k]) != "").any()), roles[role]
+            )
     return roles
 
 
 def _station_column(table: pd.DataFrame, xy: pd.DataFrame, label: str) -> Hashable:
     """Of several columns that could name the stations, the one that the positions bear out."""
-    found = [k for k in rivals(table.columns, "station") if (as_text(table[k]) != "").any()]
+    candidates = [k for k in rivals(table.columns, "station") if (as_text(table[k]) != "").any()]
     groupings: dict[bytes, Hashable] = {}
-    for name in found:
+    for name in candidates:
         groupings.setdefault(pd.factorize(as_text(table[name]))[0].tobytes(), name)
-    if len(groupings) < 2 or re.fullmatch(PORTAL_STATIONS, normalise(found[0])):
-        return (found or rivals(table.columns, "station"))[0]
+    if len(groupings) < 2 or re.fullmatch(PORTAL_STATIONS, normalise(candidates[0])):
+        return (candidates or rivals(table.columns, "station"))[0]
     named = {
         k: xy.assign(station=as_text(table[k]).to_numpy(object)).dropna()
         for k in groupings.values()
@@ -96,14 +98,15 @@ def _station_column(table: pd.DataFrame, xy: pd.DataFrame, label: str) -> Hashab
     spots = len(xy.dropna().drop_duplicates())
     exact = [
         k
-        for k, own in named.items()
-        if spots == len(own.drop_duplicates()) == own["station"].nunique()
+        for k, rows in named.items()
+        if spots == len(rows.drop_duplicates()) == rows["station"].nunique()
     ]
-    fitting = exact or [k for k, own in named.items() if not astray(own).any()]
+    fitting = exact or [k for k, rows in named.items() if not astray(rows).any()]
     if len(fitting) != 1:
         raise InputError(
-            f"{label}: several columns could name the stations ({listing(found)}), and they group "
-            f"the rows differently. Choose one with {option('columns')}, as in station={found[-1]}."
+            f"{label}: several columns could name the stations ({listing(candidates)}), and they "
+            f"group the rows differently. Choose one with {option('columns')}, as in "
+            f"station={candidates[-1]}."
         )
     return fitting[0]
 
@@ -148,22 +151,22 @@ def _in_one_system(
     """Coordinates in the stated or the commonest system. Degrees go onto WGS 84."""
     if systems is None and stated is None:
         return xy, None
-    own = np.full(len(xy), stated, object) if systems is None else systems.to_numpy(object)
-    usual = stated or str(pd.Series(own[own != ""]).mode().iloc[0])
+    row_crs = np.full(len(xy), stated, object) if systems is None else systems.to_numpy(object)
+    usual = stated or str(pd.Series(row_crs[row_crs != ""]).mode().iloc[0])
     crs = crs_coordinate(usual, label)
     degrees = parse_crs(usual).is_geographic
     if "lon" in xy and not degrees:
         return xy, None  # the projection is meant for another source
     target, values = GEOGRAPHIC if degrees else usual, xy.to_numpy(float, copy=True)
     located = ~np.isnan(values).any(axis=1)
-    if degrees and np.abs(values[located & (own == usual)]).max(initial=0) > 400:
+    if degrees and np.abs(values[located & (row_crs == usual)]).max(initial=0) > 400:
         raise InputError(
             f"{label}: {usual} is in degrees, but its coordinates are not. Name the right system "
             f"with {option('crs')}."
         )
-    for system in set(own) - {"", target}:
+    for system in set(row_crs) - {"", target}:
         check_crs(system, label)
-        rows = located & (own == system)
+        rows = located & (row_crs == system)
         values[rows] = reproject(values[rows], system, target)
     axes = ["lon", "lat"] if degrees else list(xy.columns)
     return pd.DataFrame(values, columns=axes), None if degrees else crs
@@ -203,10 +206,10 @@ def read_places(
     )
     xy = pd.DataFrame(
         {
-            axis: parse_angles(own, axis, label, decimal)
+            axis: parse_angles(column, axis, label, decimal)
             if "lon" in axes
-            else parse_numbers(own, label, decimal)
-            for axis, own in zip(axes, cells, strict=True)
+            else parse_numbers(column, label, decimal)
+            for axis, column in zip(axes, cells, strict=True)
         }
     )
     xy = xy.where(np.isfinite(xy))

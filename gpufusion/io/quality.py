@@ -56,17 +56,17 @@ def _own_quality(variables: Described, name: Hashable, kinds: set[str], label: s
     fitting = [other for other in rating if kinds & set(_words(other)) and other != name]
     linked = str(variables.get(name, {}).get("ancillary_variables", "")).split()
     remedy = f"Name the right one with {option('quality_variable')}."
-    own: list[Hashable]
-    for own in (
+    candidates: list[Hashable]
+    for candidates in (
         [other for other in fitting if str(other) in linked],
         [other for other in fitting if _describes(other, name)],
         [other for other in fitting if not _stem(other)],
     ):
         # A level says more than a flag beside it.
-        own = [other for other in own if _LEVELS & set(_words(other))] or own
-        if len(own) == 1:
-            return own[0]
-        fitting = own or fitting
+        candidates = [other for other in candidates if _LEVELS & set(_words(other))] or candidates
+        if len(candidates) == 1:
+            return candidates[0]
+        fitting = candidates or fitting
     measured = [other for other in variables if other not in rating and other != name]
     free = [other for other in fitting if not any(_describes(other, k) for k in measured)]
     if len(fitting) != 1 or not free:
@@ -133,7 +133,9 @@ def _by_flag(variables: Described, options: ReadOptions, label: str) -> Screen:
     if len(holders) > 1 and options.quality_variable:
         holders = [find_name(holders, options.quality_variable, "variable of these flags", label)]
     if len(holders) != 1:
-        offered = "; ".join(f"{name}: {', '.join(own)}" for name, own in known.items() if own)
+        offered = "; ".join(
+            f"{name}: {', '.join(meanings)}" for name, meanings in known.items() if meanings
+        )
         raise InputError(
             f"{label}: {len(holders)} variables have the flags {', '.join(wanted)}. Choose flags "
             f"of one variable ({offered or 'none names its flags'}), and name it with "
@@ -155,5 +157,5 @@ def _by_flag(variables: Described, options: ReadOptions, label: str) -> Screen:
 
 def screens(variables: Described, name: Hashable, options: ReadOptions, label: str) -> list[Screen]:
     """What the options ask of the quality of variable ``name``."""
-    found = [_by_level(variables, name, options, label)] if options.screened else []
-    return found + ([_by_flag(variables, options, label)] if options.drop_flags else [])
+    by_level = [_by_level(variables, name, options, label)] if options.screened else []
+    return by_level + ([_by_flag(variables, options, label)] if options.drop_flags else [])

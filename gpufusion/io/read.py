@@ -46,9 +46,9 @@ def find_files(source: str) -> list[Path]:
     path = Path(source).expanduser()
     if path.is_file() or is_zarr(path):
         return [path]
-    found = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
+    paths = path.rglob("*") if path.is_dir() else map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
     # Hidden files are unfinished downloads and the like, and ~$ marks Excel's lock files.
-    files = [f for f in found if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
+    files = [f for f in paths if (f.is_file() or is_zarr(f)) and not f.name.startswith((".", "~$"))]
     if path.is_dir():
         ranks = {}
         for file in files:
@@ -65,15 +65,17 @@ def find_files(source: str) -> list[Path]:
 def input_files(*given: object) -> list[Path]:
     """Every file that these sources, masks or arrays are read from. No output may replace one."""
     files = []
-    for own in (one for k in given for one in (k if isinstance(k, list | tuple) else [k])):
-        attrs = getattr(own, "attrs", {})
+    for source in (one for k in given for one in (k if isinstance(k, list | tuple) else [k])):
+        attrs = getattr(source, "attrs", {})
         names = [attrs.get("source_file"), *attrs.get("other_files", "").splitlines()]
-        for name in [os.fspath(own)] if isinstance(own, str | os.PathLike) else filter(None, names):
+        for name in (
+            [os.fspath(source)] if isinstance(source, str | os.PathLike) else filter(None, names)
+        ):
             try:
-                found = [Path(name)] if name.lower().endswith(".gdb") else find_files(name)
+                matched = [Path(name)] if name.lower().endswith(".gdb") else find_files(name)
             except InputError:
                 continue  # reading it will say so
-            files += [part.absolute() for file in found for part in with_companions(file)]
+            files += [part.absolute() for file in matched for part in with_companions(file)]
     return files
 
 
@@ -86,8 +88,8 @@ def _from_table(table: pd.DataFrame, options: ReadOptions, label: str) -> xr.Dat
     if isinstance(given, str | os.PathLike):
         if not (path := Path(given).expanduser()).is_file():
             raise InputError(f"{given}: no such file. Give a table of the stations' coordinates.")
-        own = ReadOptions(columns=options.columns, encoding=options.encoding)
-        stations = read_table(path, own), os.fspath(given)
+        station_options = ReadOptions(columns=options.columns, encoding=options.encoding)
+        stations = read_table(path, station_options), os.fspath(given)
     elif given is not None:
         listed = pd.DataFrame(given)
         stations = listed.reset_index(drop=listed.index.name is None), "the stations"
@@ -227,8 +229,8 @@ def _variables(source: Data, options: ReadOptions, lake: Lake | None) -> Describ
             return _variables(dataset, options, lake)
     if isinstance(source, xr.Dataset):
         return {
-            k: own.attrs
-            for k, own in source.variables.items()
+            k: variable.attrs
+            for k, variable in source.variables.items()
             if k in source.data_vars or k == UNCERTAINTY
         }
     return {name: {} for name in (source.columns if isinstance(source, pd.DataFrame) else ())}
@@ -295,15 +297,15 @@ def stack_variables(arrays: list[xr.DataArray]) -> xr.DataArray:
     first, label = arrays[0], arrays[0].attrs.get("source_file", "the data")
     if len(arrays) == 1:
         return first
-    if any(own.sizes != first.sizes for own in arrays):
+    if any(array.sizes != first.sizes for array in arrays):
         raise InputError(f"{label}: its variables lie on different grids. Give it once for each.")
     coords = {
         **first.drop_vars([UNCERTAINTY, *ALL_BOUNDS], errors="ignore").coords,
-        "variable": [str(own.name) for own in arrays],
-        "variable_units": ("variable", [str(own.attrs.get("units", "")) for own in arrays]),
+        "variable": [str(array.name) for array in arrays],
+        "variable_units": ("variable", [str(array.attrs.get("units", "")) for array in arrays]),
     }
-    if all(UNCERTAINTY in own.coords for own in arrays):
-        stated = np.stack([own[UNCERTAINTY] for own in arrays])
+    if all(UNCERTAINTY in array.coords for array in arrays):
+        stated = np.stack([array[UNCERTAINTY] for array in arrays])
         coords[UNCERTAINTY] = (("variable", *first[UNCERTAINTY].dims), stated)
     kept = ("source_file", "other_files", LAKE_CELLS)
     attrs = {key: value for key, value in first.attrs.items() if key in kept}
@@ -315,12 +317,12 @@ def split_variables(source: Data) -> list[Data]:
     if not isinstance(source, xr.DataArray) or "variable" not in source.dims:
         return [source]
     return [
-        own.drop_vars(["variable", "variable_units"], errors="ignore")
-        .rename(str(own["variable"].item()))
+        array.drop_vars(["variable", "variable_units"], errors="ignore")
+        .rename(str(array["variable"].item()))
         .assign_attrs(
-            {"units": own["variable_units"].item()} if "variable_units" in own.coords else {}
+            {"units": array["variable_units"].item()} if "variable_units" in array.coords else {}
         )
-        for own in source.transpose("variable", ...)
+        for array in source.transpose("variable", ...)
     ]
 
 
@@ -361,11 +363,11 @@ def read(
     given = {name: value for name, value in options.items() if value is not None}
     region = Region(**{name: given.pop(name, None) for name in declared(Region)})
     window = Window.parse(region.period, region.bbox, region.wavelength_span)
-    own = ReadOptions(variable=variable, window=window, **given)
+    reading = ReadOptions(variable=variable, window=window, **given)
     array = stack_variables(
-        read_variables(source, own, "the data", read_lake(region, window), progress)
+        read_variables(source, reading, "the data", read_lake(region, window), progress)
     )
-    if others := input_files(region.lake_mask, own.stations):
+    if others := input_files(region.lake_mask, reading.stations):
         array.attrs["other_files"] = "\n".join(map(str, others))
     return array
 

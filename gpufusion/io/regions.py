@@ -58,7 +58,7 @@ def _naming_field(table: pd.DataFrame, label: str) -> str | None:
 
     for candidates in (
         *map(differing, named),
-        *(own[:1] for own in named),
+        *(matches[:1] for matches in named),
         differing(text),
         differing(ids)[:1],
     ):

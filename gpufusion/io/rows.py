@@ -45,11 +45,13 @@ def stacked(tables: Sequence[pd.DataFrame], files: Sequence[Path]) -> pd.DataFra
     if len(tables) == 1:
         return tables[0]
     parts, units = [], [table.attrs.get("units", {}) for table in tables]
-    differing = [k for k in tables[0].columns if len({own.get(k, "") for own in units}) > 1]
-    for file, table, own in zip(files, tables, units, strict=True):
+    differing = [
+        k for k in tables[0].columns if len({file_units.get(k, "") for file_units in units}) > 1
+    ]
+    for file, table, file_units in zip(files, tables, units, strict=True):
         if set(table.columns) != set(tables[0].columns):
             raise InputError(f"{file}: its columns differ from those of {files[0]}. Match them.")
-        part = table.assign(**{f"{name} unit": own.get(name, "") for name in differing})
+        part = table.assign(**{f"{name} unit": file_units.get(name, "") for name in differing})
         parts.append(part.set_axis([f"{line} of {file.name}" for line in table.index]))
     joined = pd.concat(parts)
     missing = [mark for table in tables for mark in table.attrs.get("missing", ())]
@@ -122,7 +124,7 @@ def row_dates(
         index = as_text(table["system:index"])
         stamps = {image: stamp_in(image, label, months=False) for image in index.unique()}
         if all(stamps.values()):
-            cells = index.map({k: f"{own.date:%Y-%m-%d}" for k, own in stamps.items() if own})
+            cells = index.map({k: f"{stamp.date:%Y-%m-%d}" for k, stamp in stamps.items() if stamp})
     if cells is None:
         raise InputError(
             f"{label}: found no dates. Call their column date, or name it with {option('columns')}."

@@ -63,7 +63,7 @@ def _choose_grid(scenes: list[Scene], cell_km: float | None) -> _Grid:
     """The grid of a scene of middling pixels, in the commonest coordinate system."""
     system = Counter(crs_of(scene.values) for scene in scenes).most_common(1)[0][0]
     alike = [scene for scene in scenes if crs_of(scene.values) == system]
-    areas = {k: abs(own.steps.prod()) for k, own in enumerate(alike) if own.steps is not None}
+    areas = {k: abs(scene.steps.prod()) for k, scene in enumerate(alike) if scene.steps is not None}
     model = alike[sorted(areas, key=areas.__getitem__)[len(areas) // 2] if areas else 0]
     steps = model.steps if cell_km is None else cell_km / _km_per_unit(model)
     if steps is None or not np.isfinite(steps).all():
@@ -141,7 +141,7 @@ class Mosaic:
         like = grid.like
         low = np.min(self._corners, axis=0)
         high = np.max(self._corners, axis=0)
-        days, bands = (sorted(set(own)) for own in zip(*self._parts, strict=True))
+        days, bands = (sorted(set(keys)) for keys in zip(*self._parts, strict=True))
         shape = (len(days), len(bands), *(high - low)[::-1])
         check_size(np.prod(shape, dtype=float), self._label)
         values = np.full(shape, np.nan, like.dtype)

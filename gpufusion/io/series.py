@@ -48,26 +48,26 @@ class _Quantity:
 
     def match(self, scene: Scene) -> None:
         self.first, array = self.first or scene, scene.values
-        own, model = str(array.attrs.get("units", "")).strip(), self.first.values
+        units, model = str(array.attrs.get("units", "")).strip(), self.first.values
         if (array.name, "wavelength" in array.dims) != (model.name, "wavelength" in model.dims):
             raise InputError(
                 f"{scene.label}: its variable, {array.name}, differs from {model.name} in "
                 f"{self.first.label}. Read the files of one product together."
             )
-        if not own:
+        if not units:
             self.silent.append(scene.label)
         elif not self.units:
-            self.units, self.origin = own, scene.label
-        elif own != self.units:
-            change = parse_unit(own).to(parse_unit(self.units))
+            self.units, self.origin = units, scene.label
+        elif units != self.units:
+            change = parse_unit(units).to(parse_unit(self.units))
             # A temperature may be an anomaly, which no offset applies to.
             if change is None or change[1]:
                 raise InputError(
-                    f"{scene.label}: its values are in {own!r}, and those of {self.origin} in "
+                    f"{scene.label}: its values are in {units!r}, and those of {self.origin} in "
                     f"{self.units!r}. Convert one, or read the two apart."
                 )
             if abs(change[0] - 1) > 1e-9:
-                log.info("%s: converted from %s to %s.", scene.label, own, self.units)
+                log.info("%s: converted from %s to %s.", scene.label, units, self.units)
                 array.values *= change[0]
             array.attrs["units"] = self.units
 

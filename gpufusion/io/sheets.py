@@ -38,7 +38,7 @@ def read_sheet(path: Path, options: ReadOptions) -> pd.DataFrame:
     if not scores:
         raise InputError(f"{path}: the workbook is empty. Give a table with a header row.")
     best = max(map(max, scores.values()))
-    names = [name for name, found in scores.items() if max(found) == best]
+    names = [name for name, by_line in scores.items() if max(by_line) == best]
     if len(names) > 1:
         raise InputError(
             f"{path}: several sheets could be meant ({', '.join(names)}). Name one with "

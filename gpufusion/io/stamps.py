@@ -73,7 +73,7 @@ def stamp_in(name: str, label: str, order: str | None = None, months: bool = Tru
     # The 2020_06 in 01_06_2020_06 would be no month.
     if months and not re.search(r"(?<!\d)\d\d([-_.])\d\d\1\d{4}(?!\d)", name):
         searches.append(_dated_matches(_MONTH, name))
-    dated = next((found for found in searches if found), None)
+    dated = next((matches for matches in searches if matches), None)
     if dated is None:
         return None
     (first, date), others = dated[0], [day for _, day in dated if day != dated[0][1]]

@@ -17,8 +17,8 @@ _ATTRIBUTE = "equation"
 
 
 def _kind(cls: type) -> str:
-    own = cls.__module__.startswith("gpufusion.")
-    return cls.__name__ if own else f"{cls.__module__}.{cls.__qualname__}"
+    in_package = cls.__module__.startswith("gpufusion.")
+    return cls.__name__ if in_package else f"{cls.__module__}.{cls.__qualname__}"
 
 
 _CLASSES: dict[str, type] = {}
@@ -47,9 +47,9 @@ def to_dataset(root: Stored) -> xr.Dataset:
         if _kind(type(value)) not in _CLASSES:
             return value.item() if isinstance(value, np.generic) else value
         if id(value) not in index:
-            own = {f.name: encode(getattr(value, f.name), f.name) for f in fields(value)}
+            encoded = {f.name: encode(getattr(value, f.name), f.name) for f in fields(value)}
             index[id(value)] = len(parts)
-            parts.append({"kind": _kind(type(value)), "fields": own})
+            parts.append({"kind": _kind(type(value)), "fields": encoded})
         return {"part": index[id(value)]}
 
     encode(root, "")

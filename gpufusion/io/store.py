@@ -87,8 +87,10 @@ def _add_variables(file: netCDF4.Dataset, maps: Tiled) -> None:
     for size in list(maps.sizes.values())[-len(chunks) - 1 :: -1]:
         chunks.insert(0, min(max(_CHUNK // math.prod(chunks), 1), size))
     # xarray lists the coordinates here while no variable claims them.
-    holders = [own for own in (file, file.variables.get("estimate")) if own is not None]
-    linked = {k: own.getncattr(k) for own in holders for k in own.ncattrs() if k == "coordinates"}
+    holders = [holder for holder in (file, file.variables.get("estimate")) if holder is not None]
+    linked = {
+        k: holder.getncattr(k) for holder in holders for k in holder.ncattrs() if k == "coordinates"
+    }
     if "coordinates" in file.ncattrs():
         file.delncattr("coordinates")
     for name, attrs in maps.variables.items():
@@ -133,7 +135,7 @@ def write_result(
 ) -> None:
     """Write a stamped file atomically: ``maps`` at its root, and ``more_maps`` in named groups."""
     # Further maps at the root have the same frame, but for a dimension of their own.
-    frame = next((own for group, own in more_maps if group == "/"), maps).frame
+    frame = next((tiled for group, tiled in more_maps if group == "/"), maps).frame
     with atomic_output(path, overwrite) as temporary:
         write_groups(temporary, {"/": frame.assign_attrs(STAMP), **(groups or {})})
         for group, tiled in (("/", maps), *more_maps):

@@ -26,8 +26,8 @@ def _rows_and_columns(lon: xr.DataArray, lat: xr.DataArray, window: Window) -> l
         inside[inside] = window.holds(np.column_stack([east[inside], north[inside]]), GEOGRAPHIC)
         held[0][strip], held[1] = inside.any(axis=1), held[1] | inside.any(axis=0)
     # A neighbour on each side shows how large the pixels are.
-    found = [np.flatnonzero(own) for own in held]
-    return [slice(max(k[0] - 1, 0), k[-1] + 2) if len(k) else slice(0) for k in found]
+    indices = [np.flatnonzero(along) for along in held]
+    return [slice(max(k[0] - 1, 0), k[-1] + 2) if len(k) else slice(0) for k in indices]
 
 
 def crop(dataset: xr.Dataset, lon: Hashable, lat: Hashable, window: Window) -> xr.Dataset:
@@ -50,5 +50,7 @@ def pixel_steps(lon: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
     narrowing = np.cos(np.radians(np.nanmedian(lat)))
     east = near_longitude(lon, lon[located][0]) * narrowing
     sides = [np.hypot(np.diff(east, axis=k), np.diff(lat, axis=k)) for k in (0, 1)]
-    side = max((np.nanmedian(own) for own in sides if np.isfinite(own).any()), default=0)
+    side = max(
+        (np.nanmedian(lengths) for lengths in sides if np.isfinite(lengths).any()), default=0
+    )
     return np.array([side / narrowing, side]) if side else None

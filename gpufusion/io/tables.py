@@ -40,8 +40,8 @@ def _usable(
 ) -> measures.Measured:
     """A column's values, with NaN for those that are missing, fills or poor."""
     marks = [*options.missing, *table.attrs.get("missing", ())]
-    found = measures.measure(table, name, alone, marks, decimal, label)
-    values = found.values
+    measured = measures.measure(table, name, alone, marks, decimal, label)
+    values = measured.values
     dropped = {}
     if options.valid_range is not None:
         dropped["[lies|lie] outside the valid range"] = beyond(
@@ -54,11 +54,13 @@ def _usable(
         count = (rows & ~np.isnan(values)).sum()
         log.info("%s: %s.", label, describe_dropped(count, reason))
         values[rows] = np.nan
-        if found.qualifiers is not None:
-            found.qualifiers[rows & np.isin(found.qualifiers, ["<", ">"])] = ""
-    if found.limits is not None and options.detection_limit is not None:
-        found.limits[(found.qualifiers == "<") & np.isnan(found.limits)] = options.detection_limit
-    return found
+        if measured.qualifiers is not None:
+            measured.qualifiers[rows & np.isin(measured.qualifiers, ["<", ">"])] = ""
+    if measured.limits is not None and options.detection_limit is not None:
+        measured.limits[(measured.qualifiers == "<") & np.isnan(measured.limits)] = (
+            options.detection_limit
+        )
+    return measured
 
 
 def _row_wavelengths(
@@ -100,16 +102,18 @@ def _warn_if_unlike(values: np.ndarray, cell: np.ndarray, lines: np.ndarray, lab
 
 
 def _qualifiers(
-    found: list[measures.Measured], cell: np.ndarray, kept: np.ndarray, shape: tuple[int, ...]
+    columns: list[measures.Measured], cell: np.ndarray, kept: np.ndarray, shape: tuple[int, ...]
 ) -> dict[str, np.ndarray]:
     """``qualifier`` and ``detection_limit`` by cell. Of several rows, a bound's are kept."""
-    if all(own.qualifiers is None for own in found):
+    if all(column.qualifiers is None for column in columns):
         return {}
     blank = np.full(kept.shape[1], "")
-    codes = np.stack([blank if own.qualifiers is None else own.qualifiers for own in found])[kept]
-    limits = np.stack([own.values * np.nan if own.limits is None else own.limits for own in found])[
-        kept
-    ]
+    codes = np.stack(
+        [blank if column.qualifiers is None else column.qualifiers for column in columns]
+    )[kept]
+    limits = np.stack(
+        [column.values * np.nan if column.limits is None else column.limits for column in columns]
+    )[kept]
     ranked = pd.DataFrame({"bound": np.isin(codes, ["<", ">"]), "limit": limits, "code": codes})
     ranked = ranked.set_axis(cell[kept]).sort_values(list(ranked), na_position="first")
     last = ranked[~ranked.index.duplicated(keep="last")].reindex(range(math.prod(shape)))
@@ -230,7 +234,7 @@ def table_to_array(
     quantity = measures.check_one_quantity(table, chosen, label) if alone else None
     columns = [table[column] for column in (*names, *(roles[axis] for axis in axes))]
     decimal = decimal_mark(columns, options.decimal, table.attrs.get("separator", ","), label)
-    found = [_usable(table, name, alone, options, decimal, label) for name in names]
+    by_column = [_usable(table, name, alone, options, decimal, label) for name in names]
     places = places or _own_places(read_places(table, options, label, decimal), options, label)
     used = {"date": cells.name, **places.columns, "values": named.stem if named else names[0]}
     log.info("%s: the columns used are %s.", label, ", ".join(f"{k}={v}" for k, v in used.items()))
@@ -242,13 +246,13 @@ def table_to_array(
     check_sampled(cells[wanted], dates[wanted], label)
 
     # These are (columns of values, rows), or broadcast to that.
-    values = np.stack([measured.values for measured in found])
+    values = np.stack([measured.values for measured in by_column])
     wavelengths = (
         np.array(list(named.names))[:, None]
         if named
         else _row_wavelengths(table, roles.get("wavelength"), options, label)
     )
-    for name, measured in zip(names, found, strict=True):
+    for name, measured in zip(names, by_column, strict=True):
         measures.report_bounds(
             table[name], measured, options.uses_bounds and wavelengths is None, label
         )
@@ -261,7 +265,7 @@ def table_to_array(
     coords: dict[str, Any] = {**leading, "location": positions.index.to_numpy(dtype=str)}
     coords |= places.coords(positions)
     coords |= {
-        key: (dims, by_cell) for key, by_cell in _qualifiers(found, cell, kept, shape).items()
+        key: (dims, by_cell) for key, by_cell in _qualifiers(by_column, cell, kept, shape).items()
     }
     is_result = names[0] == measures.result_column(table.columns) and options.variable is None
     means = _means(values[seen], cell[seen], math.prod(shape), label).reshape(shape)
@@ -272,5 +276,5 @@ def table_to_array(
         coords,
         dims,
         str(quantity if is_result and quantity else used["values"]),
-        {"units": found[0].units} if found[0].units else {},
+        {"units": by_column[0].units} if by_column[0].units else {},
     )

@@ -30,7 +30,7 @@ def _by_months(counts: np.ndarray, origin: str) -> np.ndarray:
     year, month, day = [*map(int, re.findall(r"\d+", origin.split()[0])[:3]), 1, 1][:3]
     whole = np.floor(counts + 1e-6)
     months = np.datetime64(f"{year:04}-{month:02}") + whole.astype("timedelta64[M]")
-    first, following = (own.astype("datetime64[D]") for own in (months, months + 1))
+    first, following = (start.astype("datetime64[D]") for start in (months, months + 1))
     length = (following - first).astype(int)
     within = np.minimum(day - 1, length - 1) + np.maximum(counts - whole, 0) * length
     return first + (86_400 * within).round().astype("timedelta64[s]")
@@ -138,10 +138,10 @@ def stated_date(attrs: Mapping[Hashable, object]) -> pd.Timestamp | None:
 
 def _check_month(path: Path) -> None:
     """200601 is January 2006 or the first of June 2020, unless the names beside it say which."""
-    found = re.fullmatch(r"(\D*)20(?:0[1-9]|1[0-2])\d\d(\D*)", path.name)
-    if not found:
+    match = re.fullmatch(r"(\D*)20(?:0[1-9]|1[0-2])\d\d(\D*)", path.name)
+    if not match:
         return
-    alike = re.compile(rf"{re.escape(found[1])}(\d{{4}})(\d\d){re.escape(found[2])}")
+    alike = re.compile(rf"{re.escape(match[1])}(\d{{4}})(\d\d){re.escape(match[2])}")
     siblings = (alike.fullmatch(file.name) for file in path.parent.iterdir())
     numbers = [sibling.groups() for sibling in siblings if sibling]
     years = {int(year) for year, _ in numbers}

@@ -24,12 +24,14 @@ def _of_bands(variables: Described, array: xr.DataArray) -> list[Hashable]:
     One serves for all, since cloud edges and glint spoil all bands alike.
     """
     pattern = re.escape(normalise(array.name)) + r"_?(\d+)" + _SUFFIX
-    found = {
-        int(own[1]): name for name in variables if (own := re.fullmatch(pattern, normalise(name)))
+    by_band = {
+        int(match[1]): name
+        for name in variables
+        if (match := re.fullmatch(pattern, normalise(name)))
     }
     counts = array.count([dim for dim in array.dims if dim != "wavelength"]).values
     bands = np.rint(array["wavelength"].values[counts > counts.max() / 2]).astype(int)
-    read = [found[band] for band in bands if band in found]
+    read = [by_band[band] for band in bands if band in by_band]
     return read[len(read) // 2 :]
 
 

@@ -56,9 +56,9 @@ def parse_unit(text: str) -> Unit:
     plain = re.sub(r"[\s_^*.\u00b7]", "", plain)
     plain = re.sub(r"(?<=g)chl(orophyll)?-?a?", "", plain)
     # What follows the unit, as in "mg/l as P", says what was weighed.
-    if found := re.fullmatch(r"([numk]?g)(?:/(ml|l|dm3|m3)|(ml|l)-1|(dm|m)-3)(as.+)?", plain):
-        volume = found[2] or found[3] or f"{found[4]}3"
-        return Unit(f"concentration{found[5] or ''}", _GRAMS[found[1]] / _LITRES[volume])
+    if match := re.fullmatch(r"([numk]?g)(?:/(ml|l|dm3|m3)|(ml|l)-1|(dm|m)-3)(as.+)?", plain):
+        volume = match[2] or match[3] or f"{match[4]}3"
+        return Unit(f"concentration{match[5] or ''}", _GRAMS[match[1]] / _LITRES[volume])
     return next((unit for names, unit in _NAMED.items() if re.fullmatch(names, plain)), Unit(plain))
 
 

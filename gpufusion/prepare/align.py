@@ -35,28 +35,30 @@ def _common_geometry(
 ) -> tuple[Geometry, np.ndarray]:
     """The covariate's geometry, and the response's coordinates in it."""
     systems = crs_of(response.layout), crs_of(covariate.layout)
-    xy, own = response.xy, response.declared_units
+    xy, response_units = response.xy, response.declared_units
     if all(systems) and systems[0] != systems[1]:
-        xy, own = reproject(xy, *systems), None
+        xy, response_units = reproject(xy, *systems), None
         log.info("Projected %s onto the coordinates of %s.", response.label, covariate.label)
     elif response.geographic != covariate.geographic:
         raise InputError(
             f"{response.label} and {covariate.label}: one has lon and lat, the other x and y. "
             f"Give both the same kind of coordinates, or name the projection with {option('crs')}."
         )
-    geometry = own_geometry(covariate, xy_units or own)
+    geometry = own_geometry(covariate, xy_units or response_units)
     if covariate.geographic:
         return geometry, geometry.near(xy, covariate.xy)
-    return geometry, xy * (KM_PER_UNIT[own or geometry.units] / KM_PER_UNIT[geometry.units])
+    return geometry, xy * (
+        KM_PER_UNIT[response_units or geometry.units] / KM_PER_UNIT[geometry.units]
+    )
 
 
 def _pixel_size_km(source: Source, geometry: Geometry, xy: np.ndarray) -> float:
     """A grid cell's longer side, or the usual distance between a table's locations."""
     if not source.gridded:
         return spacing(geometry.to_km(xy))
-    own = crs_of(source.layout)
+    crs = crs_of(source.layout)
     if (
-        own
+        crs
         and xy is not source.xy
         and not np.allclose(np.ptp(xy, axis=0), np.ptp(source.xy, axis=0))
     ):
@@ -168,12 +170,12 @@ def _fitted_days(
     response: Source, covariates: Sequence[Source], covered: tuple[int, int], at: Dates | None
 ) -> tuple[np.ndarray, int, int]:
     """The days to predict on, and the fitted range. ``covered`` is the covariates' whole span."""
-    own = response.span
+    sampled = response.span
     for covariate in covariates:
         span = covariate.span
-        if own[0] > span[1] or span[0] > own[1]:
+        if sampled[0] > span[1] or span[0] > sampled[1]:
             raise InputError(
-                f"No overlap in time: {response.label} covers {describe_span(*own)} and "
+                f"No overlap in time: {response.label} covers {describe_span(*sampled)} and "
                 f"{covariate.label} covers {describe_span(*span)}. Use sources that share a period."
             )
     far = _over_a_year_outside(response.days, covered)
@@ -201,7 +203,9 @@ def _prefer_namesakes(
 ) -> np.ndarray:
     """Among pixels at one place, give each station the one with its own name."""
     index = {name: k for k, name in enumerate(covariate.names) if name}
-    namesake = np.array([index.get(name, own) for name, own in zip(names, pixel, strict=True)])
+    namesake = np.array(
+        [index.get(name, nearest) for name, nearest in zip(names, pixel, strict=True)]
+    )
     gap = geometry.to_km(covariate.xy[namesake]) - geometry.to_km(covariate.xy[pixel])
     return np.where(np.linalg.norm(gap, axis=1) <= SAME_PLACE_KM, namesake, pixel)
 
@@ -237,21 +241,26 @@ def _spectral_fields(
     response: Source, covariate: Source, wavelengths: Wavelengths | None
 ) -> dict[str, Any]:
     """What a `Problem` holds about bands."""
-    own, other = response.wavelengths, covariate.wavelengths
-    if (own is None) != (other is None):
-        plain, spectral = (response, covariate) if own is None else (covariate, response)
+    response_bands, covariate_bands = response.wavelengths, covariate.wavelengths
+    if (response_bands is None) != (covariate_bands is None):
+        plain, spectral = (response, covariate) if response_bands is None else (covariate, response)
         raise InputError(
             f"{spectral.label} holds spectra, and {plain.label} one variable. Read bands from "
             f"both with a pattern such as 'Rw*' in {option('var')}, or keep one band with "
             f"{option('where')}."
         )
     span = None
-    if own is not None and other is not None:
-        span = (float(min(own[0], other[0])), float(max(own[-1], other[-1])))
+    if response_bands is not None and covariate_bands is not None:
+        span = (
+            float(min(response_bands[0], covariate_bands[0])),
+            float(max(response_bands[-1], covariate_bands[-1])),
+        )
     return {
-        "response_wavelengths": own,
-        "covariate_wavelengths": other,
-        "wavelengths": own if wavelengths is None else resolve_wavelengths(wavelengths, span),
+        "response_wavelengths": response_bands,
+        "covariate_wavelengths": covariate_bands,
+        "wavelengths": response_bands
+        if wavelengths is None
+        else resolve_wavelengths(wavelengths, span),
         "wavelength_span": span,
     }
 

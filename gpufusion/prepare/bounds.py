@@ -24,8 +24,8 @@ def as_coordinates(array: xr.DataArray, side: np.ndarray) -> xr.DataArray:
     """The reverse of `with_limits`."""
     codes, limits = np.array(["", ">", "<"])[side], np.where(side != 0, array.values, np.nan)
     numbers = array.where(side == 0)
-    found = zip(ALL_BOUNDS, (codes, limits, numbers.values.copy()), strict=True)
-    return numbers.assign_coords({name: (array.dims, own) for name, own in found})
+    bounds = zip(ALL_BOUNDS, (codes, limits, numbers.values.copy()), strict=True)
+    return numbers.assign_coords({name: (array.dims, cells) for name, cells in bounds})
 
 
 def side_of_means(mean_side: np.ndarray) -> np.ndarray:

@@ -70,10 +70,10 @@ class Components(NamedTuple):
         if contrasts is None:
             contrasts = _noise_samples(values, points)
         if contrasts is not None:
-            own = np.diag(np.nanvar(contrasts, axis=0) + 1e-8 * spread)
+            uncorrelated = np.diag(np.nanvar(contrasts, axis=0) + 1e-8 * spread)
             # Few contrasts say little about many bands' correlations.
             doubt = bands / (bands + np.isfinite(contrasts).sum(axis=0).min())
-            noise = (1 - doubt) * Normal.fit(contrasts).covariance + doubt * own
+            noise = (1 - doubt) * Normal.fit(contrasts).covariance + doubt * uncorrelated
         normal = Normal.fit(spectra, noise)
         variances, weights = (part[..., ::-1] for part in eigh(normal.covariance, noise))
         loadings = weights.T @ noise
@@ -93,12 +93,12 @@ class Components(NamedTuple):
         """
         normal = Normal(self.mean, (self.loadings.T * self.variances) @ self.loadings)
         weights, seen = np.linalg.inv(self.loadings)[:, :count], np.isfinite(values).any(axis=2)
-        found = np.empty((2, int(seen.sum()), count))
+        moments = np.empty((2, int(seen.sum()), count))
         for rows, filled, left in normal.conditionals(values[seen]):
-            found[0, rows] = (filled - self.mean) @ weights
-            found[1, rows] = 1 - (weights * (left @ weights)).sum(axis=0) / self.variances[:count]
+            moments[0, rows] = (filled - self.mean) @ weights
+            moments[1, rows] = 1 - (weights * (left @ weights)).sum(axis=0) / self.variances[:count]
         whole = np.full((2, count, *seen.shape), np.nan)
-        whole[:, :, seen] = found.transpose(0, 2, 1)
+        whole[:, :, seen] = moments.transpose(0, 2, 1)
         return whole[0], whole[1]
 
     def observed_scores(self, values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -42,18 +42,18 @@ def read_sources(
     Every band is a covariate of its own, except in the first covariate of a response of spectra.
     """
     given = list(covariates) if isinstance(covariates, list | tuple) else [covariates]
-    each = [transforms] * len(given) if isinstance(transforms, str) else list(transforms)
+    by_covariate = [transforms] * len(given) if isinstance(transforms, str) else list(transforms)
     if not given:
         raise InputError("The list of covariates is empty. Give at least one.")
-    if len(each) != len(given):
+    if len(by_covariate) != len(given):
         raise InputError(
-            f"There are {len(each)} covariate transforms for "
+            f"There are {len(by_covariate)} covariate transforms for "
             f"{counted(len(given), 'covariate[s]')}. Give --covariate-transform once for all, or "
             "once for each."
         )
     sources = [make_source(response, "response", transform, bounds=True, imaged=False)]
     names = [transform]
-    for k, (data, name) in enumerate(zip(given, each, strict=True), 1):
+    for k, (data, name) in enumerate(zip(given, by_covariate, strict=True), 1):
         role = f"covariate {k}" if len(given) > 1 else "covariate"
         variables = split_variables(data)  # type: ignore[arg-type]
         for variable in variables:

@@ -55,9 +55,11 @@ def _scaled(graph: sparse.csr_array, km: np.ndarray) -> np.ndarray:
     centred -= centred.mean(axis=0)
     sizes, axes = np.linalg.eigh(-0.5 * centred[:, landmarks])
     widest = np.flatnonzero(sizes > 1e-9 * km.var(axis=0).sum())[::-1][:_MOST_DIMENSIONS]
-    found = -0.5 * centred.T @ (axes[:, widest] / np.sqrt(sizes[widest]))
-    spans, lake = np.ptp(found, axis=0), np.linalg.norm(np.ptp(km, axis=0))
-    return found[:, spans > max(_LEAST_OF_LAKE * lake, _LEAST_OF_WIDEST * spans.max(initial=0))]
+    coordinates = -0.5 * centred.T @ (axes[:, widest] / np.sqrt(sizes[widest]))
+    spans, lake = np.ptp(coordinates, axis=0), np.linalg.norm(np.ptp(km, axis=0))
+    return coordinates[
+        :, spans > max(_LEAST_OF_LAKE * lake, _LEAST_OF_WIDEST * spans.max(initial=0))
+    ]
 
 
 def _detours(water: Water, km: np.ndarray) -> np.ndarray:
@@ -69,10 +71,10 @@ def _detours(water: Water, km: np.ndarray) -> np.ndarray:
         step = next(steps)
         finer.append((graph, step.group))
         graph, km = step.graph, km[step.kept]
-    found = _scaled(graph, km)
+    coordinates = _scaled(graph, km)
     for graph, group in reversed(finer):
-        found = graph @ found[group] / np.diff(graph.indptr)[:, None]
-    return found
+        coordinates = graph @ coordinates[group] / np.diff(graph.indptr)[:, None]
+    return coordinates
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +91,8 @@ class Detours:
         water = Water.of(xy, km)
         if not water.has_shore:
             return None
-        found = _detours(water, km)
-        return cls(km, found.astype(np.float32)) if found.size else None
+        coordinates = _detours(water, km)
+        return cls(km, coordinates.astype(np.float32)) if coordinates.size else None
 
     @cached_property
     def _tree(self) -> KDTree:

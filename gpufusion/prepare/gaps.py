@@ -49,5 +49,5 @@ def date_means(values: np.ndarray, shrinkage: float) -> np.ndarray:
 def on_days(values: np.ndarray, days: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The columns of ``values`` (n, T, ...) for ``wanted`` days, NaN where ``days`` lacks one."""
     column = np.minimum(np.searchsorted(days, wanted), len(days) - 1)
-    found = (days[column] == wanted).reshape(-1, *[1] * (values.ndim - 2))
-    return np.where(found, values[:, column], np.nan)
+    present = (days[column] == wanted).reshape(-1, *[1] * (values.ndim - 2))
+    return np.where(present, values[:, column], np.nan)

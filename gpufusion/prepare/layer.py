@@ -41,8 +41,8 @@ class Layer:
         """Its pixel or -1 at ``points`` in km, whose ``pixel`` in the first covariate is given."""
         if self.points is None:
             return pixel
-        distance, own = self._tree.query(points)
-        return np.where(distance <= self.reach_km, own, -1)
+        distance, nearest = self._tree.query(points)
+        return np.where(distance <= self.reach_km, nearest, -1)
 
     def at(self, pixels: np.ndarray) -> np.ndarray:
         """The values (n, T) at these ``pixels``, and NaN where one is -1."""

@@ -37,9 +37,9 @@ def _read_points(points: Points, problem: Problem) -> tuple[pd.DataFrame, str]:
     listed = places.rows.drop_duplicates()
     given = places.axes
     target = crs_of(problem.layout)
-    own = crs_of(xr.Dataset(coords=places.coords(listed)))
-    if own and target and (given != axes or "x" in given):
-        listed[list(axes)] = reproject(listed[list(given)].to_numpy(), own, target)
+    points_crs = crs_of(xr.Dataset(coords=places.coords(listed)))
+    if points_crs and target and (given != axes or "x" in given):
+        listed[list(axes)] = reproject(listed[list(given)].to_numpy(), points_crs, target)
     elif given == axes and places.units:
         listed[list(axes)] *= KM_PER_UNIT[places.units] / KM_PER_UNIT[problem.xy_units]
     elif given != axes:

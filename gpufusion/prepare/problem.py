@@ -144,7 +144,9 @@ class Problem:
     @property
     def size(self) -> int:
         """The work in a fit, as a count of values. The response's are swept over many times."""
-        return _RESPONSE_WEIGHT * self.observations + sum(own.values.size for own in self.layers)
+        return _RESPONSE_WEIGHT * self.observations + sum(
+            layer.values.size for layer in self.layers
+        )
 
     @property
     def bounds(self) -> np.ndarray:
@@ -215,11 +217,11 @@ class Problem:
 
     @property
     def pixels(self) -> Places:
-        own = self.pixel_site[:, None] >= 0
-        xy = np.where(own, self.site_xy[self.pixel_site], self.pixel_xy)
+        has_site = self.pixel_site[:, None] >= 0
+        xy = np.where(has_site, self.site_xy[self.pixel_site], self.pixel_xy)
         # A pixel that repeats a site's own is that site in every way.
         pixel = np.where(
-            own[:, 0] & self.imaged, self.site_pixel[self.pixel_site], np.arange(len(xy))
+            has_site[:, 0] & self.imaged, self.site_pixel[self.pixel_site], np.arange(len(xy))
         )
         return Places(xy, pixel, self.pixel_site)
 
@@ -284,7 +286,7 @@ class Problem:
         if self.detours is not None:
             inputs["water_km"] = (("water", "dimension"), self.detours.cells)
             inputs["detours"] = (("water", "detour"), self.detours.values)
-        others = {f"covariate_{k}": own.to_dataset() for k, own in enumerate(self.others, 2)}
+        others = {f"covariate_{k}": layer.to_dataset() for k, layer in enumerate(self.others, 2)}
         return {"inputs": inputs, "layout": self.layout, **others}
 
     @classmethod

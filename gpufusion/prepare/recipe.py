@@ -39,17 +39,20 @@ class Recipe(Reduction):
                 raise InputError(
                     f"There are {len(listed)} files for the {role}. Give one, or a glob."
                 )
-            each = share_out(take(SourceOptions, given, prefix), len(listed))
-            for k, (path, own) in enumerate(zip(listed, each, strict=True), 1):
+            by_source = share_out(take(SourceOptions, given, prefix), len(listed))
+            for k, (path, keywords) in enumerate(zip(listed, by_source, strict=True), 1):
                 name = role if k == 1 else f"{role} {k}"
-                if role == "response" and own.get("uncertainty", "none") != "none":
+                if role == "response" and keywords.get("uncertainty", "none") != "none":
                     raise InputError(
                         "Only a covariate is weighted by its uncertainty. Leave out "
                         "--response-uncertainty."
                     )
                 paths[name] = path
                 options[name] = ReadOptions(
-                    window=window, uses_bounds=role == "response", weighs=role != "response", **own
+                    window=window,
+                    uses_bounds=role == "response",
+                    weighs=role != "response",
+                    **keywords,
                 )
         recipe = cls(
             paths=paths, options=options, region=region, window=window, **take(Reduction, given)

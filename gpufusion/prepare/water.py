@@ -53,8 +53,8 @@ def _grid_pairs(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         return None
     for step in (1, height, height - 1, height + 1):
         other = np.searchsorted(ranked, key + step).clip(max=len(key) - 1)
-        found = ranked[other] == key + step
-        pairs.append((np.flatnonzero(found), order[other[found]]))
+        touching = ranked[other] == key + step
+        pairs.append((np.flatnonzero(touching), order[other[touching]]))
     first, second = map(np.concatenate, zip(*pairs, strict=True))
     return (first, second) if len(first) >= _PAIRS_PER_CELL * len(key) else None
 

@@ -43,12 +43,12 @@ def by_name(array, templates):
     )
 
 
-def assert_same(found, expected):
-    if "location" in found.dims:
-        expected = expected.sel(lon=found["lon"], lat=found["lat"])
-    assert found.dims == expected.dims
-    assert_array_equal(found["wavelength"], expected["wavelength"])
-    assert_allclose(found, expected)
+def assert_same(actual, expected):
+    if "location" in actual.dims:
+        expected = expected.sel(lon=actual["lon"], lat=actual["lat"])
+    assert actual.dims == expected.dims
+    assert_array_equal(actual["wavelength"], expected["wavelength"])
+    assert_allclose(actual, expected)
 
 
 @given(

@@ -190,8 +190,8 @@ def test_flags_and_ranges(case, caplog):
     raw = xr.load_dataarray("flagv.nc")
     assert values(gf.read("flagv.nc")) == values(raw.where(raw < 252)) != values(raw)
     case("float-packed-valid-range")
-    found = values(gf.read("fscale2.nc"))
-    assert (len(found), round(min(found), 1), round(max(found), 1)) == (20, 1.0, 49.3)
+    unpacked = values(gf.read("fscale2.nc"))
+    assert (len(unpacked), round(min(unpacked), 1), round(max(unpacked), 1)) == (20, 1.0, 49.3)
     case("quality-zero-is-best")
     nasa, cci = xr.load_dataset("nasa.nc"), xr.load_dataset("cci.nc")
     with caplog.at_level(logging.INFO, "gpufusion"):
@@ -219,8 +219,8 @@ def test_x_and_y_in_degrees(case):
     case("xy-in-degrees")
     expected = LOGS.fit("samples.csv", "lonlat.nc").predict()
     for source in ("xy.nc", gf.read("xy_nocrs.nc", crs="EPSG:4326")):
-        found = LOGS.fit("samples.csv", source).predict()
-        xr.testing.assert_allclose(found.sortby("lat"), expected.sortby("lat"), rtol=1e-4)
+        maps = LOGS.fit("samples.csv", source).predict()
+        xr.testing.assert_allclose(maps.sortby("lat"), expected.sortby("lat"), rtol=1e-4)
 
 
 def place_of(name):

@@ -43,7 +43,8 @@ def write_tif(path, values, crs="EPSG:32617", corner=(300_000, 4_620_000), step=
 
 def write_layer(path, shapes, crs, layer=None, **fields):
     columns = [
-        np.array(own, dtype=object if isinstance(own[0], str) else None) for own in fields.values()
+        np.array(cells, dtype=object if isinstance(cells[0], str) else None)
+        for cells in fields.values()
     ]
     pyogrio.raw.write(
         str(path),
@@ -133,14 +134,16 @@ def test_every_form_of_a_grid_gives_the_same_maps_in_the_right_place(
     assert np.abs((metres["estimate"].values - degrees["estimate"]) / degrees["sd"]).max() < error
     np.testing.assert_allclose(metres["sd"], degrees["sd"], rtol=error / 3)
     for k, fit in enumerate(fits):
-        found = fit.predict()
+        predicted = fit.predict()
         for name in ("estimate", "sd"):
-            np.testing.assert_allclose(found[name], (degrees if k < 3 else metres)[name], rtol=1e-5)
+            np.testing.assert_allclose(
+                predicted[name], (degrees if k < 3 else metres)[name], rtol=1e-5
+            )
         assert fit.settings["range_km"] == pytest.approx(fits[0].settings["range_km"], rel=0.02)
         fit.save(folder / f"{k}.nc")
         fit.save_predictions(folder / f"{k}.tif")
         for name in (f"netcdf:{folder}/{k}.nc:estimate", folder / f"{k}.tif"):
-            place = lons[4], lats[1], float(found["estimate"][0, 1, 4])
+            place = lons[4], lats[1], float(predicted["estimate"][0, 1, 4])
             np.testing.assert_allclose(centre(name, 1, 4), place, atol=1e-5)
     assert [fit.predict()["x"].attrs["units"] for fit in fits[4:]] == [
         "m",
@@ -167,8 +170,8 @@ def test_a_rotated_pole_gives_true_degrees():
         "grid_north_pole_longitude": -170.0,
     }
     grid = xr.DataArray([[[1.0, 2], [3, 4]]], {"time": DATES[:1], "y": [0.0, 1], "x": [0.0, 1]})
-    found = gf.read(grid.assign_coords(crs=((), 0, pole)))
-    np.testing.assert_allclose([found["lon"][[0, 2]], found["lat"][[0, 2]]], [[10, 10], [50, 51]])
+    array = gf.read(grid.assign_coords(crs=((), 0, pole)))
+    np.testing.assert_allclose([array["lon"][[0, 2]], array["lat"][[0, 2]]], [[10, 10], [50, 51]])
 
 
 def test_each_band_has_its_scale_and_nodata(tmp_path):
@@ -405,7 +408,7 @@ def test_a_shared_word_does_not_make_a_flag_the_variables_own(grid):
 def test_the_basins_of_one_lake_need_no_id(grid):
     halves = [shapely.box(-83.4, 41.6, -83.3, 41.7), shapely.box(-83.4, 41.7, -83.3, 41.8)]
     features = [
-        {"id": k, "geometry": json.loads(shapely.to_geojson(own))} for k, own in enumerate(halves)
+        {"id": k, "geometry": json.loads(shapely.to_geojson(half))} for k, half in enumerate(halves)
     ]
     assert kept(gf.read(grid, lake_mask={"features": features})) == [0, 4]
 
@@ -442,8 +445,10 @@ def test_maps_as_geotiff_and_csv(lake, tmp_path, monkeypatch):
     assert len(rows) == expected["estimate"].count()
     at_rows = expected.sel(rows[["time", "lon", "lat"]].to_xarray())
     for name in expected:
-        found = gf.read(tmp_path / ("out.tif" if name == "estimate" else f"out_{name}.tif"))
-        xr.testing.assert_allclose(found.sortby("lat"), expected[name].drop_vars("crs"), rtol=1e-6)
+        written = gf.read(tmp_path / ("out.tif" if name == "estimate" else f"out_{name}.tif"))
+        xr.testing.assert_allclose(
+            written.sortby("lat"), expected[name].drop_vars("crs"), rtol=1e-6
+        )
         np.testing.assert_allclose(rows[name], at_rows[name], rtol=1e-9)
     (tmp_path / "out.tif").unlink()
     with pytest.raises(gf.InputError, match=r"out_log_sd\.tif: the file exists"):

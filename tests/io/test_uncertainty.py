@@ -32,21 +32,21 @@ def test_a_stated_uncertainty_is_read(tmp_path, as_table, names, variable, optio
     values, dataset = product(**dict(zip(names, (1.0, -2.0), strict=True)))
     path = tmp_path / ("product.csv" if as_table else "product.nc")
     dataset.to_dataframe().to_csv(path) if as_table else dataset.to_netcdf(path)
-    found = gf.read(path, variable, **{"uncertainty": "auto"} | options)
-    assert sorted(found.values.ravel()) == sorted(values.values.ravel())
+    array = gf.read(path, variable, **{"uncertainty": "auto"} | options)
+    assert sorted(array.values.ravel()) == sorted(values.values.ravel())
     assert "uncertainty" not in gf.read(path, variable).coords
     if power is None:
-        assert "uncertainty" not in found.coords
+        assert "uncertainty" not in array.coords
         return
-    expected = 2 * found.values**power / 100 ** (power - 1)
-    np.testing.assert_allclose(found["uncertainty"], expected, rtol=1e-6)
-    np.testing.assert_allclose(gf.read(found[::-1])["uncertainty"].sortby("time"), expected, 1e-6)
-    np.testing.assert_allclose(gf.time_means(found)["uncertainty"][0], expected.mean(0), 1e-6)
+    expected = 2 * array.values**power / 100 ** (power - 1)
+    np.testing.assert_allclose(array["uncertainty"], expected, rtol=1e-6)
+    np.testing.assert_allclose(gf.read(array[::-1])["uncertainty"].sortby("time"), expected, 1e-6)
+    np.testing.assert_allclose(gf.time_means(array)["uncertainty"][0], expected.mean(0), 1e-6)
 
 
 def test_spectra_take_the_uncertainty_of_a_band_that_has_values(real_data):
-    found = gf.read(real_data / "formats/lakes_cci_maggiore.csv", "Rw*", uncertainty="auto")
-    assert found["uncertainty"].count() > 0.5 * found.notnull().any("wavelength").sum()
+    spectra = gf.read(real_data / "formats/lakes_cci_maggiore.csv", "Rw*", uncertainty="auto")
+    assert spectra["uncertainty"].count() > 0.5 * spectra.notnull().any("wavelength").sum()
 
 
 def half_seen():
@@ -71,7 +71,7 @@ def test_a_saved_array_keeps_its_water_and_its_uncertainty(tmp_path):
     product = xr.Dataset({"chla": image, "chla_uncertainty": image - 44})
     source = gf.read(product, lake_mask=mask, uncertainty="auto")
     source.to_netcdf(tmp_path / "saved.nc")
-    first, second = (ImageSeries.read(own, "none") for own in (source, tmp_path / "saved.nc"))
+    first, second = (ImageSeries.read(given, "none") for given in (source, tmp_path / "saved.nc"))
     assert len(second.xy) == len(ImageSeries.read(gf.read(tmp_path / "saved.nc"), "none").xy) == 80
     assert np.ptp(first.stated) > 1
     np.testing.assert_array_equal(first.stated, second.stated)

@@ -128,8 +128,8 @@ def test_rows_are_interpolated_as_numpy_would_one_by_one(seed, dates):
     rng = np.random.default_rng(seed)
     days, wanted = np.sort(rng.choice(30, dates, replace=False)), np.arange(-2, 33)
     values = np.where(rng.random((5, dates)) < 0.5, np.nan, rng.normal(size=(5, dates)))
-    for row, found in zip(values, interpolate_rows(values, days, wanted), strict=True):
+    for row, interpolated in zip(values, interpolate_rows(values, days, wanted), strict=True):
         seen = np.isfinite(row)
         np.testing.assert_allclose(
-            found, np.interp(wanted, days[seen], row[seen]) if seen.any() else np.nan
+            interpolated, np.interp(wanted, days[seen], row[seen]) if seen.any() else np.nan
         )
