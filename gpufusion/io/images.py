@@ -216,9 +216,8 @@ class ImageReader:
             self._drop(
                 values, beyond(values, *options.valid_range), "[lies|lie] outside the valid range"
             )
-        for screen in (
-            (*chosen, *self._quality_screens(dataset, name, label)) if values.size else ()
-        ):
+        applied = [*chosen, *self._quality_screens(dataset, name, label)] if values.size else []
+        for screen in applied:
             rating = dataset[screen.variable]
             if "time" not in grid_roles(rating):
                 rating = rating.assign_coords(time=array["time"].values[0])
