@@ -193,7 +193,7 @@ class ImageReader:
     ) -> xr.DataArray:
         options, packing = self.options, Packing(dataset[name])
         whole = standardise(dataset[name], label, options)
-        self.left_out["have no position"] += whole.attrs.pop("unlocated", 0)
+        self.left_out["[has|have] no position"] += whole.attrs.pop("unlocated", 0)
         if rest is not None:
             self._dater.check_rivals(whole, rest, label)
         if "location" not in whole.dims:

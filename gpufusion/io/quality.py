@@ -152,7 +152,7 @@ def _by_flag(variables: Described, options: ReadOptions, label: str) -> Screen:
             kept &= masked != states[flag] if flag in states else masked == 0
         return kept
 
-    return Screen(holders[0], keeps, f"are flagged {', '.join(wanted)} in {holders[0]}")
+    return Screen(holders[0], keeps, f"[is|are] flagged {', '.join(wanted)} in {holders[0]}")
 
 
 def screens(variables: Described, name: Hashable, options: ReadOptions, label: str) -> list[Screen]:

@@ -1,3 +1,4 @@
+import logging
 import warnings
 
 import netCDF4
@@ -158,6 +159,22 @@ def test_a_sound_file_is_never_called_damaged(tmp_path):
     with pytest.raises(gf.InputError, match=r"fortnights since.*Correct its units") as refusal:
         gf.read(write_raw(tmp_path / "a.nc", [1], "f4", {"units": "fortnights since 2020-01-01"}))
     assert "again" not in str(refusal.value)
+
+
+def test_one_value_that_is_left_out_is_told_in_the_singular(grid, caplog):
+    flags = (grid == 5).astype("i1").assign_attrs(flag_masks=[1], flag_meanings="cloud")
+    lon, lat = np.meshgrid([1.0, 1.1], [46.0, 45.9])
+    lon[0, 0] = np.nan
+    swath = xr.DataArray(
+        np.ones((1, 2, 2)),
+        {"time": grid["time"][:1], "lon": (("row", "col"), lon), "lat": (("row", "col"), lat)},
+        ("time", "row", "col"),
+    )
+    with caplog.at_level(logging.INFO, "gpufusion"):
+        gf.read(xr.Dataset({"chl": grid, "flags": flags}), "chl", drop_flags="cloud")
+        gf.read(swath)
+    assert "1 value is flagged cloud in flags, and counts as missing" in caplog.text
+    assert "1 value has no position, and counts as missing" in caplog.text
 
 
 def test_real_grids(real_data):
