@@ -56,7 +56,7 @@ class Joint:
                 design=self.design,
                 response=self.count,
                 count=self.count,
-                scatter=0.0,
+                within=0.0,
                 basis=self.bases[0],
                 patterns=self.patterns,
                 lake_covariance=self.lake_covariance,
@@ -67,15 +67,17 @@ class Joint:
             # Several sites share each patch, and the data count ``binned`` times in the mass.
             with mock.patch("gpufusion.fusion.sampler.binned._PATCHES_PER_KNOT", 1):
                 regression.binned = BinnedRegression(regression, self.bases, rng.random((sites, 2)))
-            regression.binned._products = [binned * own for own in regression.binned._products]
+            regression.binned._products = [
+                binned * products for products in regression.binned._products
+            ]
         self.model = Model(
-            self.backend,
-            Series(np.empty((self.basis.bands, size, sites)), *[None] * 3),
-            self.fixed,
-            FIELDS,
-            regression,
-            self.rates,
-            terms,
+            backend=self.backend,
+            response=Series(np.empty((self.basis.bands, size, sites)), *[None] * 3),
+            covariate=self.fixed,
+            fields=FIELDS,
+            regression=regression,
+            rates=self.rates,
+            shared=terms,
         )
 
     def weights(self, count):
@@ -136,7 +138,7 @@ class Joint:
         return state._replace(curve=self.curve(state))
 
     def _observe(self, design, count, mean, precision):
-        """Up to two observations per cell: their series, their means and their scatter."""
+        """Up to two observations per cell: their series, means and squares about those."""
         raw = np.stack([mean + self.normal(precision, *count.shape) for _ in range(2)])
         used = np.stack([count >= 1, count >= 2])[:, None]
         means = (raw * used).sum(axis=0) / np.maximum(count, 1)
@@ -148,12 +150,12 @@ class Joint:
     def data(self, state):
         """Fresh data given the parameters: the model that holds them, and the state to match."""
         p, mean = state.precisions, self.design @ state.curve + self.dated(state)
-        response, self.y, self.y_scatter = self._observe(
+        response, self.y, self.y_within = self._observe(
             self.design, self.count, mean, p["response"]
         )
         model = replace(self.model, response=response)
         if self.is_shared:
-            shared = model.shared._replace(response=self.y, scatter=self.y_scatter)
+            shared = model.shared._replace(response=self.y, within=self.y_within)
             return replace(model, shared=shared), state._replace(score=self.score(state))
         mean = self.covariate_design @ state.covariate
         covariate, self.x, _ = self._observe(
@@ -188,23 +190,20 @@ class Joint:
     def statistics(self, state):
         """Light-tailed functions of parameters and data, (chains,) each."""
         terms, p = self.terms(state)
-        found = {f"log {name} precision": np.log(value) for name, value in p.items()}
-        found |= {f"log {name} precision, squared": np.log(v) ** 2 for name, v in p.items()}
+        statistics = {f"log {name} precision": np.log(value) for name, value in p.items()}
+        statistics |= {f"log {name} precision, squared": np.log(v) ** 2 for name, v in p.items()}
         standard = {}
         for name, values in terms.items():
             flat = values.reshape(self.chains, -1)
             z = standard[name] = flat * np.sqrt(np.reshape(p.get(name, 1.0), (-1, 1)))
-            found[f"{name}, size"] = np.log((flat**2).sum(axis=1))
-            found[f"{name}, standard size"] = (z**2).sum(axis=1)
-            found[f"{name}, sum"] = z.sum(axis=1)
-            found[f"{name}, sum squared"] = z.sum(axis=1) ** 2
-        names = list(standard)
-        for k, first in enumerate(names):
-            for second in names[:k]:
-                found[f"{first} x {second}"] = standard[first].sum(axis=1) * standard[second].sum(
-                    axis=1
-                )
-        return found
+            statistics[f"{name}, size"] = np.log((flat**2).sum(axis=1))
+            statistics[f"{name}, standard size"] = (z**2).sum(axis=1)
+            statistics[f"{name}, sum"] = z.sum(axis=1)
+            statistics[f"{name}, sum squared"] = z.sum(axis=1) ** 2
+        sums = {name: z.sum(axis=1) for name, z in standard.items()}
+        for second, first in itertools.combinations(sums, 2):
+            statistics[f"{first} x {second}"] = sums[first] * sums[second]
+        return statistics
 
     def z_scores(self, steps, rounds=4):
         """How far ``steps`` move each statistic's mean, in standard errors.

@@ -92,7 +92,7 @@ class UntidyJoint(Joint):
         error = value - self.design @ state.curve - self.dated(state)
         shift, normal = np.tanh(value - self.y), np.tanh(error - (value - self.y))
         size = np.tanh(error) ** 2
-        each = {
+        by_sample = {
             "shift": shift,
             "shift squared": shift**2,
             "shift x normal part": shift * normal,
@@ -103,10 +103,10 @@ class UntidyJoint(Joint):
             "beyond the limit": np.tanh(value - self.given) * self.side,
             "beyond the limit, squared": np.tanh((value - self.given) / 3) ** 2,
         }
-        found = {name: (values * self.seen).sum(axis=(1, 2)) for name, values in each.items()}
+        sums = {name: (values * self.seen).sum(axis=(1, 2)) for name, values in by_sample.items()}
         return (
             super().statistics(state)
-            | found
+            | sums
             | {"eta": eta.sum(axis=1), "eta squared": (eta**2).sum(axis=1)}
         )
 

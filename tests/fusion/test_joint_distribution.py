@@ -146,7 +146,7 @@ def test_every_update_has_a_planted_error():
 
 @pytest.mark.parametrize(
     ("step", "case", "right", "wrong"),
-    [(step, *own) for step, own in PLANTED.items()] + list(MORE_PLANTED.values()),
+    [(step, *error) for step, error in PLANTED.items()] + list(MORE_PLANTED.values()),
     ids=[*(step.__name__ for step in PLANTED), *MORE_PLANTED],
 )
 def test_a_planted_error_is_caught(step, case, right, wrong, monkeypatch, tmp_path):

@@ -36,6 +36,7 @@ from gpufusion.fusion.sampler.projection import Projection
 _PATCHES_PER_KNOT = 2
 # With fewer sites to a knot, or fewer multiply-adds in one Gram matrix, the exact draw is as quick.
 _SITES_PER_KNOT, _LEAST_WORK = 20, 5e6
+# The patches' Gram matrices are kept, and may hold this many values in all.
 _MOST_VALUES = 30_000_000
 
 # What a path holds for each weight: its momentum at first and now, how far it has come, and the
@@ -142,13 +143,17 @@ class BinnedRegression:
     """Moves the weights of the model in `FieldRegression`, for sites at ``points`` (n, dims)."""
 
     def __init__(self, fields: Projection, bases: Sequence[np.ndarray], points: np.ndarray) -> None:
-        self._backend, self._fields, put = fields.backend, fields, fields.backend.to_device
+        self._backend = fields.backend
+        self._fields = fields
+        put = fields.backend.to_device
         sizes, size = fields.sizes, sum(fields.sizes)
         patch = compact_groups(points, min(_PATCHES_PER_KNOT * max(sizes), len(points)))
         members = np.split(np.argsort(patch, kind="stable"), np.cumsum(np.bincount(patch))[:-1])
         # Patches differ in size by one at most, and the smaller ones count a site twice.
         longest = max(map(len, members))
-        self._members = put(np.stack([np.resize(own, longest) for own in members]).astype(float))
+        self._members = put(
+            np.stack([np.resize(sites, longest) for sites in members]).astype(float)
+        )
         pairs = list(combinations_with_replacement(range(len(bases)), 2))
         # Each entry of P is in the block of some pair of fields, at some place.
         places, products = np.empty((size, size, 2)), []
@@ -158,29 +163,30 @@ class BinnedRegression:
             places[fields.parts[g], fields.parts[f]] = where.transpose(1, 0, 2)
             places[fields.parts[f], fields.parts[g]] = where
             if pair == 0 or not fields.alike:
-                each = [(bases[f][:, own] @ bases[g][:, own].T).ravel()[kept] for own in members]
-                products.append(put(np.stack(each) / longest))
-        self._pairs, self._places, self._products = (
-            put(np.array(pairs, float)),
-            put(places),
-            products,
-        )
+                grams = (bases[f][:, sites] @ bases[g][:, sites].T for sites in members)
+                products.append(put(np.stack([gram.ravel()[kept] for gram in grams]) / longest))
+        self._pairs = put(np.array(pairs, float))
+        self._places = put(places)
+        self._products = products
         self.work = size * (5 * len(points) + len(members) * size / 2) + size**3 / 6
 
     def _mass(self, scale: Array, prior: Array) -> Array:
         """P, (C J, R, R)."""
-        backend, xp, (fields, *_, n) = self._backend, self._backend.xp, scale.shape
+        backend, xp = self._backend, self._backend.xp
+        fields, *_, n = scale.shape
         scale, size = scale.reshape(fields, -1, n), len(self._places)
-        pairs, tasks, patches = len(self._pairs), scale.shape[1], len(self._members)
+        pairs = len(self._pairs)
+        tasks = scale.shape[1]
+        patches = len(self._members)
         sums = xp.empty((pairs, tasks, patches))
         backend.run(_patch_sums, (tasks, pairs, patches), self._pairs, self._members, scale, sums)
-        blocks = xp.empty((pairs, tasks, max(own.shape[1] for own in self._products)))
+        blocks = xp.empty((pairs, tasks, max(products.shape[1] for products in self._products)))
         if self._fields.alike:
             stacked = blocks.reshape(pairs * tasks, -1)
             backend.product(sums.reshape(-1, patches), self._products[0], stacked)
         else:
-            for pair, own in enumerate(self._products):
-                backend.product(sums[pair], own, blocks[pair, :, : own.shape[1]])
+            for pair, products in enumerate(self._products):
+                backend.product(sums[pair], products, blocks[pair, :, : products.shape[1]])
         mass = xp.empty((tasks, size, size))
         backend.run(_assemble, mass.shape, self._places, blocks, self._fields.owner, prior, mass)
         return mass
@@ -195,15 +201,19 @@ class BinnedRegression:
         is one less the cosine of its angle, so at one it would end in an independent draw.
         ``space`` is two arrays (C, J, F, n) to work in.
         """
-        backend, xp, fields, shape = self._backend, self._backend.xp, self._fields, weights.shape
-        lower, (changes, weighted) = backend.cholesky(self._mass(scale, prior)), space
-        path, ends, move = xp.empty((4, *shape)), xp.empty((2, *shape[:2])), xp.zeros(shape)
+        backend, xp = self._backend, self._backend.xp
+        fields = self._fields
+        shape = weights.shape
+        lower = backend.cholesky(self._mass(scale, prior))
+        changes, weighted = space
+        path = xp.empty((4, *shape))
+        ends = xp.empty((2, *shape[:2]))
+        move = xp.zeros(shape)
         rng.fill(path[_FIRST_MOMENTUM])
 
         def solve(vectors: Array, transposed: bool) -> Array:
-            return backend.solve_lower(lower, vectors.reshape(-1, shape[2]), transposed).reshape(
-                shape
-            )
+            solved = backend.solve_lower(lower, vectors.reshape(-1, shape[2]), transposed)
+            return solved.reshape(shape)
 
         for leaps in range(3):
             if leaps:

@@ -1,5 +1,6 @@
 """Host arrays to the device constants of the shared terms."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,22 +27,25 @@ def _pattern(
     values = design @ spec.coefficients
     gram_coefficients = design.T @ (values[:, None] * count)
     return Pattern(
-        spec.name,
-        backend.to_device(spec.coefficients),
-        backend.to_device(values),
-        (float(spec.coefficients @ spec.coefficients), float(values @ values)),
-        backend.to_device(gram_coefficients),
-        backend.to_device(values**2 @ count),
-        FieldRegression(backend, [basis, spec.regressor[None]]),
+        name=spec.name,
+        coefficients=backend.to_device(spec.coefficients),
+        values=backend.to_device(values),
+        norms=(float(spec.coefficients @ spec.coefficients), float(values @ values)),
+        gram_coefficients=backend.to_device(gram_coefficients),
+        information=backend.to_device(values**2 @ count),
+        regression=FieldRegression(backend, [basis, spec.regressor[None]]),
     )
 
 
 def _windows(backend: Backend, covariance: np.ndarray, length: int) -> tuple[Window, ...]:
+    """Runs of at most ``length`` dates. With Q the prior's precision, run w given the rest is
+
+    ``N(-Q_ww^-1 Q_w,rest lake_rest, Q_ww^-1)``.
+    """
     precision, dates = np.linalg.inv(covariance), len(covariance)
+    edges = np.linspace(0, dates, math.ceil(dates / length) + 1).astype(int).tolist()
     windows = []
-    for first, last in pairwise(
-        np.linspace(0, dates, -(-dates // length) + 1).astype(int).tolist()
-    ):
+    for first, last in pairwise(edges):
         part = slice(first, last)
         root = np.linalg.inv(np.linalg.cholesky(precision[part, part]))
         pull = -precision[:, part] @ root.T @ root
@@ -63,7 +67,7 @@ def make_shared(
     design: np.ndarray,
     response: np.ndarray,
     count: np.ndarray,
-    scatter: float,
+    within: float,
     basis: np.ndarray,
     patterns: Sequence[PatternSpec],
     lake_covariance: np.ndarray,
@@ -72,7 +76,7 @@ def make_shared(
     """Precompute all that depends only on where and when the response was seen.
 
     ``design`` is (T, m), ``response`` and ``count`` (T, n), the intercept's ``basis`` (r, n) and
-    ``lake_covariance`` (T, T).
+    ``lake_covariance`` (T, T). ``within`` is as in `Shared`.
     """
     spectrum = np.empty((len(count), len(basis)))
     rotation = np.empty((*spectrum.shape, len(basis)))
@@ -90,7 +94,7 @@ def make_shared(
         response=put(np.nan_to_num(response)[None]),
         count=put(count),
         counts=put(count.sum(axis=1)),
-        scatter=put(np.array([float(scatter)])),
+        within=put(np.array([float(within)])),
         rotation=put(rotation),
         spectrum=put(np.maximum(spectrum, 0.0)),
         ones=put(((count @ basis.T)[:, None] @ rotation)[:, 0]),

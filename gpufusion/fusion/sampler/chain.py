@@ -11,7 +11,7 @@ from gpufusion.fusion.sampler.daily import draw_dates, update_score
 from gpufusion.fusion.sampler.errors import draw_errors, start_errors
 from gpufusion.fusion.sampler.exchange import exchange_intercept
 from gpufusion.fusion.sampler.fields import BINNED, draw_fields, move_fields
-from gpufusion.fusion.sampler.model import Model, Size, Spectra, State, numbered, weigh
+from gpufusion.fusion.sampler.model import Model, Shared, Size, Spectra, State, numbered, weigh
 from gpufusion.fusion.sampler.patterns import draw_pattern
 from gpufusion.fusion.sampler.rescale import rescale_field
 from gpufusion.fusion.sampler.spectra import BLOCK, draw_intercept
@@ -22,16 +22,24 @@ Step = Callable[[Model, State, Random, float], State]
 
 # Starting precisions are log-normal about a guess: 95% within a factor of ten.
 _DISPERSION = 1.15
+# At the start p_c is at most this share of the intercept's precision. A weak tie to the fields lets
+# each source settle its own curves. Otherwise the covariate's can bend to fit the random fields,
+# and hold a chain in a minor mode.
 _LOOSE = 0.1
+# A guided walk's step in the log of a precision, before warm-up tunes it.
+_FIRST_STEP = 0.3
 # A binned step this short mixes no faster, for its cost, than the exact draw.
 _SHORT = 0.3
+# The binned move is judged by this quantile of its steps, over chains and basis functions.
+_SHORT_QUANTILE = 0.2
 # What a sweep costs in calls alone, counted as multiply-adds.
 _OVERHEAD = 2e6
-# The same for what `draw_errors` does to one value.
+# What `draw_errors` costs for one value, in multiply-adds.
 _ERRORS = 1000
 
 
 def steps(model: Model, binned: bool = False) -> tuple[Step, ...]:
+    """The steps of one sweep, in order."""
     shared = () if model.shared is None else (draw_dates, draw_pattern, exchange_intercept)
     block = () if model.block is None else (draw_intercept,)
     fields = move_fields if binned else draw_fields
@@ -58,6 +66,16 @@ def _add_date_terms(
     for weight in range(basis.shape[1]):
         total += basis[k, weight] * daily[c, int(dates[k]), weight]
     fused[c, k] += total
+
+
+def _from_prior(rng: Random, precision: Array, rows: int, columns: int) -> Array:
+    """Normal values (C, rows, columns) about zero, with each chain's ``precision`` (C,)."""
+    spread = (precision**-0.5).reshape(-1, 1, 1)
+    return spread * rng.normal((len(precision), rows, columns))
+
+
+def _named_precisions(state: State) -> dict[str, Array]:
+    return {f"{name}_precision": precision for name, precision in state.precisions.items()}
 
 
 class NsdSampler:
@@ -102,47 +120,65 @@ class NsdSampler:
 
     def start(self, rng: Random, chains: int) -> State:
         model, xp = self.model, self.model.xp
-        shape = (chains, *model.shape[1:])
+        state = self._start_curves(rng, chains)
+        if model.regression.binned is not None:
+            lengths = xp.ones(state.curve.shape[:2])
+            state = state._replace(binned=True, tuning=state.tuning | {BINNED: lengths})
+        if isinstance(model.response, Spectra):
+            weighted = {
+                source: weigh(self.backend, getattr(model, source), state.precisions[source])
+                for source in ("response", "covariate")
+            }
+            tuning = state.tuning | {BLOCK: xp.ones((chains,))}
+            return state._replace(weighted=weighted, tuning=tuning)
+        return state if model.shared is None else self._start_shared(model.shared, state, rng)
+
+    def _start_curves(self, rng: Random, chains: int) -> State:
+        """Dispersed precisions, and the fields and the scatter from their priors given those."""
+        model, xp = self.model, self.model.xp
+        _, m, n = model.shape
         precisions = {
             name: xp.exp(_DISPERSION * rng.normal((chains, *np.shape(variance))))
             / self.backend.to_device(np.atleast_1d(variance))
             for name, variance in self._variances.items()
         }
-
-        def from_prior(name: str, *size: int) -> Array:
-            spread = (precisions[name] ** -0.5).reshape(chains, *[1] * len(size))
-            return spread * rng.normal((chains, *size))
-
         bases = list(zip(model.fields, model.regression.bases, strict=True))
-        weights = tuple(from_prior(name, shape[1], len(basis)) for name, basis in bases)
+        weights = tuple(_from_prior(rng, precisions[name], m, len(basis)) for name, basis in bases)
         values = xp.stack([project(w, b) for w, (_, b) in zip(weights, bases, strict=True)])
-        covariate = xp.zeros(shape) if model.paired else model.covariate
-        scatter = from_prior(model.names.scatter, *shape[1:])
-        tuning = {name: xp.full((chains,), 0.3) for name in precisions}
+        covariate = xp.zeros((chains, m, n)) if model.paired else model.covariate
+        scatter = _from_prior(rng, precisions[model.names.scatter], m, n)
+        tuning = {name: xp.full((chains,), _FIRST_STEP) for name in precisions}
         tuning |= {name: xp.zeros(w.shape) for name, w in zip(model.fields, weights, strict=True)}
-        # A weak tie to the fields at first lets each source settle its own curves. Otherwise
-        # the covariate's can bend to fit the random fields, and hold a chain in a minor mode.
         precisions[model.names.scatter] = _LOOSE * xp.minimum(
             precisions["intercept"], precisions[model.names.scatter]
         )
-        curve = values[0] + values[1] * covariate + scatter
-        score = model.response.score
-        state = State(curve, scatter, covariate, weights, values, precisions, score, tuning)
-        state = state._replace(others=tuple(xp.zeros(shape) for _ in model.others))
-        if model.regression.binned is not None:
-            tuning[BINNED], state = xp.ones(shape[:2]), state._replace(binned=True)
-        if isinstance(model.response, Spectra):
-            sources = {name: getattr(model, name) for name in ("response", "covariate")}
-            weighted = {k: weigh(self.backend, v, precisions[k]) for k, v in sources.items()}
-            return state._replace(weighted=weighted, tuning=tuning | {BLOCK: xp.ones((chains,))})
-        if (shared := model.shared) is None:
-            return state
+        return State(
+            curve=values[0] + values[1] * covariate + scatter,
+            scatter=scatter,
+            covariate=covariate,
+            weights=weights,
+            values=values,
+            precisions=precisions,
+            score=model.response.score,
+            tuning=tuning,
+            others=tuple(xp.zeros((chains, m, n)) for _ in model.others),
+        )
+
+    def _start_shared(self, shared: Shared, state: State, rng: Random) -> State:
+        """Add daily fields from their prior. The lake-wide series and the sizes start at zero."""
+        model, xp = self.model, self.model.xp
+        chains, _, n = state.curve.shape
         dates, r, _ = shared.rotation.shape
-        lake, daily = xp.zeros((chains, dates)), from_prior(model.names.daily, dates, r)
-        none = Size(xp.zeros((chains, r)), xp.zeros((chains, shape[2])), xp.zeros((chains, 1)))
-        state = state._replace(lake=lake, daily=daily, sizes=(none,) * len(shared.patterns))
-        state = state if model.errors is None else start_errors(model, state)
-        update_score(model, shared, state := state._replace(score=xp.empty(shape)))
+        zero = Size(xp.zeros((chains, r)), xp.zeros((chains, n)), xp.zeros((chains, 1)))
+        state = state._replace(
+            lake=xp.zeros((chains, dates)),
+            daily=_from_prior(rng, state.precisions[model.names.daily], dates, r),
+            sizes=(zero,) * len(shared.patterns),
+            score=xp.empty(state.curve.shape),
+        )
+        if model.errors is not None:
+            state = start_errors(model, state)
+        update_score(model, shared, state)
         return state
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
@@ -152,9 +188,10 @@ class NsdSampler:
 
     def review(self, state: State) -> State:
         """Give up the binned move if it has had to shorten its steps too far."""
-        if state.binned and np.quantile(self.backend.to_host(state.tuning[BINNED]), 0.2) < _SHORT:
-            return state._replace(binned=False)
-        return state
+        if not state.binned:
+            return state
+        length = np.quantile(self.backend.to_host(state.tuning[BINNED]), _SHORT_QUANTILE)
+        return state._replace(binned=False) if length < _SHORT else state
 
     def trace(self, state: State) -> dict[str, Array]:
         run, fused = self.backend.run, self.model.xp.empty((len(state.curve), len(self._sites)))
@@ -162,17 +199,17 @@ class NsdSampler:
         if self.model.shared is not None:
             terms = self._dates, self._basis, state.lake, state.daily
             run(_add_date_terms, fused.shape, *terms, fused)
-        found = {f"{name}_precision": p for name, p in state.precisions.items()}
+        precisions = _named_precisions(state)
         if (errors := self.model.errors) is not None:
             # That of a sound sample, whatever its class and its station.
             floor, rest = errors.usual
-            found["response_precision"] = 1 / (floor / state.precisions["response"] + rest)
-        return found | {MONITORED: fused}
+            precisions["response_precision"] = 1 / (floor / state.precisions["response"] + rest)
+        return precisions | {MONITORED: fused}
 
     def snapshot(self, state: State) -> dict[str, Array]:
-        kept = {f"{name}_precision": p for name, p in state.precisions.items()}
+        kept = _named_precisions(state)
         kept |= dict(zip(self.model.fields, state.weights, strict=True))
-        kept |= {numbered("covariate", k): own.copy() for k, own in enumerate(state.others, 1)}
+        kept |= {numbered("covariate", k): d.copy() for k, d in enumerate(state.others, 1)}
         if shared := self.model.shared:
             kept |= {"lake": state.lake, self.model.names.daily: state.daily}
             for pattern, size in zip(shared.patterns, state.sizes, strict=True):

@@ -24,7 +24,7 @@ from gpufusion.fusion.sampler.model import (
     numbered,
 )
 from gpufusion.fusion.sampler.spectra import draw_band_precisions
-from gpufusion.fusion.sampler.sums import column_squares, explained_squares
+from gpufusion.fusion.sampler.sums import column_square, column_squares, explained_squares
 from gpufusion.mcmc.moves import accepts, next_step, stride
 
 
@@ -56,9 +56,7 @@ def _gain(
     old_explained: Array2, new_determinant: Array2, new_explained: Array2, gain: Array2,
 ) -> None:  # fmt: skip
     """What the proposal adds to a site's log likelihood, with its curves integrated out."""
-    squares = 0.0
-    for j in range(mean.shape[1]):
-        squares += mean[c, j, i] * mean[c, j, i]
+    squares = column_square(mean, c, i)
     total = (new_explained[c, i] - old_explained[c, i]) - (
         new_determinant[c, i] - old_determinant[c, i]
     )
@@ -88,14 +86,14 @@ def _settle(
     first = series * int(setting[c])
     new = drawn[first, c, j, i] + relaxation * (drawn[first, c, j, i] - curve[c, j, i])
     curve[c, j, i] = new
-    own = new - mean[c, j, i]
+    e = new - mean[c, j, i]
     if series == 2:
         new = drawn[first + 1, c, j, i] + relaxation * (
             drawn[first + 1, c, j, i] - covariate[c, j, i]
         )
         covariate[c, j, i] = new
-        own -= slope[c, j, i] * new
-    scatter[c, j, i] = own
+        e -= slope[c, j, i] * new
+    scatter[c, j, i] = e
 
 
 def _system(
@@ -105,24 +103,26 @@ def _system(
 
     With it come the `_settings`. Its slope, or else its mean, is kept in ``space`` (C, m, n).
     """
-    run, chains, name = model.backend.run, len(state.curve), model.names.scatter
-    (gram, score, p_y), settings = (
-        likelihood(model, state, "response"),
-        model.xp.empty((2, 4, chains)),
-    )
+    run, name = model.backend.run, model.names.scatter
+    chains = len(state.curve)
+    gram, score, p_y = likelihood(model, state, "response")
     if not model.paired:
         run(_subtract, space.shape, state.curve, state.scatter, space)
-        mean, pair, p_x = space, [], p_y
+        mean, pair = space, []
+        p_x = p_y  # never read
     else:
         if k:
-            *pair, p_x = *model.others[k - 1][:2], state.precisions[numbered("covariate", k)]
+            other_series = model.others[k - 1]
+            x_gram, x_score = other_series.gram, other_series.score
+            p_x = state.precisions[numbered("covariate", k)]
         else:
-            *pair, p_x = likelihood(model, state, "covariate")
+            x_gram, x_score, p_x = likelihood(model, state, "covariate")
         run(_add, space.shape, state.values[1 + k], 1.0, space)
-        mean, pair = state.values[0], [space, *pair]
+        mean, pair = state.values[0], [space, x_gram, x_score]
         for other, coefficients in enumerate((state.covariate, *state.others)):
             if other != k:
                 mean = mean + (state.values[1 + other] + 1.0) * coefficients
+    settings = model.xp.empty((2, 4, chains))
     proposal = state.tuning[name], rng.normal((chains,))
     run(_settings, (chains,), p_y, state.precisions[name], p_x, *proposal, settings)
     return CurveSystem(gram, score, mean, settings[0], *pair), settings
@@ -132,9 +132,12 @@ def _draw(model: Model, state: State, rng: Random, adapt: float, k: int, with_p_
     """Draw c with covariate k's d. ``with_p_c``, that comes after a Metropolis step on p_c.
 
     Given c, p_c is pinned by its m x n residuals and barely moves. With c and d integrated out,
-    only the data hold it.
+    only the data hold it. In the terms of `draw_curves`, each site adds to its log likelihood
+
+        (m log p_c - p_c mean'mean - log |Q| + b'Q^-1 b) / 2
     """
-    backend, name, series = model.backend, model.names.scatter, 1 + model.paired
+    backend, name = model.backend, model.names.scatter
+    series = 2 if model.paired else 1
     chains, m, n = shape = state.curve.shape
     space, noise, drawn = model.scratch(shape, (series, *shape), (2 * series, *shape))
     system, settings = _system(model, state, rng, k, space)
@@ -145,7 +148,8 @@ def _draw(model: Model, state: State, rng: Random, adapt: float, k: int, with_p_
     if with_p_c:
         new = backend.solve_curves(system._replace(precisions=settings[1]), noise, drawn[series:])
         gain, out = model.xp.empty((chains, n)), model.xp.empty((3, chains))
-        backend.run(_gain, gain.shape, settings, system.mean, *old[1:], *new[1:], gain)
+        marginals = old.log_determinant, old.explained, new.log_determinant, new.explained
+        backend.run(_gain, gain.shape, settings, system.mean, *marginals, gain)
         test = gain.sum(axis=1), float(m * n), *model.prior(name), rng.uniform((chains,))
         backend.run(_judge, (chains,), settings, *test, state.tuning[name], adapt, out)
         setting, precision, step = out
@@ -158,14 +162,23 @@ def _draw(model: Model, state: State, rng: Random, adapt: float, k: int, with_p_
 
 
 def draw_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw c and d together. That takes a second solve if p_c moves, so it does on odd turns."""
-    return _draw(model, state, rng, adapt, 0, with_p_c=state.turn % 2 == 1)
+    """Draw each site's c and d together, from ``N(Q^-1 b, Q^-1)``.
+
+    Given the fields, ``c = mean + S d + e``, with the slopes on the diagonal of S. So
+
+        Q = | p_y G + p_c I    -p_c S                    |    b = | p_y score + p_c mean     |
+            | -p_c S           p_x G_x + p_c S^2 + p_d I |        | p_x score_x - p_c S mean |
+
+    Where d is given, it is part of the mean, and only the first block is left. A move in p_c takes
+    a second solve, so there is one only on odd turns.
+    """
+    return _draw(model, state, rng, adapt, k=0, with_p_c=state.turn % 2 == 1)
 
 
 def _with_noise(
     model: Model, state: State, rng: Random, name: str, data: Series, curve: Array
 ) -> State:
-    """Draw the precision of one source's noise."""
+    """Draw the precision of one source's noise, whose squares are ``y'y - 2 score'c + c'G c``."""
     explained = explained_squares(model.backend, data.gram, data.score, curve).sum(axis=1)
     precision = model.draw_precision(rng, name, data.observations, data.sum_squares - explained)
     return state._replace(precisions=state.precisions | {name: precision})
@@ -173,14 +186,17 @@ def _with_noise(
 
 def draw_other_curves(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Draw c again with each further covariate's d in turn, and then that covariate's precision."""
-    for k, (series, own) in enumerate(zip(model.others, state.others, strict=True), 1):
+    for k, (series, d) in enumerate(zip(model.others, state.others, strict=True), 1):
         state = _draw(model, state, rng, adapt, k, with_p_c=False)
-        state = _with_noise(model, state, rng, numbered("covariate", k), series, own)
+        state = _with_noise(model, state, rng, numbered("covariate", k), series, d)
     return state
 
 
 def draw_precisions(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw the precisions from their Gamma conditionals."""
+    """Draw the precisions of the fields, of the scatter, and of a source's noise.
+
+    That of k normal terms has the conditional ``Gamma(shape + k / 2, rate + their squares / 2)``.
+    """
     terms = dict(zip(model.fields, state.weights, strict=True))
     terms[model.names.scatter] = state.scatter
     drawn = {

@@ -1,4 +1,12 @@
-"""Steps for the lake-wide series and for each date's spatial field."""
+"""Steps for the lake-wide series and for each date's spatial field.
+
+On date t, with the intercept's basis A (r, n) and the counts N, the response less the curves is
+
+    residual ~ N(lake_t + A' daily_t, (p_y N)^-1),    daily_t ~ N(0, I / p_daily)
+
+``A N A'`` has the eigenvectors U and the eigenvalues ``spectrum``. In those axes the field's
+weights are independent, and the data enter as ``z = U'A N (residual - lake_t)``.
+"""
 
 from typing import NamedTuple
 
@@ -78,7 +86,9 @@ def _target(shared: Shared, state: State) -> Array:
 
 def update_score(model: Model, shared: Shared, state: State) -> None:
     """Overwrite the curves' score with that of the response less the date terms."""
-    run, basis, (chains, m, n) = model.backend.run, model.regression.bases[0], state.score.shape
+    run = model.backend.run
+    basis = model.regression.bases[0]
+    chains, m, n = state.score.shape
 
     def fill(sites: slice) -> None:
         rest, first = project(state.daily, basis[:, sites]), sites.start
@@ -100,6 +110,7 @@ def _residuals(model: Model, shared: Shared, state: State) -> _Residuals:
         return sums, project(weighted[0], basis[:, sites].T)
 
     parts = backend.map(reduce, backend.blocks(basis.shape[1], state.lake.size, streamed=True))
+    # Each sum starts from its first block and not from zero, which saves a call.
     sums, projected = (sum(rest, first) for first, *rest in zip(*parts, strict=True))
     return _Residuals(sums, projected.transpose(1, 0, 2) @ shared.rotation)
 
@@ -125,7 +136,12 @@ def _lake_targets(
 def _draw_lake(
     model: Model, shared: Shared, state: State, rng: Random, residuals: _Residuals
 ) -> Array:
-    """The lake-wide series (C, T), with the daily fields integrated out."""
+    """The lake-wide series (C, T), a `Window` at a time, with the daily fields integrated out.
+
+    With ``ones = U'A N 1``, each date is then one normal observation of it, with the precision
+
+        p_y (sum N - sum ones^2 / (spectrum + p_daily / p_y))
+    """
     lake, unit = state.lake.copy(), model.xp.ones((1, len(state.lake)))
     precisions = state.precisions["response"], state.precisions[model.names.daily]
     given = shared.spectrum, shared.ones, shared.counts, *residuals, *precisions
@@ -154,25 +170,31 @@ def _marginal_terms(
     for proposed in range(2):
         ratio = p_daily[c] / p_y[c] * exp(proposed * stride(step[c], normal[c]))
         explained = 0.0
-        spread = 0.0
+        log_determinant = 0.0
         for t in range(len(spectrum)):
             explained += rotated[t, c, k] * rotated[t, c, k] / (spectrum[t, k] + ratio)
-            spread += log(1 + spectrum[t, k] * (1 / ratio))
+            log_determinant += log(1 + spectrum[t, k] * (1 / ratio))
         terms[proposed, 0, c, k] = explained
-        terms[proposed, 1, c, k] = spread
+        terms[proposed, 1, c, k] = log_determinant
 
 
 @portable
 def _draw_precisions(
-    c: Thread, terms: Array3, sums: Array3, counts: Array1, scatter: Array1, lake: Array2,
+    c: Thread, terms: Array3, sums: Array3, counts: Array1, within: Array1, lake: Array2,
     p_y: Array1, p_daily: Array1, step: Array1, normal: Array1, uniform: Array1, gamma: Array1,
     shape: float, y_rate: float, daily_shape: float, daily_rate: float, adapt: float, out: Array2,
 ) -> None:  # fmt: skip
     """A Metropolis step on ``p_daily / p_y`` with p_y integrated out, and then p_y's Gamma draw.
 
+    For that ratio q, the conditionals are
+
+        rate(q) = y_rate + daily_rate q + (squares - sum z^2 / (spectrum + q)) / 2
+        density of log q = q^daily_shape rate(q)^-shape / prod sqrt(1 + spectrum / q)
+        p_y ~ Gamma(shape, rate(q))
+
     ``out`` (3, C) is p_y, p_daily and the next step.
     """
-    squares = scatter[c]
+    squares = within[c]
     for t in range(len(counts)):
         squares += sums[1, c, t] + lake[c, t] * (lake[c, t] * counts[t] - 2 * sums[0, c, t])
     old = p_daily[c] / p_y[c]
@@ -196,53 +218,57 @@ def _draw_daily(
     rotated[t, c, k] = (p_y[c] * rotated[t, c, k] + sqrt(precision) * normal[t, c, k]) / precision
 
 
+def _update_precisions(
+    model: Model, shared: Shared, state: State, rng: Random, adapt: float, residuals: _Residuals
+) -> State:
+    """Draw p_y and p_daily, with the daily fields integrated out.
+
+    On the way it takes the lake-wide series off ``residuals.rotated``, which leaves z.
+    """
+    xp, run = model.xp, model.backend.run
+    name = model.names.daily
+    sums, rotated = residuals
+    _, chains, r = rotated.shape
+    precisions = state.precisions["response"], state.precisions[name]
+    proposal = state.lake, *precisions, state.tuning[name], rng.normal((chains,))
+    terms, out = xp.empty((2, 2, chains, r)), xp.empty((3, chains))
+    run(_marginal_terms, (chains, r), shared.spectrum, shared.ones, *proposal, rotated, terms)
+
+    y_shape, y_rate = model.prior("response")
+    daily_shape, daily_rate = model.prior(name)
+    shape = y_shape + daily_shape + model.response.observations / 2
+    totals = terms.sum(axis=3), sums, shared.counts, shared.within
+    variates = rng.uniform((chains,)), rng.gamma(shape, (chains,))
+    priors = shape, y_rate, daily_shape, daily_rate
+    run(_draw_precisions, (chains,), *totals, *proposal, *variates, *priors, adapt, out)
+    p_y, p_daily, step = out
+    return state._replace(
+        precisions=state.precisions | {"response": p_y, name: p_daily},
+        tuning=state.tuning | {name: step},
+    )
+
+
+def _draw_daily_fields(model: Model, shared: Shared, state: State, rng: Random, z: Array) -> Array:
+    """Their weights (C, T, r). It overwrites ``z`` (T, C, r).
+
+    Along each axis a weight is ``N(p_y z / P, 1 / P)``, for ``P = p_y spectrum + p_daily``.
+    """
+    precisions = state.precisions["response"], state.precisions[model.names.daily]
+    model.backend.run(_draw_daily, z.shape, shared.spectrum, *precisions, rng.normal(z.shape), z)
+    daily = (shared.rotation @ z.transpose(0, 2, 1)).transpose(2, 0, 1)
+    return model.xp.ascontiguousarray(daily)
+
+
 def draw_dates(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Draw the lake-wide series, then both precisions, then the daily fields.
 
     The fields are integrated out until last. In each date's eigenbasis that is a division.
     """
-    xp, run, shared, name = model.xp, model.backend.run, model.shared, model.names.daily
+    shared = model.shared
     assert shared is not None
-    sums, rotated = residuals = _residuals(model, shared, state)
-    lake, (_, chains, r) = _draw_lake(model, shared, state, rng, residuals), rotated.shape
-    precisions = state.precisions["response"], state.precisions[name]
-    proposal = lake, *precisions, state.tuning[name], rng.normal((chains,))
-    terms, out = xp.empty((2, 2, chains, r)), xp.empty((3, chains))
-    run(_marginal_terms, (chains, r), shared.spectrum, shared.ones, *proposal, rotated, terms)
-
-    (y_shape, y_rate), daily_prior = model.prior("response"), model.prior(name)
-    shape = y_shape + daily_prior[0] + model.response.observations / 2
-    data = terms.sum(axis=3), sums, shared.counts, shared.scatter
-    random = rng.uniform((chains,)), rng.gamma(shape, (chains,))
-    run(
-        _draw_precisions,
-        (chains,),
-        *data,
-        *proposal,
-        *random,
-        shape,
-        y_rate,
-        *daily_prior,
-        adapt,
-        out,
-    )
-    p_y, p_daily, step = out
-
-    run(
-        _draw_daily,
-        rotated.shape,
-        shared.spectrum,
-        p_y,
-        p_daily,
-        rng.normal(rotated.shape),
-        rotated,
-    )
-    daily = (shared.rotation @ rotated.transpose(0, 2, 1)).transpose(2, 0, 1)
-    state = state._replace(
-        lake=lake,
-        daily=xp.ascontiguousarray(daily),
-        precisions=state.precisions | {"response": p_y, name: p_daily},
-        tuning=state.tuning | {name: step},
-    )
+    residuals = _residuals(model, shared, state)
+    state = state._replace(lake=_draw_lake(model, shared, state, rng, residuals))
+    state = _update_precisions(model, shared, state, rng, adapt, residuals)
+    state = state._replace(daily=_draw_daily_fields(model, shared, state, rng, residuals.rotated))
     update_score(model, shared, state)
     return state

@@ -28,6 +28,7 @@ from gpufusion.mcmc.moves import accepts, project, tuned
 
 # Where the step keeps the lengths (C, n) of its moves in eta.
 ETA = "eta"
+# What those moves are tuned to: the usual aim for a random walk in one dimension.
 _ACCEPTANCE = 0.44
 # Stands for no limit, in standard deviations.
 _FAR = 1e30
@@ -161,19 +162,27 @@ def _record_etas(i: Lane, eta: Array2, sums: Array2) -> None:
 def draw_errors(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Given the noise-free values f, draw in turn, each with all that follows integrated out:
 
-    1. each site's eta, by Metropolis;
-    2. each sample's class, or that it is a gross error;
+    1. each site's eta, by Metropolis. Its prior is ``N(0, spread^2)``, and each sample's error e
+       has the density ``gross + sum_k probability_k N(e; 0, variance_k)``, as in `Errors`;
+    2. each sample's class, or that it is a gross error, in proportion to those terms;
     3. the true value beyond each bound, which is normal about f but for the limit;
     4. the normal part of each error e. If that has a share s of e's variance, it has the mean
        ``s e``, and a share ``1 - s`` of its own variance. The rest of e is the shift.
     """
-    xp, run, shared, errors = model.xp, model.backend.run, model.shared, model.errors
+    xp, run = model.xp, model.backend.run
+    shared = model.shared
+    errors = model.errors
     assert shared is not None and errors is not None and state.shifts is not None
     if state.turn % errors.period:
         return state
     eta, value, target, by_sample, by_site = state.shifts
-    basis, p_y, step = model.regression.bases[0], state.precisions["response"], state.tuning[ETA]
-    (chains, dates, n), classes, bounded = target.shape, len(errors.classes), value is not None
+    basis = model.regression.bases[0]
+    p_y = state.precisions["response"]
+    step = state.tuning[ETA]
+    chains, dates, n = target.shape
+    classes = len(errors.classes)
+    bounded = value is not None
+    # Without bounds the side is never read, so any array of its shape will do.
     given, side = (value, errors.side) if bounded else (shared.response, shared.response)
     jump, test = step * rng.normal(step.shape), rng.uniform(step.shape)
     uniforms = rng.uniform((3 if bounded else 1, *target.shape))
@@ -203,15 +212,19 @@ def draw_errors(model: Model, state: State, rng: Random, adapt: float) -> State:
 
 
 def start_errors(model: Model, state: State) -> State:
-    xp, shared, errors = model.xp, model.shared, model.errors
+    xp = model.xp
+    shared = model.shared
+    errors = model.errors
     assert shared is not None and errors is not None
-    chains, (dates, n) = len(state.curve), shared.count.shape
+    chains = len(state.curve)
+    dates, n = shared.count.shape
     zeros = xp.zeros((chains, dates, n))
+    value = None
+    if errors.side is not None:
+        value = zeros + xp.where(errors.side * errors.side > 0, errors.first, shared.response)
     shifts = Shifts(
         eta=xp.zeros((chains, n)) + errors.eta,
-        value=None
-        if errors.side is None
-        else zeros + xp.where(errors.side * errors.side > 0, errors.first, shared.response),
+        value=value,
         target=zeros + errors.first,
         by_sample=xp.zeros((5, dates, n)),
         by_site=xp.zeros((3, n)),

@@ -18,6 +18,9 @@ from gpufusion.fusion.sampler.model import Model, State, with_item
 from gpufusion.fusion.sampler.sums import gram_times
 from gpufusion.mcmc.moves import LATTICE_POINTS, lattice_draw, lattice_point
 
+# The lattice's spacing in log p, over ``1 / sqrt(2 shape + the number of weights)``.
+_SPACING = 1.5
+
 
 @portable
 def _draw_precision(
@@ -31,7 +34,7 @@ def _draw_precision(
         for k in range(r):
             squares += seen[c, j, k] * seen[c, j, k]
         power[c, j] = squares * p_daily[c] * p_daily[c]
-    spacing = 1.5 / sqrt(2 * shape + r * len(spectrum))
+    spacing = _SPACING / sqrt(2 * shape + r * len(spectrum))
     for k in range(LATTICE_POINTS):
         precision = current[c] * exp(spacing * lattice_point(uniforms, c, k))
         fit = 0.0
@@ -67,10 +70,18 @@ def exchange_intercept(model: Model, state: State, rng: Random, adapt: float) ->
 
     The data see only that sum, so steps that move one of them alone cannot. With B the design, the
     sum is ``N(B weights, 1 / p_daily)``, and in the eigenvectors of B'B each weight stands alone.
+    There let ``seen`` be B' times the sum, and ``P = p_daily spectrum + p`` for the intercept's
+    precision p. The step draws p on a lattice, and then the weights:
+
+        log density of log p = sum ((p_daily seen)^2 / P + log(p / P)) / 2 + shape log p - rate p
+        weight ~ N(p_daily seen / P, 1 / P)
     """
-    backend, xp, shared, name = model.backend, model.xp, model.shared, model.fields[0]
+    backend, xp = model.backend, model.xp
+    shared = model.shared
+    name = model.fields[0]
     assert shared is not None
-    weights, (chains, m, n) = state.weights[0], state.curve.shape
+    weights = state.weights[0]
+    chains, m, n = state.curve.shape
     total = state.daily + shared.design @ weights
     seen, precision = xp.ascontiguousarray(shared.time_axes @ total), xp.empty((chains,))
     change, *space = model.scratch((chains, m, n), (chains, LATTICE_POINTS), (chains, m))

@@ -4,8 +4,17 @@ When a field moves, either c follows it (e fixed) or e absorbs the move (c fixed
 when p_c is large and the second when it is small. Here each e_ij absorbs the share
 ``p_y G_jj / (p_y G_jj + p_c)`` of the move and c_ij follows with the rest, which covers both. That
 is the same as integrating e_ij out.
+
+Given the other rows of c, the data then see row j of the fields through
+
+    u_ij = sum_f x_fij values_fij + e_ij + (score - G c)_ij / G_jj
+    u_ij ~ N(sum_f x_fij (weights_fj @ basis_f)_i, 1 / (p_y G_jj) + 1 / p_c)
+
+where x is one for the intercept, and d for a slope. Under the prior ``N(0, 1 / p_f)`` of each
+weight, the row's conditional is that of a `FieldRegression`.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
@@ -49,6 +58,7 @@ class FieldSystem(NamedTuple):
         gram, score, p_y = likelihood(model, state, "response")
         covariates = state.covariate[None]
         if state.others:
+            # A copy, which cannot be kept: the curves' steps overwrite each d where it lies.
             covariates = model.xp.stack([state.covariate, *state.others])
         moving = state.curve, state.scatter, state.values
         p_c = state.precisions[model.names.scatter]
@@ -133,15 +143,32 @@ def _judge(
             weights[c, j, k] += move[c, row, k]
 
 
-def _passes(model: Model, state: State) -> list[tuple[int, tuple[int, int, int]]]:
-    """Each pass's first row, and its (C, J, n).
+class _Pass(NamedTuple):
+    """Rows ``first::step`` of the fields, J in all, as a regression with unit noise."""
+
+    first: int
+    step: int
+    scale: Array  # (F, C, J, n)
+    target: Array  # (C, J, n)
+    space: list[Array]  # (C, J, F, n) each, to work in
+
+
+def _passes(
+    model: Model, state: State, system: FieldSystem, *, whole: bool, spaces: int
+) -> Iterator[_Pass]:
+    """Each pass's `targets`, given the moves so far. Its arrays last until the next pass.
 
     Basis functions a bandwidth apart share no observation, so a pass takes all of those. Spectra
     have many passes, and their block move does most of the work, so they take turns.
     """
     step, m, n = model.shape
-    firsts = range(step) if model.block is None else range(state.turn % 2, step, 2)
-    return [(first, (len(state.curve), len(range(first, m, step)), n)) for first in firsts]
+    fields, chains = system.values.shape[:2]
+    for first in range(step) if model.block is None else range(state.turn % 2, step, 2):
+        rows = len(range(first, m, step))
+        shape, by_field = (chains, rows, n), (chains, rows, fields, n)
+        scale, target, *space = model.scratch((fields, *shape), shape, *[by_field] * spaces)
+        model.backend.run(targets, shape, *system, first, step, int(whole), scale, target)
+        yield _Pass(first, step, scale, target, space)
 
 
 def _side_by_side(model: Model, state: State) -> tuple[Array, Array]:
@@ -151,46 +178,38 @@ def _side_by_side(model: Model, state: State) -> tuple[Array, Array]:
 
 
 def draw_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """Draw intercept and slope together, as they are nearly collinear."""
-    run, regression, system = model.backend.run, model.regression, FieldSystem.of(model, state)
-    (weights, precision), step, fields = (
-        _side_by_side(model, state),
-        model.shape[0],
-        len(system[-1]),
-    )
-    for first, shape in _passes(model, state):
-        by_field = (*shape[:2], fields, shape[2])
-        scale, target, changes = model.scratch((fields, *shape), shape, by_field)
-        run(targets, shape, *system, first, step, 1, scale, target)
+    """Draw intercept and slope together, as they are nearly collinear. The draw is over-relaxed."""
+    run, regression = model.backend.run, model.regression
+    system = FieldSystem.of(model, state)
+    weights, precision = _side_by_side(model, state)
+    for first, step, scale, target, space in _passes(model, state, system, whole=True, spaces=1):
         drawn, _ = regression.draw(rng, scale, target, precision, RELAXED_SPREAD)
         run(_relax, drawn.shape, first, step, weights, drawn)
-        run(follow, shape, *system, first, step, 0, model.one, regression.values(drawn, changes))
+        changes = regression.values(drawn, out=space[0])
+        run(follow, target.shape, *system, first, step, 0, model.one, changes)
     return state._replace(weights=tuple(regression.split(weights)))
 
 
 def move_fields(model: Model, state: State, rng: Random, adapt: float) -> State:
-    """The same passes by Metropolis, with a `BinnedRegression`."""
-    run, regression, system = model.backend.run, model.regression, FieldSystem.of(model, state)
-    (weights, precision), step, fields = (
-        _side_by_side(model, state),
-        model.shape[0],
-        len(system[-1]),
-    )
-    xp, lengths = model.xp, state.tuning[BINNED].copy()
+    """Sample the conditionals of `draw_fields` by Metropolis, with a `BinnedRegression`."""
+    xp, run = model.xp, model.backend.run
+    regression = model.regression
     assert regression.binned is not None
-    for first, shape in _passes(model, state):
-        by_field = (*shape[:2], fields, shape[2])
-        scale, residual, *space = model.scratch((fields, *shape), shape, by_field, by_field)
-        run(targets, shape, *system, first, step, 0, scale, residual)
-        own, length = (xp.ascontiguousarray(whole[:, first::step]) for whole in (weights, lengths))
+    system = FieldSystem.of(model, state)
+    weights, precision = _side_by_side(model, state)
+    lengths = state.tuning[BINNED].copy()
+    for first, step, scale, residual, space in _passes(model, state, system, whole=False, spaces=2):
+        current = xp.ascontiguousarray(weights[:, first::step])
+        length = xp.ascontiguousarray(lengths[:, first::step])
         move, changes, rise, log_ratio = regression.binned.propose(
-            rng, scale, residual, own, precision, length, space
+            rng, scale, residual, weights=current, prior=precision, length=length, space=space
         )
         # Far from the mode the test would refuse even a move straight to it.
         test = (rise, float(regression.sizes[0])) if adapt > _ARRIVING else (log_ratio, 0.0)
-        accepted, uniform = xp.empty(shape[:2]), rng.uniform(shape[:2])
-        run(_judge, shape[:2], first, step, move, *test, uniform, adapt, weights, lengths, accepted)
-        run(follow, shape, *system, first, step, 0, accepted, changes)
+        accepted, uniform = xp.empty(rise.shape), rng.uniform(rise.shape)
+        updated = weights, lengths, accepted
+        run(_judge, rise.shape, first, step, move, *test, uniform, adapt, *updated)
+        run(follow, residual.shape, *system, first, step, 0, accepted, changes)
     return state._replace(
         weights=tuple(regression.split(weights)), tuning=state.tuning | {BINNED: lengths}
     )

@@ -42,7 +42,7 @@ class Series(NamedTuple):
 
 
 class Spectra(NamedTuple):
-    """The same for B bands, each with its own precision, on m x q tensor-product functions.
+    """A `Series` of B bands, each with its own precision, on m x q tensor-product functions.
 
     A site's Gram matrix is a precision-weighted sum of Kronecker products. These are its factors.
     """
@@ -127,12 +127,12 @@ class Shared(NamedTuple):
     """The terms that sites or dates share, which the published model lacks."""
 
     design: Array  # (T, m)
-    functions: Array  # (T, 2): the start and the stop of those that are not zero on each date
-    dates: Array  # (m, 2): the same of the dates, for each function
+    functions: Array  # (T, 2): the start and the stop of the functions not zero on each date
+    dates: Array  # (m, 2): the start and the stop of the dates on which each is not zero
     response: Array  # (1, T, n), zero in the gaps
     count: Array  # (T, n), over the floor if there are `Errors`
     counts: Array  # (T,): its sum over the sites
-    scatter: Array  # (1,): of pooled observations about their means
+    within: Array  # (1,): the sum of squares of pooled observations about their means
     rotation: Array  # (T, r, r): eigenvectors of A diag(count_t) A', in columns
     spectrum: Array  # (T, r): their eigenvalues
     ones: Array  # (T, r): A count_t, rotated
@@ -208,7 +208,8 @@ class Model:
 
     def draw_precision(self, rng: Random, name: str, count: float, squares: Array) -> Array:
         """A precision (C,) given ``count`` normal terms and their ``squares``, (C,) or (C, k)."""
-        chains, (shape, rate) = len(squares), self.prior(name)
+        chains = len(squares)
+        shape, rate = self.prior(name)
         if squares.size > chains * _FEW_TERMS:
             squares = squares.sum(axis=1)
         gamma, drawn = rng.gamma(shape + count / 2, (chains,)), self.xp.empty((chains,))

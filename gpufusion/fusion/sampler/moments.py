@@ -25,6 +25,8 @@ from gpufusion.prepare.problem import Places, Problem
 _DATE_RUN = 16
 # The conditional variance changes little between draws, so this many are enough for it.
 _VARIANCE_DRAWS = 100
+# A chunk's draws hold about this many values, unless that would leave it fewer places than these.
+_CHUNK_VALUES, _FEWEST_PLACES = 2**20, 32
 
 # From the index of a stored draw, as a slice, to all that is drawn at some places.
 Drawer = Callable[[slice, Normals], Array]
@@ -36,7 +38,10 @@ class CurvePredictor(ABC):
     def __init__(
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
-        self.problem, self.stored, self.backend, self.xp = problem, stored, backend, backend.xp
+        self.problem = problem
+        self.stored = stored
+        self.backend = backend
+        self.xp = backend.xp
         self.equation = stored_equation(stored, days.max() > problem.stop)
         self.roles = Roles.of(self.equation)
         self.basis = self.roles.basis
@@ -46,7 +51,8 @@ class CurvePredictor(ABC):
         self.response_design = self.basis.evaluate(problem.response_days)
         self.variance_weights = variance_weights(self.design, self.basis.bands)
         self.count = stored.sizes["draw"]
-        self.chunk = max(2**20 // (self.count * max(self.basis.size, _DATE_RUN)), 32)
+        per_place = self.count * max(self.basis.size, _DATE_RUN)
+        self.chunk = max(_CHUNK_VALUES // per_place, _FEWEST_PLACES)
 
     @abstractmethod
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
@@ -70,17 +76,19 @@ class CurvePredictor(ABC):
 
     def by_kind(self, places: Places, make: Callable[[Places], Drawer]) -> Drawer:
         """From drawers of curves (m, n) that take either sites or other places."""
-        groups = [
-            own for own in map(np.flatnonzero, (places.site >= 0, places.site < 0)) if len(own)
-        ]
+        kinds = np.flatnonzero(places.site >= 0), np.flatnonzero(places.site < 0)
+        groups = [group for group in kinds if len(group)]
         drawers = [make(places.take(group)) for group in groups]
         order = self.backend.to_device(np.argsort(np.concatenate(groups)))
-        return lambda k, normals: self.xp.concatenate(
-            [drawer(k, normals) for drawer in drawers], axis=1
-        ).take(order, axis=1)
+
+        def draw(k: slice, normals: Normals) -> Array:
+            curves = [drawer(k, normals) for drawer in drawers]
+            return self.xp.concatenate(curves, axis=1).take(order, axis=1)
+
+        return draw
 
     def sd(self, name: str, k: slice) -> float:
-        """That of a term in one stored draw."""
+        """A term's standard deviation in one stored draw."""
         return float(self.stored[f"{name}_precision"].values[k].item() ** -0.5)
 
     def upload(self, name: str) -> Array:

@@ -8,7 +8,15 @@ The data see only ``size_i``, as one value with a known precision. A site's long
 well, but not which term supplies it. So the step draws the first sum and the slope by one
 regression, with a Metropolis step on its marginal for one of the pattern's two precisions. It then
 draws ``site_i + scatter_i``, and shares each sum out among its terms.
+
+With v for a term's variance, and a for the pattern's coefficients, the conditionals follow from
+
+    observed_i = size_i + a'(score - G c)_i / a'G_i a,    with the precision  I_i = p_y a'G_i a
+    observed_i ~ N(sum' basis_i + slope x regressor_i, 1 / I_i + v_site + v_scatter)
+    sum ~ N(0, v_field + v_intercept + v_daily),    slope ~ N(0, 1)
 """
+
+from typing import NamedTuple
 
 from gpufusion.backend import Array, Random
 from gpufusion.backend.base import TINY
@@ -83,12 +91,12 @@ def _observe(
     residual = 0.0
     for j in range(len(coefficients)):
         residual += coefficients[j] * score[c, j, i] - gram_coefficients[j, i] * curve[c, j, i]
-    own = _along(coefficients, scatter, c, i) / in_basis
-    old = smooth[c, i] + slope[c, 0] * regressor[0, i] + site[c, i] + own
+    old_scatter = _along(coefficients, scatter, c, i) / in_basis
+    old = smooth[c, i] + slope[c, 0] * regressor[0, i] + site[c, i] + old_scatter
     precision = p_y[c] * information[i] + TINY
     observed = old + p_y[c] * residual / precision
     kept[_OLD, c, i] = old
-    kept[_OLD_SCATTER, c, i] = own
+    kept[_OLD_SCATTER, c, i] = old_scatter
     kept[_OBSERVED, c, i] = observed
     kept[_INFORMATION, c, i] = precision
     for proposed in range(2):
@@ -117,9 +125,12 @@ def _judge(
 
 
 @helper
-def _share(total: float, own: float, others: float, normal: float) -> float:
-    """A normal term of variance ``own``, given its ``total`` with the ``others``."""
-    share = own / (own + others)
+def _share(total: float, variance: float, others: float, normal: float) -> float:
+    """A normal term given its ``total`` with terms whose variance is ``others``.
+
+    If it has a share s of the total's variance, it is ``N(s total, s others)``.
+    """
+    share = variance / (variance + others)
     return share * total + sqrt(share * others) * normal
 
 
@@ -180,93 +191,104 @@ def _moved_along(model: Model, old: Array, vector: Array, change: Array) -> Arra
     return new
 
 
-def _regress(
-    model: Model, state: State, rng: Random, pattern: Pattern, size: Size, variances: Array,
-    prior: Array,
-) -> tuple[Array, ...]:  # fmt: skip
-    """The `_spatial_parts`, what `_observe` keeps, and for each setting a draw and its evidence.
+class _Regression(NamedTuple):
+    """The regression on one pattern, under 2 C settings: each chain's as it is, and as proposed."""
 
-    The evidence comes in two parts, (2 C, 1) and (2 C,).
-    """
-    run, (basis, regressor), (chains, n) = (
-        model.backend.run,
-        pattern.regression.bases,
-        size.site.shape,
-    )
+    variances: Array  # (5, 2 C)
+    parts: Array  # (3, C, r): the `_spatial_parts`
+    kept: Array  # (4, C, n): by `_observe`
+    weights: Array  # (2 C, 1, r + 1): a draw of the first sum, and of the slope
+    evidence: Array  # (2 C, 1): the log marginal density of the scaled observations
+    log_scale: Array  # (2 C,): what the scaling adds to that
+
+
+def _precision_names(pattern: Pattern) -> dict[int, str]:
+    return {_FIELD: f"{pattern.name}_field", _SITE: f"{pattern.name}_site"}
+
+
+def _regress(
+    model: Model, state: State, rng: Random, pattern: Pattern, size: Size, moving: int
+) -> _Regression:
+    """Propose a variance for the ``moving`` term, and solve the regression with it and without."""
+    xp, run = model.xp, model.backend.run
+    basis, regressor = pattern.regression.bases
+    chains, n = size.site.shape
+    names = _precision_names(pattern)
+    terms = *names.values(), model.fields[0], model.names.daily, model.names.scatter
+    precisions = [state.precisions[term] for term in terms]
+    variances, prior = xp.empty((5, 2 * chains)), xp.empty((2, 2 * chains))
+    proposal = moving, state.tuning[names[moving]], rng.normal((chains,))
+    run(_variances, (2 * chains,), *precisions, *pattern.norms, *proposal, variances, prior)
+
     parts, kept, scale, target, logs = model.scratch(
         (3, *size.field.shape), (4, chains, n), (2, 2 * chains, 1, n), (2 * chains, 1, n),
         (2 * chains, n),
     )  # fmt: skip
     vectors = pattern.coefficients, pattern.values, *pattern.norms
-    run(
-        _spatial_parts, size.field.shape, *vectors, size.field, state.weights[0], state.daily, parts
-    )
+    spatial = size.field, state.weights[0], state.daily
+    run(_spatial_parts, size.field.shape, *vectors, *spatial, parts)
     known = pattern.coefficients, pattern.norms[0], pattern.gram_coefficients, pattern.information
     old = regressor, parts[0] @ basis, size.site, size.slope, state.scatter
-    data = state.score, state.curve, state.precisions["response"]
-    run(_observe, (chains, n), *known, *old, *data, variances, kept, scale, target, logs)
-    return parts, kept, *pattern.regression.draw(rng, scale, target, prior), logs.sum(axis=1)
+    response = state.score, state.curve, state.precisions["response"]
+    run(_observe, (chains, n), *known, *old, *response, variances, kept, scale, target, logs)
+    weights, evidence = pattern.regression.draw(rng, scale, target, prior)
+    return _Regression(variances, parts, kept, weights, evidence, log_scale=logs.sum(axis=1))
+
+
+def _share_out(
+    model: Model, state: State, rng: Random, pattern: Pattern, regression: _Regression,
+    setting: Array, slope: Array,
+) -> Size:  # fmt: skip
+    """Share the draw of each chain's ``setting`` among the five terms, and move the curves.
+
+    It leaves the changes in the intercept and in the daily fields in ``regression.parts``.
+    """
+    xp, run = model.xp, model.backend.run
+    basis, regressor = pattern.regression.bases
+    variances, parts = regression.variances, regression.parts
+    chains, _, n = state.curve.shape
+
+    field = xp.empty(parts.shape[1:])
+    normal = rng.normal((2, *field.shape))
+    run(_share_field, field.shape, setting, variances, regression.weights, normal, parts, field)
+
+    site, changes = xp.empty((chains, n)), xp.empty((2, chains, n))
+    at_sites = (parts.reshape(3 * chains, -1) @ basis).reshape(3, chains, n)
+    drawn = at_sites, rng.normal((2, chains, n)), regression.kept
+    run(_share_sites, site.shape, setting, slope, variances, regressor, *drawn, site, changes)
+
+    curves = state.curve, state.scatter, state.values, state.score
+    vectors = pattern.coefficients, pattern.gram_coefficients
+    run(_move_curves, state.curve.shape, *vectors, at_sites, changes, *curves)
+    return Size(field, site, slope.reshape(chains, 1))
 
 
 def draw_pattern(model: Model, state: State, rng: Random, adapt: float) -> State:
     """Draw every term's part along one pattern. Patterns, and their two precisions, take turns."""
     assert model.shared is not None
     rounds, index = divmod(state.turn, len(model.shared.patterns))
-    pattern, size, xp, run = (
-        model.shared.patterns[index],
-        state.sizes[index],
-        model.xp,
-        model.backend.run,
-    )
-    (basis, regressor), (chains, n) = pattern.regression.bases, size.site.shape
-    names = f"{pattern.name}_field", f"{pattern.name}_site"
-    name, moving = names[rounds % 2], (_FIELD, _SITE)[rounds % 2]
+    pattern, moving = model.shared.patterns[index], (_FIELD, _SITE)[rounds % 2]
+    names = _precision_names(pattern)
+    name, chains = names[moving], len(state.curve)
+    regression = _regress(model, state, rng, pattern, state.sizes[index], moving)
 
-    others = model.fields[0], model.names.daily, model.names.scatter
-    precisions, step = (state.precisions[own] for own in (*names, *others)), state.tuning[name]
-    variances, prior, out = (
-        xp.empty((5, 2 * chains)),
-        xp.empty((2, 2 * chains)),
-        xp.empty((3, chains)),
-    )
-    proposal = moving, step, rng.normal((chains,))
-    run(_variances, (2 * chains,), *precisions, *pattern.norms, *proposal, variances, prior)
-    parts, kept, weights, *evidence = _regress(model, state, rng, pattern, size, variances, prior)
-    test = moving, *model.prior(name), rng.uniform((chains,)), step, adapt
-    run(_judge, (chains,), *evidence, variances, *test, weights, out)
+    marginal = regression.evidence, regression.log_scale, regression.variances
+    test = moving, *model.prior(name), rng.uniform((chains,)), state.tuning[name], adapt
+    out = model.xp.empty((3, chains))
+    model.backend.run(_judge, (chains,), *marginal, *test, regression.weights, out)
     setting, slope, step = out
 
-    field, site, changes = (
-        xp.empty(size.field.shape),
-        xp.empty((chains, n)),
-        xp.empty((2, chains, n)),
-    )
-    run(
-        _share_field,
-        field.shape,
-        setting,
-        variances,
-        weights,
-        rng.normal((2, *field.shape)),
-        parts,
-        field,
-    )
-    at_sites = (parts.reshape(3 * chains, -1) @ basis).reshape(3, chains, n)
-    drawn = at_sites, rng.normal((2, chains, n)), kept
-    run(_share_sites, site.shape, setting, slope, variances, regressor, *drawn, site, changes)
-    curves = state.curve, state.scatter, state.values, state.score
-    vectors = pattern.coefficients, pattern.gram_coefficients
-    run(_move_curves, state.curve.shape, *vectors, at_sites, changes, *curves)
-
-    intercept = _moved_along(model, state.weights[0], pattern.coefficients, parts[_INTERCEPT])
-    fresh = {
-        own: model.draw_precision(rng, own, values.shape[1], values * values)
-        for own, values in zip(names, (field, site), strict=True)
+    size = _share_out(model, state, rng, pattern, regression, setting, slope)
+    changes = regression.parts
+    intercept = _moved_along(model, state.weights[0], pattern.coefficients, changes[_INTERCEPT])
+    precisions = {
+        term: model.draw_precision(rng, term, values.shape[1], values * values)
+        for term, values in ((names[_FIELD], size.field), (names[_SITE], size.site))
     }
     return state._replace(
         weights=with_item(state.weights, 0, intercept),
-        daily=_moved_along(model, state.daily, pattern.values, parts[_DAILY]),
-        sizes=with_item(state.sizes, index, Size(field, site, slope.reshape(chains, 1))),
-        precisions=state.precisions | fresh,
+        daily=_moved_along(model, state.daily, pattern.values, changes[_DAILY]),
+        sizes=with_item(state.sizes, index, size),
+        precisions=state.precisions | precisions,
         tuning=state.tuning | {name: step},
     )

@@ -43,18 +43,20 @@ def _priors(roles: Roles) -> dict[str, GammaPrecision]:
 
 def _dimensions(roles: Roles) -> dict[str, tuple[str, ...]]:
     function = f"{roles.intercept.name}_function"
-    found: dict[str, tuple[str, ...]] = {
+    dimensions: dict[str, tuple[str, ...]] = {
         name: ("coefficient", f"{name}_function") for name in roles.fields
     }
-    found |= {f"{role}_precision": (f"{role}_wavelength",) for role in ("response", "covariate")}
+    dimensions |= {
+        f"{role}_precision": (f"{role}_wavelength",) for role in ("response", "covariate")
+    }
     for k in range(1, 1 + len(roles.other_slopes)):
-        found[numbered("covariate", k)] = ("coefficient", "site")
+        dimensions[numbered("covariate", k)] = ("coefficient", "site")
     if roles.daily is not None:
-        found |= {"lake": ("response_time",), roles.daily.name: ("response_time", function)}
+        dimensions |= {"lake": ("response_time",), roles.daily.name: ("response_time", function)}
     for pattern in roles.patterns:
-        found |= {pattern.field.name: (function,), pattern.site.name: ("site",)}
-        found[f"{pattern.name}_slope"] = ("regressor",)
-    return found
+        dimensions |= {pattern.field.name: (function,), pattern.site.name: ("site",)}
+        dimensions[f"{pattern.name}_slope"] = ("regressor",)
+    return dimensions
 
 
 def _with_unknown_curves(
@@ -73,12 +75,12 @@ def _with_unknown_curves(
                 for layer, values in zip(problem.others, grid.covariates[1:], strict=True)
             ),
         }
-    own = band_statistics(basis, *y)
+    by_band = band_statistics(basis, *y)
     designs = [shape.spectral.evaluate(problem.bands(role)) for role in ("response", "covariate")]
     return {
-        "response": observed_spectra(backend, own, designs[0], *y[1:], problem.scatter),
+        "response": observed_spectra(backend, by_band, designs[0], *y[1:], problem.scatter),
         "covariate": observed_spectra(backend, band_statistics(basis, *x), designs[1], x[1]),
-        "block": make_block(backend, own[0], at_sites),
+        "block": make_block(backend, by_band[0], at_sites),
     }
 
 
@@ -86,24 +88,26 @@ def _with_shared_terms(
     roles: Roles, problem: Problem, grid: Grid, backend: Backend, at_sites: np.ndarray,
     known: np.ndarray,
 ) -> dict[str, Any]:  # fmt: skip
-    """The same, where the covariate's parts are given, and ``known`` (n, T) is taken off."""
+    """The sampler's data, where the covariate's parts are given. ``known`` (n, T) is taken off."""
     basis, scaler = roles.basis, roles.equation.scaler
     left = scaler.standardise(problem.response) - known
-    scatter, robust = problem.scatter.sum() / scaler.scale**2, roles.equation.noise.gross_share > 0
     count = problem.count / noise_floor(roles.equation.noise, len(left))[:, None]
-    # One slip among repeated samples would pass for the noise of them all.
-    scatter, samples = (0.0, problem.observations) if robust else (scatter, np.ceil(count).sum())
+    if roles.equation.noise.gross_share > 0:
+        # One slip among repeated samples would pass for the noise of them all.
+        within, samples = 0.0, problem.observations
+    else:
+        within, samples = problem.scatter.sum() / scaler.scale**2, np.ceil(count).sum()
     shared = make_shared(
         backend,
         design=basis.evaluate(grid.days),
         response=left.T,
         count=count.T,
-        scatter=scatter,
+        within=within,
         basis=at_sites,
         patterns=[PatternSpec(p.name, p.coefficients, p.regressor(grid)) for p in roles.patterns],
         lake_covariance=roles.lake_covariance(grid, grid),
     )
-    response = observed_series(backend, basis, grid.days, left, count, scatter)
+    response = observed_series(backend, basis, grid.days, left, count, within)
     return {
         "response": response._replace(observations=float(samples)),
         "errors": make_errors(roles.equation, problem, known, backend),
@@ -117,7 +121,8 @@ def make_plan(
 ) -> Plan:
     """``monitored`` holds the indices of sites, dates and (for spectra) bands."""
     roles, grid = Roles.of(equation), equation.grid(problem, problem.sites, problem.response_days)
-    priors, (sites, dates, *bands) = _priors(roles), monitored
+    priors = _priors(roles)
+    sites, dates, *bands = monitored
     at_sites = [field.functions(grid) for field in roles.fields.values()]
     known: np.ndarray | float = 0.0
     if isinstance(roles.slope.regressor, UnknownCurves):

@@ -52,7 +52,9 @@ class SampledPredictor(CurvePredictor):
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
         super().__init__(problem, stored, days, backend)
-        equation, roles, seen_days = self.equation, self.roles, problem.response_days
+        equation = self.equation
+        roles = self.roles
+        seen_days = problem.response_days
         assert roles.daily is not None
         self.part, self.chunk = self.chunk, _PARTS * self.chunk
         self._noise_variance = equation.scaler.scale**2 * self.mean_variance("response")
@@ -67,7 +69,7 @@ class SampledPredictor(CurvePredictor):
         ]
 
         one = problem.sites.take(slice(1))
-        sampled, wanted = (equation.grid(problem, one, own) for own in (seen_days, days))
+        sampled, wanted = (equation.grid(problem, one, dates) for dates in (seen_days, days))
         self.lake_weights, self.lake_variance = krige_lake(roles, sampled, wanted)
         draws = stored["lake"].values @ self.lake_weights
         self.lake_mean = draws.mean(axis=0)
@@ -95,8 +97,8 @@ class SampledPredictor(CurvePredictor):
     def _at(self, places: Places, grid: Grid) -> _AtPlaces:
         roles, known = self.roles, np.empty((len(grid.site), 0))
         if places.site[0] >= 0:
-            own = self.equation.grid(self.problem, places, self.problem.response_days)
-            known = self.equation.known_mean(own)
+            on_response_days = self.equation.grid(self.problem, places, self.problem.response_days)
+            known = self.equation.known_mean(on_response_days)
         functions, slope_functions = (field.functions(grid) for field in roles.fields.values())
         return _AtPlaces(
             site=grid.site,
@@ -127,7 +129,8 @@ class SampledPredictor(CurvePredictor):
                 if at.site[0] >= 0:
                     size += put(self.stored[pattern.site.name].values[k][:, at.site].astype(float))
                 sizes.append(size)
-            curves += shapes @ (stacked := self.xp.stack(sizes, axis=1))
+            stacked = self.xp.stack(sizes, axis=1)
+            curves += shapes @ stacked
             return curves, stacked
 
         return of
@@ -141,7 +144,9 @@ class SampledPredictor(CurvePredictor):
         gram, score = map(
             put, curve_statistics(self.response_design, self.basis.bands, left, count)
         )
-        design, weight, precisions = put(self.response_design.T), put(count.T), self.precisions()
+        design = put(self.response_design.T)
+        weight = put(count.T)
+        precisions = self.precisions()
 
         def of(k: slice, mean: Array) -> CurveSystem:
             dated = project(self.daily[k], functions)
@@ -154,7 +159,8 @@ class SampledPredictor(CurvePredictor):
     def _sampled(self, at: _AtPlaces) -> np.ndarray:
         """The mean and variance (2, n, T) of the terms that have draws."""
         functions, every = self.backend.to_device(at.functions), slice(None)
-        (curves, sizes), variance = self._curves(at, functions)(every), np.zeros(1)
+        curves, sizes = self._curves(at, functions)(every)
+        variance = np.zeros(1)
         if at.site[0] >= 0:
             curves, covariance = self.condition(self._site_systems(at, functions)(every, curves))
             variance = self.curve_variance(covariance)
@@ -184,7 +190,9 @@ class SampledPredictor(CurvePredictor):
         return self._noise_variance * ratio[:, None], tails
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        equation, roles, seen = self.equation, self.roles, places.site[0] >= 0
+        equation = self.equation
+        roles = self.roles
+        seen = places.site[0] >= 0
         grid = equation.grid(self.problem, places, self.days)
         at = self._at(places, grid)
         parts = [
@@ -198,9 +206,10 @@ class SampledPredictor(CurvePredictor):
         if not seen:
             variance += sum(self._unseen(t, grid) for t in equation.processes if t.variance.free)
         if self.ahead:
-            own = self.mean_variance(roles.intercept.name) * (at.functions**2).sum(axis=0)
-            own += seen * self.mean_variance(roles.scatter.name)
-            variance += np.outer(own, self.basis.fresh(self.days, self.days))
+            fresh = self.mean_variance(roles.intercept.name) * (at.functions**2).sum(axis=0)
+            if seen:
+                fresh += self.mean_variance(roles.scatter.name)
+            variance += np.outer(fresh, self.basis.fresh(self.days, self.days))
         mean, variance = equation.scaler.restore_moments(mean, variance)
         return mean, variance + self.sample_noise(places)[0]
 
@@ -208,13 +217,14 @@ class SampledPredictor(CurvePredictor):
         """Of what `design` multiplies, at sites or else at other places."""
         # None of this depends on the date.
         at = self._at(places, self.equation.grid(self.problem, places, self.days[:1]))
-        means = self._curves(at, functions := self.backend.to_device(at.functions))
+        functions = self.backend.to_device(at.functions)
+        means = self._curves(at, functions)
         systems = self._site_systems(at, functions) if at.site[0] >= 0 else None
 
         def draw(k: slice, normals: Normals) -> Array:
             curves, sizes = means(k)
-            own = curves[0] if systems is None else self.draw_curves(systems(k, curves), normals)
-            return self.xp.concatenate([own, sizes[0]]) if self.ahead else own
+            drawn = curves[0] if systems is None else self.draw_curves(systems(k, curves), normals)
+            return self.xp.concatenate([drawn, sizes[0]]) if self.ahead else drawn
 
         return draw
 
@@ -233,10 +243,8 @@ class SampledPredictor(CurvePredictor):
         )
         clouds = cloud_errors(equation, grid, np.broadcast_to(excess, grid.shape), backend)
         known, design = put(known), put(self.design.T)
-        curves, unsampled = (
-            self.by_kind(places, self._curve_drawer),
-            open_drawer(roles, grid, backend),
-        )
+        curves = self.by_kind(places, self._curve_drawer)
+        unsampled = open_drawer(roles, grid, backend)
         lake = lake_drawer(roles, grid, self.problem.response_days, self.lake_weights, backend)
         functions = put(roles.fields[roles.intercept.name].functions(grid).T)
         dates, unknown = put(self.sampled_dates), put(1.0 * ~self.sampled)

@@ -21,7 +21,9 @@ class Projection:
     """
 
     def __init__(self, backend: Backend, bases: Sequence[np.ndarray]) -> None:
-        self.backend, self.sizes, self.n = backend, [len(b) for b in bases], bases[0].shape[1]
+        self.backend = backend
+        self.sizes = [len(b) for b in bases]
+        self.n = bases[0].shape[1]
         self.parts = [slice(*ends) for ends in pairwise((0, *accumulate(self.sizes)))]
         self.owner = backend.to_device(np.repeat(np.arange(float(len(bases))), self.sizes))
         self.alike = all(np.array_equal(basis, bases[0]) for basis in bases)
@@ -62,11 +64,12 @@ class Projection:
 
     def pulls(self, values: Array) -> Array:
         """The transpose of `values`: (C, J, F, n) to (C, J, R)."""
-        backend, (chains, count, fields, n) = self.backend, values.shape
+        backend = self.backend
+        chains, count, fields, n = values.shape
         if (matrix := self._matrix) is not None:
             pulls = backend.product(values.reshape(-1, matrix.shape[1]), matrix.T)
         else:
             by_field = values.reshape(-1, fields, n)
-            each = [backend.product(by_field[:, f], own.T) for f, own in enumerate(self.bases)]
-            pulls = backend.xp.concatenate(each, axis=1)
+            parts = [backend.product(by_field[:, f], basis.T) for f, basis in enumerate(self.bases)]
+            pulls = backend.xp.concatenate(parts, axis=1)
         return pulls.reshape(chains, count, -1)

@@ -25,14 +25,14 @@ class Seen(NamedTuple):
 class PublishedPredictor(CurvePredictor):
     def _covariates(self, places: Places) -> list[tuple[Seen, float]]:
         """Each with the mean precision of its noise."""
-        problem, found = self.problem, []
+        problem, covariates = self.problem, []
         for k, (layer, values) in enumerate(
             zip(problem.layers, problem.covariates_at(places), strict=True)
         ):
             statistics = curve_statistics(self.basis.evaluate(layer.days), self.basis.bands, values)
             precision = 1 / self.mean_variance(numbered("covariate", k))
-            found.append((Seen(*map(self.backend.to_device, statistics)), precision))
-        return found
+            covariates.append((Seen(*map(self.backend.to_device, statistics)), precision))
+        return covariates
 
     def _fields(self, places: Places) -> Callable[[slice], list[Array]]:
         """What gives some stored draws' intercept and slopes, (S, m, n) each."""
@@ -41,7 +41,7 @@ class PublishedPredictor(CurvePredictor):
 
         def at(k: slice) -> list[Array]:
             intercept, *slopes = (
-                project(self.weights[name][k], own) for name, own in functions.items()
+                project(self.weights[name][k], basis) for name, basis in functions.items()
             )
             return [intercept, *(1.0 + slope for slope in slopes)]
 
@@ -49,7 +49,9 @@ class PublishedPredictor(CurvePredictor):
 
     def _site_systems(self, places: Places) -> Callable[[slice], CurveSystem]:
         """What gives the conditional of the sites' curves, for some stored draws."""
-        put, fields, precisions = self.backend.to_device, self._fields(places), self.precisions()
+        put = self.backend.to_device
+        fields = self._fields(places)
+        precisions = self.precisions()
         response = self.problem.response_at(places.site)
         gram, score = map(put, curve_statistics(self.response_design, self.basis.bands, *response))
         first = self._covariates(places)[0][0]
@@ -66,22 +68,18 @@ class PublishedPredictor(CurvePredictor):
 
     def _covariate_systems(self, places: Places) -> list[CurveSystem]:
         """Where the response was never seen, each d comes from its covariate alone."""
-        return [
-            CurveSystem(
-                *seen,
-                0.0 * seen.score,
-                self.backend.to_device(np.array([[precision], *[[COVARIATE_PRIOR_PRECISION]] * 3])),
-            )
-            for seen, precision in self._covariates(places)
-        ]
+        systems = []
+        for seen, precision in self._covariates(places):
+            # d stands in the place of c, with the covariate's noise for p_y and its prior for p_c.
+            precisions = np.array([precision, *[COVARIATE_PRIOR_PRECISION] * 3])[:, None]
+            systems.append(CurveSystem(*seen, 0.0 * seen.score, self.backend.to_device(precisions)))
+        return systems
 
     def _krige(self, places: Places) -> tuple[Array, np.ndarray]:
         """As `condition`, for places that are not sites."""
         backend, points = self.backend, self.points(places)
-        (curves, *slopes), systems = (
-            self._fields(places)(slice(None)),
-            self._covariate_systems(places),
-        )
+        curves, *slopes = self._fields(places)(slice(None))
+        systems = self._covariate_systems(places)
         lost = {k: f.lost_variance(points) * self.mean_variance(k) for k, f in self.fields.items()}
         total = np.zeros(systems[0].gram.shape)
         total[0] += self.mean_variance("coefficient") + lost["intercept"]
@@ -118,7 +116,9 @@ class PublishedPredictor(CurvePredictor):
             systems = self._site_systems(places)
             return lambda k, normals: self.draw_curves(systems(k), normals)
         grid, fields = self.equation.grid(self.problem, places, self.days), self._fields(places)
-        lost = {name: own.lost_root(grid, self.backend) for name, own in self.roles.fields.items()}
+        lost = {
+            name: field.lost_root(grid, self.backend) for name, field in self.roles.fields.items()
+        }
         covariates = self._covariate_systems(places)
 
         def draw(k: slice, normals: Normals) -> Array:
@@ -133,8 +133,6 @@ class PublishedPredictor(CurvePredictor):
         return draw
 
     def _drawer(self, places: Places) -> Drawer:
-        curves, design = (
-            self.by_kind(places, self._curve_drawer),
-            self.backend.to_device(self.design),
-        )
+        curves = self.by_kind(places, self._curve_drawer)
+        design = self.backend.to_device(self.design)
         return lambda k, normals: curves(k, normals).T @ design.T

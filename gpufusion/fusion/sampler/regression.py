@@ -82,13 +82,16 @@ class FieldRegression(Projection):
         ``scale`` is (F, C, J, n), ``target`` (C, J, n) and ``precision`` (F, C). The draws
         lie ``spread`` times as far from their mean as the posterior's would.
         """
-        backend, xp, shape = self.backend, self.backend.xp, target.shape
+        backend, xp = self.backend, self.backend.xp
+        shape = target.shape
         noise = rng.normal((*shape[:2], len(self.owner)))
         if self._kernels is None:
             return backend.draw_regression(
                 self._stacked, self._starts, scale, target, precision, spread * noise
             )
-        fields, standard, simulated = self.values(noise), xp.empty(scale.shape), xp.empty(shape)
+        fields = self.values(noise)
+        standard = xp.empty(scale.shape)
+        simulated = xp.empty(shape)
         drawn = fields, rng.normal(shape), spread
         backend.run(_simulate, shape, scale, precision, *drawn, standard, simulated)
         solution, evidence = backend.solve_kernels(self._kernels, standard, target, simulated)

@@ -22,6 +22,8 @@ from gpufusion.mcmc.moves import LATTICE_POINTS, lattice_draw, lattice_point
 
 # A weight is well observed if the log of the data's precision for it over the prior's exceeds this.
 _STRONG = 1.0
+# The lattice's spacing in log s, over a rough standard deviation of it.
+_SPACING = 0.5
 
 
 @portable
@@ -94,7 +96,7 @@ def _stretch(
     rate = precision[c] * (prior_rate + squares / 2)
     stiffness = terms[1, c]
     pull = terms[0, c] + stiffness
-    spacing = 0.5 / sqrt(2 * power + pull * pull / (stiffness + TINY))
+    spacing = _SPACING / sqrt(2 * power + pull * pull / (stiffness + TINY))
     for k in range(LATTICE_POINTS):
         log_s = spacing * lattice_point(uniforms, c, k)
         s = exp(log_s)
@@ -109,15 +111,18 @@ def _stretch(
 
 def _strength(model: Model, state: State, system: FieldSystem, f: int, adapt: float) -> Array:
     """Of each of the field's weights, (C, m, r). It is fixed once warm-up is over."""
-    backend, name, shape = model.backend, model.fields[f], state.curve.shape
+    backend = model.backend
+    name = model.fields[f]
+    shape = state.curve.shape
     if not adapt:
         return state.tuning[name]
-    old, (by_site,) = state.tuning[name], model.scratch(shape)
+    old = state.tuning[name]
+    (by_site,) = model.scratch(shape)
     backend.run(_information, shape, *system, f, by_site)
-    found = backend.product(by_site.reshape(-1, shape[2]), model.regression.squares(f).T)
-    found = found.reshape(old.shape)
-    backend.run(_track, old.shape, old, state.precisions[name], 2 * adapt**2, found)
-    return found
+    strength = backend.product(by_site.reshape(-1, shape[2]), model.regression.squares(f).T)
+    strength = strength.reshape(old.shape)
+    backend.run(_track, old.shape, old, state.precisions[name], 2 * adapt**2, strength)
+    return strength
 
 
 def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> State:
@@ -126,9 +131,17 @@ def rescale_field(model: Model, state: State, rng: Random, adapt: float) -> Stat
     Those weights only echo the precision, and hold it back in a Gibbs step. The well observed
     ones stay, since the data would not let them move. Warm-up decides which are which. The
     fields take turns.
+
+    With the field's precision p, its k well observed weights w, and the `line` along the others,
+    log s has the log density
+
+        (s - 1) slope - (s - 1)^2 curvature / 2 - (2 shape + k) log s - p (rate + w'w / 2) / s^2
     """
-    f, backend, xp = state.turn % len(model.fields), model.backend, model.xp
-    name, weights, system = model.fields[f], state.weights[f], FieldSystem.of(model, state)
+    backend, xp = model.backend, model.xp
+    f = state.turn % len(model.fields)
+    name = model.fields[f]
+    weights = state.weights[f]
+    system = FieldSystem.of(model, state)
     strength, moved = _strength(model, state, system, f, adapt), xp.empty(weights.shape)
     chains, m, n = shape = state.curve.shape
     direction, followed, terms, logs = model.scratch(

@@ -80,39 +80,50 @@ class Roles:
         left = [term for term in equation.processes if not isinstance(term.reach, Lake)]
 
         def take(shape: type, reach: type, regressor: type = NoneType) -> list[Term]:
-            found = [
+            taken = [
                 term
                 for term in left
                 if isinstance(term.shape, shape)
                 and isinstance(term.reach, reach)
                 and isinstance(term.regressor, regressor)
             ]
-            left[:] = [term for term in left if term not in found]
-            return found
+            left[:] = [term for term in left if term not in taken]
+            return taken
 
         (intercept, *more), (scatter, *others) = take(Basis, KnotField), take(Basis, Site)
         assert isinstance(intercept.shape, Basis)
-        daily, patterns = take(Day, KnotField), []
-        persistent = [take(Constant, r) + take(Constant, r, Curve) for r in (KnotField, Site)]
-        sites, slopes = ({t.name: t for t in ts} for ts in (persistent[1], equation.regressions))
-        for field in persistent[0]:
+        daily = take(Day, KnotField)
+        pattern_fields, pattern_sites = (
+            take(Constant, reach) + take(Constant, reach, Curve) for reach in (KnotField, Site)
+        )
+        sites = {term.name: term for term in pattern_sites}
+        slopes = {term.name: term for term in equation.regressions}
+        patterns = []
+        for field in pattern_fields:
             name, curve = field.name.removesuffix("_field"), field.regressor
             site = sites.pop(f"{name}_site", None)
             if site is None or site.regressor is not curve or name == field.name:
                 raise _refuse(field)
-            own = (
-                curve.coefficients
-                if isinstance(curve, Curve)
-                else intercept.shape.functions.constant
-            )
-            patterns.append(PatternTerms(name, own, field, site, slopes.get(f"{name}_slope")))
+            if isinstance(curve, Curve):
+                coefficients = curve.coefficients
+            else:
+                coefficients = intercept.shape.functions.constant
+            pattern_slope = slopes.get(f"{name}_slope")
+            patterns.append(PatternTerms(name, coefficients, field, site, pattern_slope))
         unknown = take(Constant, KnotField, UnknownCurves)
         slope, *rest = unknown[:1] + take(Constant, KnotField, Regressor)
         if strays := [*left, *more, *others, *daily[1:], *sites.values(), *rest]:
             raise _refuse(strays[0])
-        lake = [term for term in equation.processes if isinstance(term.reach, Lake)]
-        day = daily[0] if daily else None
-        return cls(equation, intercept, slope, scatter, day, patterns, lake, unknown[1:])
+        return cls(
+            equation=equation,
+            intercept=intercept,
+            slope=slope,
+            scatter=scatter,
+            daily=daily[0] if daily else None,
+            patterns=patterns,
+            lake=[term for term in equation.processes if isinstance(term.reach, Lake)],
+            other_slopes=unknown[1:],
+        )
 
     @property
     def basis(self) -> TimeBasis:

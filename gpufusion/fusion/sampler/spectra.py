@@ -22,8 +22,13 @@ _LONGEST_STEP = 1.3
 
 
 def draw_band_precisions(model: Model, state: State, rng: Random, name: str, curve: Array) -> State:
-    """Draw the precision of each of one source's bands, given its coefficients (C, m q, n)."""
-    xp, spectra, chains = model.xp, getattr(model, name), len(curve)
+    """Draw the precision of each of one source's bands, given its coefficients (C, m q, n).
+
+    Each is ``Gamma(shape + the band's observations / 2, rate + their squared residuals / 2)``.
+    """
+    xp = model.xp
+    spectra = getattr(model, name)
+    chains = len(curve)
     width, m, bands, n = spectra.gram.shape
     # Each band's curves are those of one more set of sites.
     curves = (spectra.design @ curve.reshape(chains, m, -1, n)).reshape(chains, m, -1)
@@ -66,11 +71,18 @@ def draw_intercept(model: Model, state: State, rng: Random, adapt: float) -> Sta
 
     Tensor-product functions overlap so much that one at a time they barely move. The proposal is
     the exact conditional if the bands share their gaps, and a Metropolis test covers the rest.
+
+    The conditional of the weights w, on the basis A and with the precision p, is Gaussian. With the
+    bands weighted in G and the score, the gradient of its log is ``g = (score - G c) A' - p w``.
+    The proposal is that of `newton_spread`, whose P keeps only the diagonal in the block's axes.
     """
     assert model.block is not None and state.weighted is not None
-    backend, xp, (basis, rotation, information) = model.backend, model.xp, model.block
+    backend, xp = model.backend, model.xp
+    basis, rotation, information = model.block
     name, design = model.fields[0], model.response.design  # type: ignore[union-attr]
-    (chains, size, _), r, q = state.curve.shape, len(basis), design.shape[1]
+    chains, size, _ = state.curve.shape
+    r = len(basis)
+    q = design.shape[1]
     gram, score, _ = state.weighted["response"]
     products = state.precisions["response"][:, :, None, None] * design[:, :, None] * design[:, None]
     precisions = xp.ones((4, chains))

@@ -23,6 +23,7 @@ _UNSHIFTED, _FLOOR_SDS = 0.8, 0.5
 # Up to this many values the step costs little beside a sweep. Beyond it, and unless there are
 # bounds, it comes round once in so many sweeps.
 _CHEAP, _PERIOD = 50_000, 4
+# A stand-in's value is divided by its weight, so that is kept above zero.
 _LEAST_WEIGHT = 1e-4
 # Nearer to one, the Monte Carlo error in a sample's leverage would be magnified without bound.
 _MOST_LEVERAGE = 0.95
@@ -40,7 +41,9 @@ def make_errors(
     equation: Equation, problem: Problem, known: np.ndarray, backend: Backend
 ) -> Errors | None:
     """``known`` (n, T) is taken off the response. There are none for normal data."""
-    noise, seen, put = equation.noise, problem.count > 0, backend.to_device
+    noise = equation.noise
+    seen = problem.count > 0
+    put = backend.to_device
     if not isinstance(noise, RobustNoise) and problem.side is None:
         return None
     assert isinstance(noise.variance.prior, GammaPrecision)
@@ -93,12 +96,12 @@ def sampled_errors(
     spread /= 1 - np.minimum(spread * precision, _MOST_LEVERAGE)
     fitted += known
     samples = Samples(
-        fitted + score * variance / count,
-        count,
-        0 * count,
-        fitted - score * spread * (gross < SUSPECT),
-        spread,
-        gross,
+        values=fitted + score * variance / count,
+        weight=count,
+        excess=0 * count,
+        expected=fitted - score * spread * (gross < SUSPECT),
+        variance=spread,
+        gross=gross,
     )
     if not isinstance(noise, RobustNoise):
         return equation, samples

@@ -60,12 +60,18 @@ def explained_squares(backend: Backend, gram: Array, score: Array, curve: Array)
     return explained
 
 
-@portable
-def _squares(c: Thread, i: Lane, values: Array3, out: Array2) -> None:
+@helper
+def column_square(values: Array3, c: int, i: Lane) -> float:
+    """The sum of squares of ``values[c, :, i]``."""
     total = 0.0
     for j in range(values.shape[1]):
         total += values[c, j, i] * values[c, j, i]
-    out[c, i] = total
+    return total
+
+
+@portable
+def _squares(c: Thread, i: Lane, values: Array3, out: Array2) -> None:
+    out[c, i] = column_square(values, c, i)
 
 
 def column_squares(backend: Backend, values: Array) -> Array:
@@ -97,7 +103,8 @@ def tensor_gram(backend: Backend, factors: Array, weights: Array) -> Array:
     ``factors`` (W, m, B, n) are banded and supply the slow index. ``weights`` (C, B, q, q) are
     dense and symmetric.
     """
-    (bands, m, _, n), (chains, _, q, _) = factors.shape, weights.shape
+    bands, m, _, n = factors.shape
+    chains, _, q, _ = weights.shape
     gram = backend.xp.empty((chains, bands * q, m * q, n))
     backend.run(_tensor_gram, gram.shape, factors, backend.xp.ascontiguousarray(weights), gram)
     return gram

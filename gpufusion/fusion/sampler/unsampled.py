@@ -27,10 +27,8 @@ def lake_drawer(
         root = term.shape.root({}, days, backend)
         curves = put(np.sqrt(variance) * roles.lake_curves(term, one))
         parts.append((curves, root.size, root.onto(np.arange(len(days))).forward))
-    wanted, known, kriging = (
-        *(put(np.searchsorted(days, own)) for own in (grid.days, seen)),
-        put(weights),
-    )
+    wanted, known = put(np.searchsorted(days, grid.days)), put(np.searchsorted(days, seen))
+    kriging = put(weights)
 
     def draw(values: Array, normals: Normals) -> Array:
         prior: Array = sum(
@@ -42,10 +40,11 @@ def lake_drawer(
     return draw
 
 
-def _own_root(chosen: np.ndarray, backend: Backend) -> SpaceRoot:
+def _independent_root(chosen: np.ndarray, backend: Backend) -> SpaceRoot:
     """Of values that are independent at the ``chosen`` places (n,), and zero at the others."""
     mask = backend.to_device(1.0 * chosen[:, None])
-    return SpaceRoot(len(chosen) * bool(chosen.any()), np.empty((0, 0)), lambda own: mask * own)
+    size = len(chosen) if chosen.any() else 0
+    return SpaceRoot(size, np.empty((0, 0)), lambda normals: mask * normals)
 
 
 def open_drawer(
@@ -56,13 +55,14 @@ def open_drawer(
     They are all that a place has of its own, what the knots lose there, and past the end of the
     basis the curves' new parts.
     """
-    every, parts = np.arange(len(grid.days)), list[tuple[str, Process, Array]]()
+    every = np.arange(len(grid.days))
+    parts: list[tuple[str, Process, Array]] = []
 
     @cache
     def unseen(reach: Reach) -> SpaceRoot:
         if isinstance(reach, KnotField):
             return reach.lost_root(grid, backend)
-        return _own_root(grid.site < 0, backend)
+        return _independent_root(grid.site < 0, backend)
 
     for term in (term for term in roles.equation.processes if term.variance.free):
         if (space := unseen(term.reach)).size:
@@ -72,10 +72,12 @@ def open_drawer(
     assert isinstance(shape, Basis)
     if (fresh := shape.fresh_functions(grid.days)).size:
         functions = backend.to_device(roles.fields[roles.intercept.name].functions(grid).T)
-        through_knots = SpaceRoot(functions.shape[1], np.empty((0, 0)), lambda own: functions @ own)
+        through_knots = SpaceRoot(
+            functions.shape[1], np.empty((0, 0)), lambda weights: functions @ weights
+        )
         for term, space in (
             (roles.intercept, through_knots),
-            (roles.scatter, _own_root(grid.site >= 0, backend)),
+            (roles.scatter, _independent_root(grid.site >= 0, backend)),
         ):
             if space.size:
                 parts.append((term.name, Process.of(space, dense_root(fresh, backend), every), 1.0))
