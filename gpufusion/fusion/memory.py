@@ -12,6 +12,7 @@ from gpufusion.prepare.problem import Problem
 _BASE = 0.5 * 2**30
 # A sweep has a thread for each chain and site, and about this many fill a large GPU.
 _GPU_THREADS, _MOST_CHAINS = 2**17, 16
+# Chains are added only while the sampler takes at most this share of the GPU's memory.
 _WIDER_SHARE = 0.25
 
 
@@ -25,27 +26,50 @@ class Sizes(NamedTuple):
     errors: bool = False  # whether it samples bounds, or noise that is not normal
 
 
-def _sampler_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> dict[str, float]:
-    """The doubles that the sampler holds, by what would reduce them."""
-    (n, dates), (chains, m, width, r, shared, _, errors) = problem.count.shape[:2], sizes
-    # Arrays of (chains, functions, sites): the state, and the space that the steps work in. A GPU
-    # holds every site's banded factor at once, and its pool keeps what has been freed.
-    arrays = 16 + (3 * width if problem.spectral and not shared else 0)
-    arrays += on_gpu * (2 if shared else 6) * width
-    by_sites = n * (chains * m * arrays + 2 * width * m + shared * dates * (4 + 3 * chains))
-    by_sites += n * errors * dates * (14 + chains * (4 if problem.side is None else 8))
-    by_sites += n * (not shared) * len(problem.others) * chains * m * 8
-    systems = chains * m / width * (3 if on_gpu else 0) + 8
-    by_knots = 5 * r * n + (systems + shared * dates) * min(2 * r, n) ** 2 / (4 if shared else 1)
-    return {
-        "Use fewer --chains or --n-basis, or fewer sites through --coarsen or --bbox.": by_sites,
-        "Use fewer knots, such as --knots 100.": by_knots,
-    }
+def _site_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> int:
+    """The doubles that one sampler holds for each site."""
+    chains = sizes.chains
+    m = sizes.functions
+    width = sizes.bandwidth
+    dates = problem.count.shape[1]
+    # Arrays of (chains, functions, sites): the state, and the space that the steps work in.
+    arrays = 16
+    if not sizes.shared:
+        arrays += 8 * len(problem.others) + (3 * width if problem.spectral else 0)
+    if on_gpu:
+        # It holds every site's banded factor at once, and its pool keeps what has been freed.
+        arrays += (2 if sizes.shared else 6) * width
+    values = chains * m * arrays + 2 * width * m
+    if sizes.shared:
+        values += dates * (4 + 3 * chains)
+    if sizes.errors:
+        values += dates * (14 + chains * (4 if problem.side is None else 8))
+    return values
+
+
+def _knot_values(problem: Problem, sizes: Sizes, on_gpu: bool) -> float:
+    """The doubles that one sampler holds in the fields' bases and in their square systems."""
+    n, dates = problem.count.shape[:2]
+    systems = sizes.chains * sizes.functions / sizes.bandwidth * (3 if on_gpu else 0) + 8
+    square = min(2 * sizes.knots, n) ** 2
+    in_systems = (systems + dates) * square / 4 if sizes.shared else systems * square
+    return 5 * sizes.knots * n + in_systems
+
+
+def _sampler_bytes(problem: Problem, sizes: Sizes, on_gpu: bool) -> tuple[float, str]:
+    """What the samplers hold, and how to reduce the larger part of it."""
+    by_sites = len(problem.count) * _site_values(problem, sizes, on_gpu)
+    by_knots = _knot_values(problem, sizes, on_gpu)
+    if by_sites >= by_knots:
+        remedy = "Use fewer --chains or --n-basis, or fewer sites through --coarsen or --bbox."
+    else:
+        remedy = "Use fewer knots, such as --knots 100."
+    return 8 * sizes.copies * (by_sites + by_knots), remedy
 
 
 def _inputs(problem: Problem) -> int:
     """The bytes in the sources and their working copies."""
-    return 8 * (5 * problem.response.size + 3 * sum(own.values.size for own in problem.layers))
+    return 8 * (5 * problem.response.size + 3 * sum(layer.values.size for layer in problem.layers))
 
 
 def check_exact_memory(problem: Problem, copies: int, backend: Backend) -> None:
@@ -65,8 +89,7 @@ def check_exact_memory(problem: Problem, copies: int, backend: Backend) -> None:
 
 def check_memory(problem: Problem, sizes: Sizes, backend: Backend) -> None:
     device = backend.device_memory()
-    parts = _sampler_values(problem, sizes, device is not None)
-    sampler, remedy = 8 * sizes.copies * sum(parts.values()), max(parts, key=lambda key: parts[key])
+    sampler, remedy = _sampler_bytes(problem, sizes, on_gpu=device is not None)
     inputs = _inputs(problem)
     subject = f"A fit of {len(problem.site_xy)} sites with {sizes.knots} knots"
     if device is not None:
@@ -85,7 +108,8 @@ def most_chains(problem: Problem, sizes: Sizes, backend: Backend) -> int:
     room, sites = (backend.device_memory(total=True) or 0.0) * _WIDER_SHARE, len(problem.site_xy)
     while sizes.chains < _MOST_CHAINS and sizes.chains * sites < _GPU_THREADS:
         wider = sizes._replace(chains=2 * sizes.chains)
-        if 8 * wider.copies * sum(_sampler_values(problem, wider, True).values()) > room:
+        needed, _ = _sampler_bytes(problem, wider, on_gpu=True)
+        if needed > room:
             break
         sizes = wider
     return sizes.chains
