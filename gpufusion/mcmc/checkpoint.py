@@ -19,6 +19,8 @@ from gpufusion.io.store import STAMP, read_result, write_groups
 log = logging.getLogger(__name__)
 
 _REMEDY = "Delete it to start afresh, or name another checkpoint."
+# Starts that differ by less than this share of their size differ only by rounding.
+_SAME_START = 1e-6
 
 
 class CheckpointError(InputError):
@@ -42,7 +44,7 @@ def map_leaves(function: Callable[[str, Any], Any], tree: Any, path: str = "stat
 
 
 def saved_identity(path: str | os.PathLike[str]) -> dict[str, Any] | None:
-    """That of the checkpoint here, if there is one."""
+    """The identity of the checkpoint here, if there is one."""
     try:
         with open_result(Path(path).expanduser()) as root:
             return dict(json.loads(root.attrs["identity"]))
@@ -84,40 +86,43 @@ class Checkpoint:
             raise CheckpointError(
                 f"{self.path}: this is a result, not a checkpoint. Name another file."
             )
-        then, now = json.loads(str(attrs["identity"])), self.identity
-        if "bounds" not in then:
-            now.pop("bounds", None)
-        if changed := sorted(key for key in then | now if then.get(key) != now.get(key)):
-            what = (
-                "other inputs"
-                if set(changed) <= {"inputs", "bounds"}
-                else "other settings: "
-                + ", ".join(
-                    f"{key} was {then.get(key, 'unset')}"
-                    for key in changed
-                    if key not in ("inputs", "bounds")
-                )
-            )
-            raise CheckpointError(
-                f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}"
-            )
+        self._check_identity(json.loads(str(attrs["identity"])))
         self.model = groups.get("model")
         return {str(name): array.values for name, array in groups["checkpoint"].items()}
 
+    def _check_identity(self, then: dict[str, Any]) -> None:
+        """Refuse a file that another fit saved."""
+        now = self.identity
+        if "bounds" not in then:
+            now.pop("bounds", None)
+        changed = sorted(key for key in then | now if then.get(key) != now.get(key))
+        if not changed:
+            return
+        settings = [
+            f"{key} was {then.get(key, 'unset')}"
+            for key in changed
+            if key not in ("inputs", "bounds")
+        ]
+        what = f"other settings: {', '.join(settings)}" if settings else "other inputs"
+        raise CheckpointError(f"{self.path}: this checkpoint is of a fit with {what}. {_REMEDY}")
+
     def take(self, origin: np.ndarray) -> dict[str, np.ndarray] | None:
         """What was saved, if anything. ``origin`` is a function of where the chains start."""
-        found, self.saved, self._origin = self.saved, None, origin
-        if found is None:
+        arrays = self.saved
+        self.saved = None
+        self._origin = origin
+        if arrays is None:
             return None
         # Eigenvectors can come out with other signs elsewhere, and the draws are in their terms.
-        then = found["origin"]
-        if then.shape != origin.shape or np.abs(then - origin).max() > 1e-6 * np.abs(then).max():
+        then = arrays["origin"]
+        allowed = _SAME_START * np.abs(then).max()
+        if then.shape != origin.shape or np.abs(then - origin).max() > allowed:
             raise CheckpointError(
                 f"{self.path}: the model is set up differently here than where this checkpoint "
                 f"was made. Resume on that kind of machine. {_REMEDY}"
             )
         log.info("Resuming from %s.", self.path)
-        return found
+        return arrays
 
     @property
     def due(self) -> bool:

@@ -42,6 +42,12 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     return scores.reshape(draws.shape)
 
 
+def _halves(draws: np.ndarray) -> np.ndarray:
+    """Each chain of (quantity, chain, draw) as two, so that a drift shows in R-hat."""
+    half = draws.shape[-1] // 2
+    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+
+
 def _by_quantity(trace: Mapping[str, np.ndarray]) -> tuple[pd.Index, np.ndarray]:
     """The name of each scalar in ``trace``, and its draws: (quantity, chain, draw)."""
     names, series = [], []
@@ -58,8 +64,8 @@ def summarise_independent(trace: Mapping[str, np.ndarray], nodes: float) -> pd.D
     The precisions are drawn from a few weighted nodes, and are worth no more than ``nodes``.
     """
     names, draws = _by_quantity(trace)
-    half, count = draws.shape[-1] // 2, draws[0].size
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    halves = _halves(draws)
+    half, count = halves.shape[-1], draws[0].size
     with np.errstate(divide="ignore", invalid="ignore"):
         between = halves.mean(axis=2).var(axis=1, ddof=1) / halves.var(axis=2, ddof=1).mean(axis=1)
         columns = {
@@ -77,9 +83,7 @@ def summarise(trace: Mapping[str, np.ndarray]) -> pd.DataFrame:
     from arviz_stats.base import array_stats  # slow to import
 
     names, draws = _by_quantity(trace)
-    half = draws.shape[-1] // 2
-    late = draws[..., half:]
-    halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
+    halves, late = _halves(draws), draws[..., draws.shape[-1] // 2 :]
     bulk = _normal_scores(halves)
     tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     with np.errstate(divide="ignore", invalid="ignore"):

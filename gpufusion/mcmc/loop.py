@@ -31,7 +31,15 @@ CHAINS = 4
 _COUNTERS = ("warmup", "total", "restarts", "blocks", "warmed", "draws", "stride")
 # R-hat cannot come within its limit on shorter chains, however many.
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 16_000
-_DEAR_SWEEP = 1e8
+# Multiply-adds for one chain's draws: as first planned, and at most while only the precisions or
+# else the fused values fall short. Slow precisions earn a longer run only while that is cheap.
+_PLANNED_BUDGET, _PRECISION_BUDGET, _MONITORED_BUDGET = 8e9, 4e10, 2e11
+# A run that falls short grows by a factor. The diagnostics cost about as much as some hundreds of
+# a small lake's sweeps, so they come round more often only where a sweep is dear.
+_GROWTH, _DEAR_GROWTH, _DEAR_SWEEP = 1.5, 1.25, 1e8
+# An R-hat this far over its limit is taken to mean that a chain arrived late.
+_LATE_MARGIN = 0.04
+# The draws kept for prediction, over all chains: as many as hold so many values, within limits.
 _MOST_KEPT, _FEWEST_KEPT, _KEPT_VALUES = 1000, 200, 10_000_000
 
 
@@ -126,15 +134,14 @@ class _Chains:
         """All that `restore` needs."""
         arrays = {name: np.array(getattr(self, name)) for name in _COUNTERS}
         to_host = self.sampler.backend.to_host
-        map_leaves(
-            lambda k, v: arrays.setdefault(
-                k, np.array(int(v)) if isinstance(v, int) else to_host(v)
-            ),
-            self.state,
-        )
+
+        def add(path: str, leaf: Any) -> None:
+            arrays[path] = np.array(int(leaf)) if isinstance(leaf, int) else to_host(leaf)
+
+        map_leaves(add, self.state)
         for name, join in (("traces", np.concatenate), ("snapshots", np.stack)):
-            records = getattr(self, name)
-            arrays |= {f"{name}.{k}": join([r[k] for r in records]) for k in (records or [()])[0]}
+            if records := getattr(self, name):
+                arrays |= {f"{name}.{k}": join([r[k] for r in records]) for k in records[0]}
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
@@ -176,7 +183,9 @@ class _Chains:
     def draw_until(self, total: int, keep: int, bar: Progress) -> None:
         """Reach ``total`` draws, holding evenly spaced snapshots: ``keep`` to twice as many."""
         while self.draws < total:
-            rng, traces, snapshots = self.stream(), [], []
+            rng = self.stream()
+            traces = []
+            snapshots = []
             for _ in range(min(BLOCK, total - self.draws)):
                 self.state = self.sampler.sweep(self.state, rng, 0.0)
                 self.draws += 1
@@ -215,67 +224,115 @@ def _affordable(work: float, budget: float, least: int, most: int) -> int:
     return int(np.clip(budget / work // BLOCK * BLOCK, least, most))
 
 
-def run(sampler: Sampler, sampling: Sampling, precision_budget: float = 4e10) -> Run:
+class _Schedule(NamedTuple):
+    """The lengths of a run, in sweeps of one chain, and what it aims for."""
+
+    warmup: int
+    planned: int  # the draws that the loop would choose at first
+    for_precisions: int  # the most draws while only the precisions fall short
+    for_monitored: int  # the most while the fused values do
+    rhat: float
+    ess: float
+    growth: float
+
+
+def _schedule(work: float, sampling: Sampling, precision_budget: float) -> _Schedule:
+    """For sweeps of so much ``work``."""
+    if sampling.rough:
+        planned, warmup = 300, 200
+        rhat, ess = ROUGH_LIMITS
+        precision_budget = 0.0
+    else:
+        planned = _affordable(work, _PLANNED_BUDGET, least=400, most=1000)
+        warmup = planned * 3 // 10
+        rhat, ess = MAX_RHAT, MIN_ESS
+    if sampling.flexible and sampling.chains > CHAINS:
+        planned = max(planned * CHAINS // sampling.chains // BLOCK * BLOCK, _FEWEST_DRAWS)
+    for_precisions = _affordable(work, precision_budget, least=planned, most=_MOST_DRAWS)
+    for_monitored = _affordable(work, _MONITORED_BUDGET, least=5 * planned, most=_MOST_DRAWS)
+    return _Schedule(
+        warmup=warmup if sampling.warmup is None else sampling.warmup,
+        planned=planned,
+        for_precisions=sampling.draws or for_precisions,
+        for_monitored=sampling.draws or for_monitored,
+        rhat=rhat,
+        ess=ess,
+        growth=_DEAR_GROWTH if work > _DEAR_SWEEP else _GROWTH,
+    )
+
+
+def _start(sampler: Sampler, sampling: Sampling, schedule: _Schedule) -> tuple[_Chains, int]:
+    """Fresh chains or else the checkpoint's, and how many snapshots of them to keep."""
+    chains = _Chains(
+        sampler=sampler,
+        seed=sampling.seed,
+        checkpoint=sampling.checkpoint,
+        warmup=schedule.warmup,
+        total=sampling.draws or schedule.planned,
+        restarts=2 if sampling.warmup is None else 0,
+    )
+    chains.state = sampler.start(chains.stream(), sampling.chains)
+    size = sum(values.size for values in sampler.snapshot(chains.state).values()) / sampling.chains
+    keep = math.ceil(np.clip(_KEPT_VALUES / size, _FEWEST_KEPT, _MOST_KEPT) / sampling.chains)
+    chains.stride = max(chains.total // keep, 1)
+    if sampling.checkpoint is not None:
+        origin = sampler.backend.to_host(sampler.trace(chains.state)[MONITORED])
+        if saved := sampling.checkpoint.take(origin):
+            chains.restore(saved)
+    return chains, keep
+
+
+def _is_over(chains: _Chains, schedule: _Schedule, fused: pd.DataFrame) -> bool:
+    """Whether the ``fused`` values' diagnostics pass, or never will within the budget."""
+    total, most = chains.total, schedule.for_monitored
+    if total >= most or not shortfalls(fused, schedule.rhat, schedule.ess):
+        return True
+    # Chains in different modes would not get there in any affordable run.
+    hopeless = total >= 2 * schedule.planned and fused["ess"].min() * most < schedule.ess * total
+    return bool(hopeless) and not chains.restarts
+
+
+def _draw_until_mixed(
+    chains: _Chains, schedule: _Schedule, keep: int, bar: Progress
+) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    """Lengthen the run until it is over. Returns its trace and its diagnostics."""
+    while True:
+        chains.draw_until(chains.total, keep, bar)
+        trace = chains.trace()
+        precisions = {name: values for name, values in trace.items() if name != MONITORED}
+        if chains.total >= schedule.for_precisions or not shortfalls(summarise(precisions)):
+            table = summarise(trace)
+            fused = table[monitored_rows(table)]
+            if _is_over(chains, schedule, fused):
+                return trace, table
+            if chains.restarts and shortfalls(fused, rhat=schedule.rhat + _LATE_MARGIN, ess=0.0):
+                # A chain that arrived late would spoil a far longer run than a fresh one.
+                chains.forget()
+        longer = math.ceil(schedule.growth * chains.total / BLOCK) * BLOCK
+        chains.total = min(longer, schedule.for_monitored)
+        bar.aim_for(chains.warmup + chains.total)
+
+
+def run(sampler: Sampler, sampling: Sampling, precision_budget: float = _PRECISION_BUDGET) -> Run:
     """Sample. With ``draws`` unset, go on until the diagnostics pass or a budget is spent.
 
     Budgets count multiply-adds per chain and not time, so that a seed fixes the result.
     """
-    planned = _affordable(sampler.work, 8e9, 400, 1000)
-    warmup, limits = planned * 3 // 10, (MAX_RHAT, MIN_ESS)
-    if sampling.rough:
-        planned, warmup, limits, precision_budget = 300, 200, ROUGH_LIMITS, 0.0
-    if sampling.flexible and sampling.chains > CHAINS:
-        planned = max(planned * CHAINS // sampling.chains // BLOCK * BLOCK, _FEWEST_DRAWS)
-    warmup = warmup if sampling.warmup is None else sampling.warmup
-    total = sampling.draws or planned
-    # Slow precisions earn a longer run only while that is cheap; slow fused values always do.
-    for_precisions = sampling.draws or _affordable(
-        sampler.work, precision_budget, planned, _MOST_DRAWS
-    )
-    for_monitored = sampling.draws or _affordable(sampler.work, 2e11, 5 * planned, _MOST_DRAWS)
-    # The diagnostics cost about as much as some hundreds of a small lake's sweeps.
-    growth = 1.25 if sampler.work > _DEAR_SWEEP else 1.5
-    restarts = 2 if sampling.warmup is None else 0
-
-    checkpoint = sampling.checkpoint
-    chains = _Chains(sampler, sampling.seed, checkpoint, warmup, total, restarts)
-    chains.state = sampler.start(chains.stream(), sampling.chains)
-    size = sum(values.size for values in sampler.snapshot(chains.state).values()) / sampling.chains
-    keep = math.ceil(np.clip(_KEPT_VALUES / size, _FEWEST_KEPT, _MOST_KEPT) / sampling.chains)
-    chains.stride = max(total // keep, 1)
-    if checkpoint is not None:
-        origin = sampler.backend.to_host(sampler.trace(chains.state)[MONITORED])
-        if saved := checkpoint.take(origin):
-            chains.restore(saved)
-        del saved
-    done = chains.warmed + chains.warmup - warmup + chains.draws
-    with Progress(
-        "Sampling", "sweep[s]", chains.warmup + chains.total, sampling.progress, done
-    ) as bar:
-        chains.warm_up(warmup, bar)
-        while True:
-            chains.draw_until(total := chains.total, keep, bar)
-            trace = chains.trace()
-            precisions = {name: values for name, values in trace.items() if name != MONITORED}
-            if total >= for_precisions or not shortfalls(summarise(precisions)):
-                table = summarise(trace)
-                fused = table[monitored_rows(table)]
-                # Chains in different modes would not get there in any affordable run.
-                hopeless = (
-                    total >= 2 * planned and fused["ess"].min() * for_monitored < limits[1] * total
-                )
-                if (
-                    total >= for_monitored
-                    or not shortfalls(fused, *limits)
-                    or (hopeless and not chains.restarts)
-                ):
-                    break
-                if chains.restarts and shortfalls(fused, rhat=limits[0] + 0.04, ess=0.0):
-                    # A chain that arrived late would spoil a far longer run than a fresh one.
-                    chains.forget()
-            chains.total = min(math.ceil(growth * total / BLOCK) * BLOCK, for_monitored)
-            bar.aim_for(chains.warmup + chains.total)
-    if checkpoint is not None:
+    schedule = _schedule(sampler.work, sampling, precision_budget)
+    chains, keep = _start(sampler, sampling, schedule)
+    forgotten = chains.warmup - schedule.warmup
+    sweeps, done = chains.warmup + chains.total, chains.warmed + forgotten + chains.draws
+    with Progress("Sampling", "sweep[s]", sweeps, sampling.progress, done) as bar:
+        chains.warm_up(schedule.warmup, bar)
+        trace, diagnostics = _draw_until_mixed(chains, schedule, keep, bar)
+    if sampling.checkpoint is not None:
         # Prediction is still to come, and may be the part that is killed.
-        checkpoint.save(chains.arrays())
-    return Run(trace, chains.kept(keep), table, chains.warmup, total, chains.state)
+        sampling.checkpoint.save(chains.arrays())
+    return Run(
+        trace=trace,
+        kept=chains.kept(keep),
+        diagnostics=diagnostics,
+        warmup=chains.warmup,
+        draws=chains.total,
+        state=chains.state,
+    )

@@ -34,7 +34,11 @@ def choose(xp: Any, accepted: Array, proposed: Array, current: Array) -> Array:
 def metropolis(
     xp: Any, rng: Random, log_ratio: Array, step: Array, adapt: float
 ) -> tuple[Array, Array]:
-    """`accepts` and `tuned`, for whole arrays."""
+    """Metropolis's test for a random walk: which chains accept, and their next ``step``.
+
+    It does for a device's arrays what `accepts` and `tuned` do inside a kernel. Those are written
+    in NumPy's functions, which only a translation turns into the device's.
+    """
     accepted = xp.log(rng.uniform(log_ratio.shape)) < log_ratio
     if adapt:
         step = step * xp.exp(adapt * (accepted - _WALK_ACCEPTANCE))

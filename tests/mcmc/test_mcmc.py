@@ -83,9 +83,8 @@ class Autoregression:
         return rng.normal((chains, 2)), 0
 
     def sweep(self, state, rng, adapt):
-        return self.rho * state[0] + np.sqrt(1 - self.rho**2) * rng.normal(state[0].shape), state[
-            1
-        ] + 1
+        values, sweeps = state
+        return self.rho * values + np.sqrt(1 - self.rho**2) * rng.normal(values.shape), sweeps + 1
 
     def review(self, state):
         return state
