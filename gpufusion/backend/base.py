@@ -7,6 +7,7 @@ Where chains differ in it, as they do for spectra, it has a leading axis C. Ever
 but for a large series of images on the CPU.
 """
 
+import copy
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -92,6 +93,8 @@ class Backend(ABC):
 
     name: str
     xp: Any
+    # What takes over `shared_cholesky`, in a back end made by `sharing`.
+    _batched_cholesky: Callable[[Array], Array] | None = None
 
     @abstractmethod
     def to_device(self, values: np.ndarray) -> Array:
@@ -177,8 +180,14 @@ class Backend(ABC):
         """
 
     def shared_cholesky(self, matrices: Array) -> Array:
-        """The same, but under `in_lockstep` it waits to share a batch with other fits."""
-        return self.cholesky(matrices)
+        """`cholesky`, which under `in_lockstep` waits to share a batch with other fits."""
+        return (self._batched_cholesky or self.cholesky)(matrices)
+
+    def sharing(self, batched_cholesky: Callable[[Array], Array]) -> "Backend":
+        """A back end with this one's device and kernels, and another `shared_cholesky`."""
+        twin = copy.copy(self)
+        twin._batched_cholesky = batched_cholesky
+        return twin
 
     @abstractmethod
     def solve_lower(self, lower: Array, vectors: Array, transposed: bool = False) -> Array:

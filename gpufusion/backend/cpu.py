@@ -80,7 +80,7 @@ def _launch(kernels: Any, name: str, work: float, *arguments: Any) -> None:
 
 
 def _each(function: Callable[[Any], Any], items: Sequence[Any]) -> None:
-    """For brief calls of like cost."""
+    """Call ``function`` on each item, over the cores. It suits brief calls of like cost."""
 
     def work(worker: int, workers: int) -> None:
         for item in items[worker::workers]:
@@ -136,7 +136,9 @@ class CpuBackend(Backend):
 
         def draw(shape: tuple[int, ...]) -> np.ndarray:
             size = math.prod(shape)
-            return quantiles.take(bits.random_raw(size // 4 + 1).view("<u2")[:size]).reshape(shape)
+            # Each word of 64 bits makes four indices.
+            indices = bits.random_raw(size // 4 + 1).view("<u2")[:size]
+            return quantiles.take(indices).reshape(shape)
 
         return draw
 
@@ -170,7 +172,8 @@ class CpuBackend(Backend):
     def solve_curves(
         self, system: CurveSystem, noise: Array | None = None, out: Array | None = None
     ) -> Curves:
-        operands, (chains, m, n) = _banded_operands(system), system.mean.shape
+        operands = _banded_operands(system)
+        chains, m, n = system.mean.shape
         out = np.empty((system.n_series, chains, m, n)) if out is None else out
         values = _widen(out)
         sums, bands = np.empty((2, chains, values.shape[-1])), system.gram.shape[-3]
@@ -230,7 +233,8 @@ class CpuBackend(Backend):
 
     def inverse_cholesky(self, matrix: Array) -> Array:
         inverse = np.array(matrix.reshape(-1, *matrix.shape[-2:]), order="C")
-        work = inverse.size * inverse.shape[1] / 3 * (len(inverse) > 1)
+        # One matrix is one task, which threads could not share.
+        work = inverse.size * inverse.shape[1] / 3 if len(inverse) > 1 else 0.0
         _launch(_compiled().dense, "inverse_cholesky", work, inverse)
         return inverse.reshape(matrix.shape)
 
@@ -252,8 +256,8 @@ class CpuBackend(Backend):
     def solve_factored(self, lower: Array, sides: Array) -> Array:
         solved = np.empty((len(lower), *sides.shape[::-1])).transpose(0, 2, 1)
         solved[:] = sides
-        for factor, own in zip(lower, solved, strict=True):
-            cpu_lapack.solve(factor, own)
+        for factor, columns in zip(lower, solved, strict=True):
+            cpu_lapack.solve(factor, columns)
         return solved
 
     def invert_factor(self, lower: Array) -> Array:
@@ -284,9 +288,9 @@ class CpuBackend(Backend):
         cpu_lapack.factor_tridiagonal(pivots, lower)
 
         def solve(sides: np.ndarray) -> np.ndarray:
-            found = np.array(sides, dtype=pivots.dtype, order="C")
-            cpu_lapack.solve_tridiagonal(pivots, lower, found)
-            return found
+            solution = np.array(sides, dtype=pivots.dtype, order="C")
+            cpu_lapack.solve_tridiagonal(pivots, lower, solution)
+            return solution
 
         return Tridiagonal(pivots, solve)
 

@@ -67,31 +67,32 @@ def _factorise(
     series, bands, width = _sizes(unrolled, series, bands)
     p_y, p_c = splat(precisions[0, chain]), splat(precisions[1, chain])
     p_x, p_d = splat(precisions[2, chain]), splat(precisions[3, chain])
-    own = chain * m * n
-    own_score = own if score.shape[0] > 1 else 0
-    own_gram = own * bands if gram.shape[0] > 1 else 0
+    # Where this chain's values begin, in arrays that the chains do not share.
+    chain_at = chain * m * n
+    score_at = chain_at if score.shape[0] > 1 else 0
+    gram_at = chain_at * bands if gram.shape[0] > 1 else 0
     zero = splat(0.0)
     for row in range(series * m):
         at = (row // series) * n + start
         base = row * width * LANES
         for k in range(width):
             store(factor, base + k * LANES, zero)
-        pull = p_c * _fetch(mean, own + at)
+        pull = p_c * _fetch(mean, chain_at + at)
         if row % series == series - 1:
             for k in range(bands):
-                entry = _fetch(gram, own_gram + k * m * n + at)
+                entry = _fetch(gram, gram_at + k * m * n + at)
                 store(factor, base + k * series * LANES, p_y * entry)
             if series == 2:
-                store(factor, base + LANES, zero - p_c * load(slope, own + at))
+                store(factor, base + LANES, zero - p_c * load(slope, chain_at + at))
             pivot = load(factor, base) + p_c
-            linear = p_y * _fetch(score, own_score + at) + pull
+            linear = p_y * _fetch(score, score_at + at) + pull
         else:
             for k in range(bands):
-                entry = _fetch(covariate_gram, own_gram + k * m * n + at)
+                entry = _fetch(covariate_gram, gram_at + k * m * n + at)
                 store(factor, base + 2 * k * LANES, p_x * entry)
-            beta = _fetch(slope, own + at)
+            beta = _fetch(slope, chain_at + at)
             pivot = load(factor, base) + p_c * beta * beta + p_d
-            linear = p_x * _fetch(covariate_score, own_score + at) - beta * pull
+            linear = p_x * _fetch(covariate_score, score_at + at) - beta * pull
         reach = width - 1 if len(unrolled) else min(row, width - 1)
         # Two entries at a time share their loads, and need not wait for each other's sums.
         for k in range(reach, 0, -2):

@@ -188,22 +188,22 @@ def solve_kernels(
     probe = np.empty(n)
     for task in range(worker, chains * count, workers):
         chain, j = task // count, task % count
-        result = solution[chain, j]
+        solved = solution[chain, j]
         for i in range(n):
             row = system[i, i:]
             row.fill(0.0)
             row[0] = 1.0
             for field in range(kernels.shape[0]):
-                among, own = kernels[field, i, i:], scale[field, chain, j, i:]
-                factor = own[0]
+                among, scales = kernels[field, i, i:], scale[field, chain, j, i:]
+                factor = scales[0]
                 for k in range(n - i):
-                    row[k] += factor * among[k] * own[k]
+                    row[k] += factor * among[k] * scales[k]
             probe[i] = target[chain, j, i]
-            result[i] = probe[i] - shift[chain, j, i]
+            solved[i] = probe[i] - shift[chain, j, i]
         cholesky(system, n)
         squares = _forward(system, probe)
-        _forward(system, result)
-        evidence[chain, j] = -0.5 * squares - _backward(system, result)
+        _forward(system, solved)
+        evidence[chain, j] = -0.5 * squares - _backward(system, solved)
 
 
 @launcher

@@ -89,7 +89,7 @@ def square_lower(lower: np.ndarray) -> None:
 def _call_on_vectors(name: str, *arguments: np.ndarray | int) -> None:
     """In the precision of the arrays, which are contiguous and alike."""
     arrays = [value for value in arguments if isinstance(value, np.ndarray)]
-    if any(own.dtype != arrays[0].dtype or not own.flags.c_contiguous for own in arrays):
+    if any(array.dtype != arrays[0].dtype or not array.flags.c_contiguous for array in arrays):
         raise TypeError("LAPACK needs contiguous arrays of one type")
     passed = [
         value.ctypes.data if isinstance(value, np.ndarray) else ctypes.byref(ctypes.c_int(value))

@@ -44,7 +44,7 @@ _POOL = 2**14
 _ATTEMPTS = 12
 # Elements of the design matrix that exist at once.
 _DESIGN_ELEMENTS = 2**25
-# The same for a stack of dense matrices, of which a factorisation holds several.
+# Elements in a stack of dense matrices, of which a factorisation holds several.
 _BATCH_ELEMENTS = 2**24
 # Up to this order one thread solves a whole system, in one call where the libraries make several.
 SMALL_ORDER = 24
@@ -104,11 +104,12 @@ def load_cuda() -> Cuda:
 
 def check_architecture(cuda: Cuda) -> None:
     """That the installed compiler knows the current device. It opens no context."""
-    own = int(cuda.cupy.cuda.Device().compute_capability)
-    if own < (oldest := min(cuda.cupy.cuda.nvrtc.getSupportedArchs())):
+    capability = int(cuda.cupy.cuda.Device().compute_capability)
+    oldest = min(cuda.cupy.cuda.nvrtc.getSupportedArchs())
+    if capability < oldest:
         raise UnusableGpuError(
-            f"its compute capability is {own / 10}, and this CUDA compiles for {oldest / 10} and "
-            "later. An older GPU, such as a V100, needs the cuda12 extra"
+            f"its compute capability is {capability / 10}, and this CUDA compiles for "
+            f"{oldest / 10} and later. An older GPU, such as a V100, needs the cuda12 extra"
         )
 
 
@@ -116,7 +117,9 @@ class _Pool:
     """Values from ``draw(shape)``, in order."""
 
     def __init__(self, draw: Callable[[tuple[int, ...]], Array]) -> None:
-        self._draw, self._values, self._used = draw, None, _POOL
+        self._draw = draw
+        self._values = None
+        self._used = _POOL
 
     def __call__(self, shape: tuple[int, ...]) -> Array:
         if (size := math.prod(shape)) > _POOL // 8:
@@ -195,14 +198,16 @@ class GpuBackend(Backend):
         bits = self.xp.random.Philox4x3210(seed, size=_RANDOM_STATES)
         return GpuStream(self, self.xp.random.Generator(bits))
 
+    def _pack(self, argument: Any) -> Any:
+        """A raw kernel sees only pointers, so strides and types must be as it assumes."""
+        if isinstance(argument, int):
+            return np.int64(argument)
+        if isinstance(argument, float):
+            return np.float64(argument)
+        return self.xp.ascontiguousarray(argument, dtype=np.float64)
+
     def _call(self, function: Any, threads: int, arguments: Iterable[Any]) -> None:
-        # A raw kernel sees only pointers, so strides and types must be as it assumes.
-        packed = tuple(
-            (np.int64 if isinstance(argument, int) else np.float64)(argument)
-            if isinstance(argument, int | float)
-            else self.xp.ascontiguousarray(argument, dtype=np.float64)
-            for argument in arguments
-        )
+        packed = tuple(map(self._pack, arguments))
         if threads:
             function((-(-threads // _BLOCK),), (_BLOCK,), packed)
 
@@ -224,7 +229,7 @@ class GpuBackend(Backend):
         self._call(self._portable[kernel], math.prod(threads), flat)
 
     def product(self, left: Array, right: Array, out: Array | None = None) -> Array:
-        # CuPy's matmul spends far longer on the host than its dot, which needs a contiguous result.
+        # CuPy's dot writes only to a contiguous result.
         if out is None or out.flags.c_contiguous:
             return self.xp.dot(left, right, out=out)
         out[...] = left @ right
@@ -264,7 +269,9 @@ class GpuBackend(Backend):
     def draw_regression(
         self, basis: Array, starts: Array, scale: Array, target: Array, prior: Array, noise: Array
     ) -> tuple[Array, Array]:
-        xp, (n, size), tasks = self.xp, basis.shape, len(noise) * noise.shape[1]
+        xp = self.xp
+        n, size = basis.shape
+        tasks = len(noise) * noise.shape[1]
         data = basis, starts, scale.reshape(-1, tasks, n), target.reshape(tasks, n)
         chunk, products = max(_DESIGN_ELEMENTS // (tasks * size), 1), None
         for first in range(0, n, chunk):
@@ -345,9 +352,9 @@ class GpuBackend(Backend):
         uploaded, rows = [self.to_device(part.astype(float)) for part in parts], matrix.shape[0]
 
         def multiply(dense: Array) -> Array:
-            found = self.xp.empty((rows, dense.shape[1]))
-            self.launch("sparse_product", found.size, *uploaded, dense, *found.shape, found)
-            return found
+            product = self.xp.empty((rows, dense.shape[1]))
+            self.launch("sparse_product", product.size, *uploaded, dense, *product.shape, product)
+            return product
 
         return multiply
 
@@ -357,9 +364,9 @@ class GpuBackend(Backend):
         self.launch("factor_tridiagonal", shape[0], diagonal, beside, *shape, pivots, lower)
 
         def solve(sides: Array) -> Array:
-            found = self.xp.empty(shape)
-            self.launch("solve_tridiagonal", shape[0], pivots, lower, sides, *shape, found)
-            return found
+            solution = self.xp.empty(shape)
+            self.launch("solve_tridiagonal", shape[0], pivots, lower, sides, *shape, solution)
+            return solution
 
         return Tridiagonal(pivots, solve)
 

@@ -15,8 +15,8 @@ __device__ inline index_t smaller(index_t a, index_t b) { return a < b ? a : b; 
 __device__ inline index_t larger(index_t a, index_t b) { return a < b ? b : a; }
 
 // A chain's banded matrices, which may be the ones that all chains share.
-__device__ inline const double* own_gram(const double* gram, index_t gram_chains, index_t chain,
-                                         index_t size) {
+__device__ inline const double* chain_gram(const double* gram, index_t gram_chains, index_t chain,
+                                           index_t size) {
     return gram + (gram_chains > 1 ? chain * size : 0);
 }
 
@@ -45,25 +45,25 @@ __device__ inline void factorise(SYSTEM_PARAMETERS, index_t chain, index_t i, Ba
                                  Band forward) {
     const double p_y = precisions[chain], p_c = precisions[chains + chain];
     const double p_x = precisions[2 * chains + chain], p_d = precisions[3 * chains + chain];
-    const index_t own = chain * m * n, own_score = score_chains > 1 ? own : 0;
-    gram = own_gram(gram, gram_chains, chain, bands * m * n);
-    covariate_gram = own_gram(covariate_gram, gram_chains, chain, bands * m * n);
+    const index_t chain_at = chain * m * n, score_at = score_chains > 1 ? chain_at : 0;
+    gram = chain_gram(gram, gram_chains, chain, bands * m * n);
+    covariate_gram = chain_gram(covariate_gram, gram_chains, chain, bands * m * n);
     for (index_t row = 0; row < series * m; ++row) {
         const index_t at = (row / series) * n + i;
-        const double pull = p_c * mean[own + at];
+        const double pull = p_c * mean[chain_at + at];
         double pivot, linear;
         for (index_t k = 0; k < width; ++k) factor(row, k) = 0.0;
         if (row % series == series - 1) {
             for (index_t k = 0; k < bands; ++k) factor(row, k * series) = p_y * gram[k * m * n + at];
-            if (series == 2) factor(row, 1) = -p_c * slope[own + at];
+            if (series == 2) factor(row, 1) = -p_c * slope[chain_at + at];
             pivot = factor(row, 0) + p_c;
-            linear = p_y * score[own_score + at] + pull;
+            linear = p_y * score[score_at + at] + pull;
         } else {
-            const double beta = slope[own + at];
+            const double beta = slope[chain_at + at];
             for (index_t k = 0; k < bands; ++k)
                 factor(row, 2 * k) = p_x * covariate_gram[k * m * n + at];
             pivot = factor(row, 0) + p_c * beta * beta + p_d;
-            linear = p_x * covariate_score[own_score + at] - beta * pull;
+            linear = p_x * covariate_score[score_at + at] - beta * pull;
         }
         const index_t reach = smaller(row, width - 1);
         for (index_t k = reach; k > 0; --k) {

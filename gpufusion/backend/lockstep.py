@@ -6,7 +6,6 @@ of them runs at a time, so what they share, such as the fit of the images, is st
 """
 
 import contextvars
-import copy
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -34,7 +33,7 @@ def fits_at_once(backend: Backend, order: int) -> int:
 
 def _factorise(backend: Backend, matrices: Sequence[Array]) -> list[Array]:
     """Of stacks (1, N, N) whose orders differ. Each is padded with an identity."""
-    xp, orders = backend.xp, [own.shape[1] for own in matrices]
+    xp, orders = backend.xp, [stack.shape[1] for stack in matrices]
     padded = xp.zeros((len(orders), max(orders), max(orders))) + xp.eye(max(orders))
     for k, order in enumerate(orders):
         padded[k, :order, :order] = matrices[k][0]
@@ -46,7 +45,9 @@ class _Meeting:
     """A fit runs only while it holds the ``turn``, and gives that up to wait for its factor."""
 
     def __init__(self, backend: Backend, fits: int) -> None:
-        self._backend, self._running, self.turn = backend, fits, threading.Condition()
+        self._backend = backend
+        self._running = fits
+        self.turn = threading.Condition()
         self._matrices: dict[int, Array] = {}
         self._factors: dict[int, Array] = {}
         self.abandoned = False
@@ -78,17 +79,16 @@ def in_lockstep(
 ) -> list[Result]:
     """``function`` of each item and a GPU back end of its own. If one fails, the rest stop."""
     meeting, runtime = _Meeting(backend, len(items)), backend.xp.cuda.runtime
-    device, results = runtime.getDevice(), dict[int, Result]()
+    device = runtime.getDevice()
+    results: dict[int, Result] = {}
 
     def run(k: int) -> None:
         with meeting.turn, suppress(CancelledError):
             try:
                 # Each thread has its own current device.
                 runtime.setDevice(device)
-                own = copy.copy(backend)
-                own.shared_cholesky = partial(meeting.cholesky, k)  # type: ignore[method-assign]
                 if not meeting.abandoned:
-                    results[k] = function(items[k], own)
+                    results[k] = function(items[k], backend.sharing(partial(meeting.cholesky, k)))
             finally:
                 meeting.abandoned |= k not in results
                 meeting.leave()
@@ -97,8 +97,8 @@ def in_lockstep(
         try:
             # In the caller's context, which says where warnings go.
             runs = [pool.submit(contextvars.copy_context().run, run, k) for k in range(len(items))]
-            for one in runs:
-                one.result()
+            for future in runs:
+                future.result()
         finally:
             meeting.abandoned = True
     return [results[k] for k in range(len(items))]

@@ -26,7 +26,8 @@ def _group_limits() -> list[float]:
             if controllers not in ("", "memory"):
                 continue
             name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in (own := Path(group.lstrip("/")), *own.parents):
+            innermost = Path(group.lstrip("/"))
+            for folder in (innermost, *innermost.parents):
                 with suppress(OSError, ValueError):
                     limits.append(
                         float(Path("/sys/fs/cgroup", controllers, folder, name).read_bytes())

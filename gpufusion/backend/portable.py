@@ -63,7 +63,9 @@ class Source:
         lines, first = inspect.getsourcelines(self.function)
         (tree,) = ast.increment_lineno(ast.parse("".join(lines)), first - 1).body
         assert isinstance(tree, ast.FunctionDef)
-        tree.body, tree.decorator_list = tree.body[ast.get_docstring(tree) is not None :], []
+        if ast.get_docstring(tree) is not None:
+            del tree.body[0]
+        tree.decorator_list = []
         return tree
 
     @cached_property
@@ -86,11 +88,11 @@ class Source:
     @cached_property
     def helpers(self) -> dict[str, "Source"]:
         """All that it calls, however indirectly, each after those that it needs."""
-        found: dict[str, Source] = {}
+        called: dict[str, Source] = {}
         for name, value in self._globals():
             if isinstance(source := getattr(value, "source", None), Source):
-                found |= source.helpers | {name: source}
-        return found
+                called |= source.helpers | {name: source}
+        return called
 
 
 class Kernel(Source):

@@ -198,7 +198,7 @@ def _define(operation: Callable[..., Any], build: Callable[..., Any], gives: Any
     class Typing(AbstractTemplate):
         def generic(self, arguments: Any, _: Any) -> Any:
             kind = common_type(*arguments)
-            alike = all(own == kind or isinstance(own, types.Number) for own in arguments)
+            alike = all(given == kind or isinstance(given, types.Number) for given in arguments)
             if isinstance(kind, Vector) and alike:
                 return signature(gives(kind.width), *[kind] * len(arguments))
             return None

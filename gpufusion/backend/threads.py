@@ -31,7 +31,7 @@ def limit_threads(most: int) -> None:
 
 @contextmanager
 def limited_threads(most: int) -> Iterator[None]:
-    """The same, for a while."""
+    """`limit_threads` within a block. It never raises a limit."""
     before = getattr(_limits, "most", sys.maxsize)
     limit_threads(min(most, before))
     try:

@@ -56,8 +56,8 @@ class _Shifted(AbstractTemplate):
 
 @lower_builtin(operator.add, types.int64, _Tile)
 def _shift(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    offset, own = arguments
-    return builder.insert_value(own, builder.add(offset, builder.extract_value(own, 0)), 0)
+    offset, pair = arguments
+    return builder.insert_value(pair, builder.add(offset, builder.extract_value(pair, 0)), 0)
 
 
 def _element_type(array: Any, index: Any) -> Any:
@@ -73,8 +73,12 @@ def _element_type(array: Any, index: Any) -> Any:
 def _locate(context: Any, builder: Any, signature: Any, arguments: Any) -> tuple[Any, Any]:
     """The address of the element, and if it is a tile, how many indices are left."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    shape, indices = (cgutils.unpack_tuple(builder, own) for own in (array.shape, arguments[1]))
-    offset, stride, left = _WORD(0), _WORD(1), None
+    shape, indices = (
+        cgutils.unpack_tuple(builder, packed) for packed in (array.shape, arguments[1])
+    )
+    offset = _WORD(0)
+    stride = _WORD(1)
+    left = None
     for size, index, kind in reversed(list(zip(shape, indices, signature.args[1], strict=True))):
         if kind == _TILE:
             offset, left = cgutils.unpack_tuple(builder, index)
@@ -103,19 +107,19 @@ def read(_: Any, array: Any, index: Any) -> Any:
         address, left = _locate(context, builder, signature, arguments)
         if left is None:
             return builder.load(address)
-        vector, found = WIDE.llvm, []
+        vector, loads = WIDE.llvm, []
         pointer = builder.bitcast(address, vector.as_pointer())
         # A masked access is slow on some processors, so only the last tile has one.
         with builder.if_else(builder.icmp_signed(">=", left, _WORD(WIDTH)), True) as (whole, part):
             with whole:
                 _ask_for_next(builder, address)
-                found.append((builder.load(pointer, align=8, typ=vector), builder.block))
+                loads.append((builder.load(pointer, align=8, typ=vector), builder.block))
             with part:
                 given = [pointer, _SMALL(8), _mask(builder, left), vector([1.0] * WIDTH)]
                 name = f"masked.load.v{WIDTH}f64.p0"
-                found.append((call_llvm(builder, name, vector, given), builder.block))
+                loads.append((call_llvm(builder, name, vector, given), builder.block))
         value = builder.phi(vector)
-        for incoming in found:
+        for incoming in loads:
             value.add_incoming(*incoming)
         return value
 

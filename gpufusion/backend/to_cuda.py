@@ -5,6 +5,7 @@ its shape. Like ``kernels.cu``, the source needs no header, and also builds for 
 """
 
 import ast
+from functools import cache
 
 from gpufusion.backend.portable import TRANSLATING, Kernel, Source
 
@@ -114,7 +115,8 @@ class _Body:
                 code, kind = self._expression(operand)
                 return f"(-{code})", kind
             case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
-                (a, first), (b, second) = self._expression(left), self._expression(right)
+                a, first = self._expression(left)
+                b, second = self._expression(right)
                 whole = first == second == _INT
                 if isinstance(operator, ast.FloorDiv | ast.Mod) and not whole:
                     raise self._refuse(node, "needs integers")
@@ -174,7 +176,9 @@ class _Body:
 
 
 def _function(name: str, source: Source) -> str:
-    parameters = ", ".join(f"{_c_type(kind)} {own}_" for own, kind in source.parameters.items())
+    parameters = ", ".join(
+        f"{_c_type(kind)} {parameter}_" for parameter, kind in source.parameters.items()
+    )
     returned = "void" if isinstance(source, Kernel) else _returned(source)
     return f"__device__ inline {returned} {name}_({parameters}) {{\n{_Body(source).text()}\n}}\n"
 
@@ -203,7 +207,9 @@ def _entry(kernel: Kernel) -> str:
     )
 
 
+@cache
 def cuda_source(kernel: Kernel) -> str:
+    """Translated once, however many back ends the process makes."""
     with TRANSLATING:
         functions = [_function(*named) for named in (kernel.helpers | {"body": kernel}).items()]
     return "\n".join([_PRELUDE, *functions, _entry(kernel)])

@@ -27,7 +27,7 @@ class _Accesses(ast.NodeTransformer):
 
     def _call(self, name: str, node: ast.Subscript, *value: ast.expr) -> ast.Call:
         indices = node.slice.elts if isinstance(node.slice, ast.Tuple) else [node.slice]
-        index = ast.Tuple([self.visit(own) for own in indices], ast.Load())
+        index = ast.Tuple([self.visit(axis) for axis in indices], ast.Load())
         return ast.Call(ast.Name(name, ast.Load()), [node.value, index, *value], [])
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
@@ -58,7 +58,7 @@ def _tree(source: Source) -> ast.FunctionDef:
 
 def _define(tree: ast.FunctionDef, source: Source) -> Callable[..., Any]:
     """Under the source's own module and file, by which numba finds its cache."""
-    helpers = {name: _compile_helper(own) for name, own in source.helpers.items()}
+    helpers = {name: _compile_helper(helper) for name, helper in source.helpers.items()}
     names = {**_NAMES, **source.constants, **helpers, "__name__": source.function.__module__}
     module = ast.fix_missing_locations(ast.Module([tree], []))
     exec(compile(module, source.function.__code__.co_filename, "exec"), names)
@@ -71,6 +71,7 @@ def _compile_helper(source: Source) -> Any:
 
 
 def _in_loops(kernel: Kernel, body: list[ast.stmt]) -> list[ast.stmt]:
+    """The ``body`` inside a loop for each thread index. The innermost is over a worker's run."""
     *outer, last = kernel.threads
     width = tiles.WIDTH if kernel.parameters[last] == "Lane" else 1
     index = f"tile_(run_ * {width}, {last}_range)" if width > 1 else "run_"
@@ -79,16 +80,19 @@ def _in_loops(kernel: Kernel, body: list[ast.stmt]) -> list[ast.stmt]:
         f"for run_ in range({runs} * worker_ // workers_, {runs} * (worker_ + 1) // workers_):\n"
         f"    {last} = {index}"
     ).body
-    for name in (None, *outer[::-1]):
-        if name:
-            (loop,) = ast.parse(f"for {name} in range({name}_range): pass").body
-        assert isinstance(loop, ast.For)
-        loop.body, body = [*loop.body, *body], [loop]
-    return body
+    assert isinstance(loop, ast.For)
+    loop.body += body
+    for name in reversed(outer):
+        (around,) = ast.parse(f"for {name} in range({name}_range): pass").body
+        assert isinstance(around, ast.For)
+        around.body.append(loop)
+        loop = around
+    return [loop]
 
 
 @cache
 def compile_kernel(kernel: Kernel) -> Any:
+    # Threads that miss this cache together take turns at the inner one, and so get one function.
     with TRANSLATING:
         return _translated(kernel)
 

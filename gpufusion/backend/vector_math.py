@@ -48,9 +48,10 @@ def _bits(builder: Any, x: Any) -> Any:
     return builder.bitcast(x, ir.VectorType(ir.IntType(64), x.type.count))
 
 
-def _instead(builder: Any, found: Any, x: Any, relation: str, limit: float, value: float) -> Any:
+def _instead(builder: Any, usual: Any, x: Any, relation: str, limit: float, value: float) -> Any:
+    """``value`` in the lanes where x has that ``relation`` to ``limit``, and else ``usual``."""
     return builder.select(
-        builder.fcmp_ordered(relation, x, _like(x, limit)), _like(x, value), found
+        builder.fcmp_ordered(relation, x, _like(x, limit)), _like(x, value), usual
     )
 
 
@@ -63,9 +64,9 @@ def _vector_exp(builder: Any, x: Any) -> Any:
         rest = _add_product(builder, rest, k, _like(x, -part))
     power = builder.shl(builder.add(bits, _like(bits, _BIAS)), _like(bits, _FRACTION_BITS))
     series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(13)])
-    found = builder.fmul(series, builder.bitcast(power, x.type))
-    found = _instead(builder, found, x, "<", _LOWEST, 0.0)
-    return _instead(builder, found, x, ">", _HIGHEST, math.inf)
+    exponential = builder.fmul(series, builder.bitcast(power, x.type))
+    exponential = _instead(builder, exponential, x, "<", _LOWEST, 0.0)
+    return _instead(builder, exponential, x, ">", _HIGHEST, math.inf)
 
 
 def _vector_log(builder: Any, x: Any) -> Any:
@@ -78,12 +79,14 @@ def _vector_log(builder: Any, x: Any) -> Any:
     k = builder.bitcast(builder.add(exponent, _bits(builder, rounder)), x.type)
     s = builder.fdiv(builder.fsub(m, _like(x, 1.0)), builder.fadd(m, _like(x, 1.0)))
     series = _polynomial(builder, builder.fmul(s, s), [2 / (2 * n + 1) for n in range(11)])
-    found = builder.fmul(s, series)
+    logarithm = builder.fmul(s, series)
     for part in _LOG_2[::-1]:
-        found = _add_product(builder, found, builder.fsub(k, rounder), _like(x, part))
-    found = _instead(builder, found, x, "==", math.inf, math.inf)
-    found = builder.select(builder.fcmp_ordered(">", x, _like(x, 0.0)), found, _like(x, math.nan))
-    return _instead(builder, found, x, "==", 0.0, -math.inf)
+        logarithm = _add_product(builder, logarithm, builder.fsub(k, rounder), _like(x, part))
+    logarithm = _instead(builder, logarithm, x, "==", math.inf, math.inf)
+    logarithm = builder.select(
+        builder.fcmp_ordered(">", x, _like(x, 0.0)), logarithm, _like(x, math.nan)
+    )
+    return _instead(builder, logarithm, x, "==", 0.0, -math.inf)
 
 
 def _of_one(name: str, on_vectors: Callable[[Any, Any], Any] | None = None) -> Any:

@@ -202,9 +202,11 @@ def test_folds_share_their_factorisations_and_score_as_on_numpy(pretend_gpu, mon
 def test_fits_in_lockstep_may_end_apart_and_a_failure_stops_the_rest(standin_cuda):
     backend, ended = gpu.GpuBackend(standin_cuda), []
 
-    def fit(order, own):
+    def fit(order, member):
         for _ in range(order - 29):
-            lower = own.to_host(own.shared_cholesky(own.to_device(4 * np.eye(order)[None])))
+            lower = member.to_host(
+                member.shared_cholesky(member.to_device(4 * np.eye(order)[None]))
+            )
         if order == 31:
             raise gf.FitError("planted")
         ended.append(order)

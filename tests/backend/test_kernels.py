@@ -135,23 +135,23 @@ def test_tensor_grams_are_sums_of_kronecker_products_and_every_kernel_takes_them
     direct = np.linalg.solve(expected + np.eye(m * q), score.swapaxes(1, 2)[..., None])[..., 0]
     assert_allclose(backend.to_host(solved.values)[0], direct.swapaxes(1, 2), atol=1e-8)
 
-    def results(own):
+    def results(chosen):
         """The last chain's, when the chains in ``own`` are run together."""
-        g = gram[own] if own.start == 0 and chains > 1 else gram[own][0]
-        h, c, b = (put(values[own]) for values in (score, mean, slope))
-        system = CurveSystem(g, h, c, put(np.ones((4, chains))[:, own]), b, g, h)
+        g = gram[chosen] if chosen.start == 0 and chains > 1 else gram[chosen][0]
+        h, c, b = (put(values[chosen]) for values in (score, mean, slope))
+        system = CurveSystem(g, h, c, put(np.ones((4, chains))[:, chosen]), b, g, h)
         ones = put(np.ones(len(c)))
         moving = fields.FieldSystem(
             by_chain(g), h, ones, ones, b[None], c.copy(), b.copy(), backend.xp.stack([h, c])
         )
-        found = [backend.solve_curves(system).values[1], backend.curve_covariance(system)]
-        found += [sums.band_residual(backend, g, h, c), sums.explained_squares(backend, g, h, c)]
-        found += [
+        outputs = [backend.solve_curves(system).values[1], backend.curve_covariance(system)]
+        outputs += [sums.band_residual(backend, g, h, c), sums.explained_squares(backend, g, h, c)]
+        outputs += [
             field_targets(backend, moving, 0, bands * q)[1],
             field_line(backend, moving, 1, b)[1],
         ]
         move_field(backend, moving, 1, 0, 1, c)
-        return [backend.to_host(values)[-1] for values in (*found, moving.curve)]
+        return [backend.to_host(values)[-1] for values in (*outputs, moving.curve)]
 
     for together, alone in zip(
         results(slice(0, chains)), results(slice(chains - 1, chains)), strict=True
@@ -263,7 +263,7 @@ def test_the_dense_factorisations_match_numpys(backend, size):
     rng, put, get = np.random.default_rng(size), backend.to_device, backend.to_host
     roots, sides = rng.normal(size=(2, size, size + 3)), rng.normal(size=(size, 3))
     matrices = roots @ roots.transpose(0, 2, 1)
-    for found, expected in (
+    for actual, expected in (
         (
             backend.solve_factored(backend.cholesky(put(matrices)), put(sides)),
             np.linalg.solve(matrices, sides),
@@ -274,7 +274,7 @@ def test_the_dense_factorisations_match_numpys(backend, size):
         ),
         (backend.invert_factored(backend.cholesky(put(matrices))), np.linalg.inv(matrices)),
     ):
-        np.testing.assert_allclose(get(found), expected, atol=1e-9)
+        np.testing.assert_allclose(get(actual), expected, atol=1e-9)
     lower, vectors = np.linalg.cholesky(matrices), rng.normal(size=(2, size))
     for transposed, factor in enumerate((lower, lower.transpose(0, 2, 1))):
         solved = get(

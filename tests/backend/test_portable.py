@@ -74,7 +74,8 @@ def test_a_kernel_broadcasts_and_writes_only_its_own_sites(backend, seed, chains
         rng.normal(size=chains),
     )
     expected, j = rng.normal(size=(chains, rows.shape[2])), np.arange(5)[:, None]
-    backend.run(weighted_sum, (chains, n), first, put(rows), put(by), out := put(expected))
+    out = put(expected)
+    backend.run(weighted_sum, (chains, n), first, put(rows), put(by), out)
     total = (np.where(j % 3, rows, 1.0) * (j / 2 + j // 2)).sum(axis=1)
     expected[:, first : first + n] -= by[:, None] * total[:, first : first + n] / SCALE
     np.testing.assert_allclose(backend.to_host(out), expected, atol=1e-12)
