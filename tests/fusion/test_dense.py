@@ -79,13 +79,13 @@ def test_the_downscaler_averages_over_periods_and_finds_the_range():
     )
 
     lake = gf.simulate("thesis-1")
-    found = [
+    ranges = [
         quick_fit(
             gf.Downscaler(), gf.simulate(design).response[:8, ::2, ::2], lake.covariate[:8]
         ).settings["range_km"]
         for design in ("thesis-1", "thesis-7")
     ]
-    assert found[0] > 3 * found[1]
+    assert ranges[0] > 3 * ranges[1]
 
 
 @pytest.mark.parametrize("preset", ["auto", "published"])
@@ -106,12 +106,14 @@ def test_frk_matches_dense_kriging_at_the_maximum_likelihood(preset):
     def dense(variances):
         return krige(line + np.tensordot(variances[:-1], parts, 1), variances[-1], y)
 
-    found = np.append(stored["group_variance"], stored["noise_variance"])
-    mean, variance, density = dense(found)
+    estimates = np.append(stored["group_variance"], stored["noise_variance"])
+    mean, variance, density = dense(estimates)
     centre, scale = basis.response.centre, basis.response.scale
     assert_matches(fit.predict(), centre + scale * mean, scale**2 * variance, 1e-4, 1e-4)
     history = stored["log_likelihood"].values
     assert (np.diff(history) >= 0).all()
     assert history[-1] == pytest.approx(density, abs=0.05)
-    best = minimize(lambda logs: -dense(np.exp(logs))[2], np.log(found) + 1, method="Nelder-Mead")
+    best = minimize(
+        lambda logs: -dense(np.exp(logs))[2], np.log(estimates) + 1, method="Nelder-Mead"
+    )
     assert density > -best.fun - 0.05

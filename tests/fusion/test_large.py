@@ -54,16 +54,16 @@ def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
     grids, monkeypatch, tmp_path
 ):
     model = gf.NSD(n_basis=7, knots=4, engine="gibbs")
-    whole, found = quick_fit(model, *grids, warmup=2, draws=8).predict(), []
+    whole, saved = quick_fit(model, *grids, warmup=2, draws=8).predict(), []
     for name in ("_CACHED_VALUES", "_LONG_WORK", "_MANY_THREADS", "_MANY_VALUES", "_PRODUCT_RUN"):
         monkeypatch.setattr(cpu, name, 100)
     monkeypatch.setattr(maps, "TILE_VALUES", 39 * 11)
     for threads in (1, numba.config.NUMBA_NUM_THREADS):
         numba.set_num_threads(threads)
         quick_fit(model, *grids, warmup=2, draws=8).save(tmp_path / "fit.nc", overwrite=True)
-        found.append(xr.load_dataset(tmp_path / "fit.nc"))
-    xr.testing.assert_identical(*found)
-    xr.testing.assert_allclose(found[0], whole, rtol=1e-5)
+        saved.append(xr.load_dataset(tmp_path / "fit.nc"))
+    xr.testing.assert_identical(*saved)
+    xr.testing.assert_allclose(saved[0], whole, rtol=1e-5)
 
 
 @pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
