@@ -33,7 +33,7 @@ class BandedFactors:
         """
         width, m, n = self._shape
         columns = np.ascontiguousarray(self._lower.reshape(width, n, m).transpose(2, 0, 1))
-        found, window = np.zeros((width, m + width, n)), np.zeros((width, width, n))
+        bands, window = np.zeros((width, m + width, n)), np.zeros((width, width, n))
         offsets = np.arange(width)
         for j in range(m - 1, -1, -1):
             # `window` holds S[j : j + W, j : j + W].
@@ -41,5 +41,5 @@ class BandedFactors:
             window[1:, 1:] = window[:-1, :-1]
             window[1:, 0] = window[0, 1:] = -(window[1:, 1:] * ratio).sum(axis=1)
             window[0, 0] = columns[j, 0] ** -2.0 - (window[1:, 0] * ratio).sum(axis=0)
-            found[offsets, j + offsets] = window[0]
-        return found[:, :m]
+            bands[offsets, j + offsets] = window[0]
+        return bands[:, :m]

@@ -7,6 +7,8 @@ from scipy.spatial import KDTree
 
 # Points beyond this many do not move the knots enough to be worth their time.
 _SAMPLE = 20_000
+# The golden ratio less one, whose multiples fall as evenly as any number's between whole numbers.
+GOLDEN = 0.6180339887
 
 
 def regular_knots(points: np.ndarray, count: int) -> np.ndarray:
@@ -72,7 +74,7 @@ def along_a_curve(points: np.ndarray) -> np.ndarray:
 
 def golden_offsets(count: int) -> np.ndarray:
     """Numbers from 0 to 1, of which any run is spread evenly, and which beat with no pattern."""
-    return np.arange(count) * 0.6180339887 % 1
+    return np.arange(count) * GOLDEN % 1
 
 
 def evenly_spread(points: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 from gpufusion.backend import Array, Backend
 from gpufusion.bases.knots import evenly_spread
-from gpufusion.bases.space import correlation
+from gpufusion.bases.space import FARTHEST, correlation
 
 Linear = Callable[[Array], Array]
 
@@ -22,19 +22,23 @@ Linear = Callable[[Array], Array]
 EXACT_PLACES, _PARENTS = 1024, 16
 # Each level is small beside those before it, so that its own places are seldom neighbours.
 _GROWTH = 1.15
+# Places that are kriged at once.
 _RUN = 4096
 # The share of a field's variance that its main patterns may leave out.
 _FINE_DETAIL = 0.003
 # Of the variance, on a diagonal: places may coincide, and smooth correlations are near singular.
 _JITTER = 1e-9
-# Scaled distances are capped here, as subnormal numbers slow every later product.
-_FARTHEST = 30.0
+# A factorisation that fails is tried again with this many times the jitter.
+_RETRY = 1e3
 # Four years hold a whole number of days, so a circle of that length holds an annual cycle exactly.
 _CIRCLE, _MOST_DOUBLINGS = 1461, 7
 # The share of a series' variance that its waves may miss.
 _MISSED = 1e-5
+# A wave and its mirror image must be kept together, and rounding leaves them within this ratio.
+_MIRROR = 0.999
 # Up to this many weights, a product with a matrix beats a Fourier transform.
 _DENSE = 512
+# Dates of a Markov series that one product advances.
 _BLOCK = 64
 
 
@@ -44,7 +48,7 @@ def lower_root(covariance: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(covariance + jitter)
     except np.linalg.LinAlgError:
-        return np.linalg.cholesky(covariance + 1e3 * jitter)
+        return np.linalg.cholesky(covariance + _RETRY * jitter)
 
 
 class SpaceRoot(NamedTuple):
@@ -66,7 +70,8 @@ def _level(
         squares = (near**2).sum(axis=2)
         apart = squares[:, :, None] + squares[:, None] - 2 * near @ near.transpose(0, 2, 1)
         among, cross = (
-            correlation(family, np.sqrt(own.clip(0.0, _FARTHEST**2))) for own in (apart, squares)
+            correlation(family, np.sqrt(square.clip(0.0, FARTHEST**2)))
+            for square in (apart, squares)
         )
         among += _JITTER * np.eye(_PARENTS)
         weights[run] = np.linalg.solve(among, cross[:, :, None])[:, :, 0]
@@ -87,12 +92,14 @@ def field_root(family: str, points: np.ndarray, anchors: int, backend: Backend) 
     if n > exact:
         order[anchors:] = anchors + evenly_spread(points[anchors:])
     points = points[order]
-    scaled = np.minimum(cdist(points[:exact], points[:exact]), _FARTHEST)
+    scaled = np.minimum(cdist(points[:exact], points[:exact]), FARTHEST)
     lower = lower_root(correlation(family, scaled))
     levels, first = [], exact
     while first < n:
-        weights, sd = _level(family, points, first, last := min(int(_GROWTH * first), n))
-        levels.append((slice(first, first := last), backend.sparse_product(weights), put(sd)))
+        last = min(int(_GROWTH * first), n)
+        weights, sd = _level(family, points, first, last)
+        levels.append((slice(first, last), backend.sparse_product(weights), put(sd)))
+        first = last
     dense, back = put(lower), put(np.argsort(order))
 
     def apply(weights: Array) -> Array:
@@ -108,14 +115,18 @@ def field_root(family: str, points: np.ndarray, anchors: int, backend: Backend) 
 
 
 def smooth_root(family: str, points: np.ndarray, backend: Backend) -> SpaceRoot:
-    """Nearly the same, but quicker at few places, where it takes only the main patterns."""
+    """Nearly `field_root`, but quicker at few places, where it takes only the main patterns."""
     if len(points) > EXACT_PLACES:
         return field_root(family, points, 0, backend)
-    sizes, axes = np.linalg.eigh(correlation(family, np.minimum(cdist(points, points), _FARTHEST)))
-    kept = sizes.cumsum() > _FINE_DETAIL * len(points)
-    functions = axes[:, kept] * np.sqrt(sizes[kept])
-    own = backend.to_device(functions / (np.linalg.norm(functions, axis=1, keepdims=True) + 1e-9))
-    return SpaceRoot(int(kept.sum()), np.empty((0, 0)), lambda weights: own @ weights)
+    eigenvalues, axes = np.linalg.eigh(
+        correlation(family, np.minimum(cdist(points, points), FARTHEST))
+    )
+    kept = eigenvalues.cumsum() > _FINE_DETAIL * len(points)
+    functions = axes[:, kept] * np.sqrt(eigenvalues[kept])
+    patterns = backend.to_device(
+        functions / (np.linalg.norm(functions, axis=1, keepdims=True) + 1e-9)
+    )
+    return SpaceRoot(int(kept.sum()), np.empty((0, 0)), lambda weights: patterns @ weights)
 
 
 class TimeMap(NamedTuple):
@@ -132,8 +143,8 @@ def dense_root(functions: np.ndarray, backend: Backend) -> TimeRoot:
     """Of ``functions @ functions.T``, from (T, size)."""
 
     def onto(index: np.ndarray) -> TimeMap:
-        own = backend.to_device(functions[index])
-        return TimeMap(lambda weights: weights @ own.T, lambda values: values @ own)
+        rows = backend.to_device(functions[index])
+        return TimeMap(lambda weights: weights @ rows.T, lambda values: values @ rows)
 
     return TimeRoot(functions.shape[1], onto)
 
@@ -142,19 +153,22 @@ def scattering(index: np.ndarray, size: int, backend: Backend) -> Linear:
     """What puts the columns of (k, len(index)) at ``index`` among ``size``, with zeros between."""
     source, xp = np.full(size, len(index)), backend.xp
     source[index] = np.arange(len(index))
-    own = backend.to_device(source)
-    return lambda values: xp.concatenate([values, xp.zeros((len(values), 1))], axis=1).take(
-        own, axis=1
-    )
+    columns = backend.to_device(source)
+
+    def scatter(values: Array) -> Array:
+        padded = xp.concatenate([values, xp.zeros((len(values), 1))], axis=1)
+        return padded.take(columns, axis=1)
+
+    return scatter
 
 
 def daily_root(count: int, backend: Backend) -> TimeRoot:
     """Of so many independent days."""
 
     def onto(index: np.ndarray) -> TimeMap:
-        own = backend.to_device(index)
+        chosen = backend.to_device(index)
         return TimeMap(
-            lambda weights: weights if len(index) == count else weights.take(own, axis=1),
+            lambda weights: weights if len(index) == count else weights.take(chosen, axis=1),
             scattering(index, count, backend),
         )
 
@@ -205,8 +219,7 @@ def stationary_root(
     if (variances := _spectrum(by_lag, int(elapsed[-1]))) is not None:
         ranked, circle = np.sort(variances), len(variances)
         least = ranked[np.searchsorted(ranked.cumsum(), _MISSED * ranked.sum())]
-        # A wave and its mirror image differ by rounding, and must be kept together.
-        kept = np.flatnonzero(variances >= 0.999 * least)
+        kept = np.flatnonzero(variances >= _MIRROR * least)
         if len(kept) <= min(len(days), _DENSE):
             angle = 2 * np.pi * np.arange(circle) / circle
             waves = (np.cos(angle) + np.sin(angle))[np.outer(elapsed, kept) % circle]
@@ -221,15 +234,15 @@ def markov_root(clock: np.ndarray, backend: Backend) -> Linear:
     """From weights (k, T) to series with the correlation ``exp(-|clock_t - clock_u|)``."""
     steps, blocks = np.diff(clock, prepend=-np.inf), []
     for dates in (slice(k, k + _BLOCK) for k in range(0, len(clock), _BLOCK)):
-        fading = np.triu(np.exp(-(clock[dates] - clock[dates, None]).clip(0.0, _FARTHEST)))
+        fading = np.triu(np.exp(-(clock[dates] - clock[dates, None]).clip(0.0, FARTHEST)))
         fresh = np.sqrt(-np.expm1(-2 * steps[dates]))[:, None] * fading
-        carried = np.exp(-min(steps[dates.start], _FARTHEST)) * fading[:1]
+        carried = np.exp(-min(steps[dates.start], FARTHEST)) * fading[:1]
         blocks.append((dates, backend.to_device(fresh), backend.to_device(carried)))
 
     def apply(weights: Array) -> Array:
-        found = [weights[:, :1]]
+        pieces = [weights[:, :1]]
         for dates, fresh, carried in blocks:
-            found.append(weights[:, dates] @ fresh + found[-1][:, -1:] * carried)
-        return backend.xp.concatenate(found[1:], axis=1)
+            pieces.append(weights[:, dates] @ fresh + pieces[-1][:, -1:] * carried)
+        return backend.xp.concatenate(pieces[1:], axis=1)
 
     return apply

@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist
 
 from gpufusion.io.storage import Stored
 
+# Decay times distance is capped here, as subnormal numbers slow every later product.
+FARTHEST = 30.0
 _RANGE_FACTORS = {
     "exponential": 2.995732273553991,
     "matern32": 2.7388714566923626,
@@ -16,7 +18,12 @@ _RANGE_FACTORS = {
 
 
 def correlation(family: str, scaled: np.ndarray) -> np.ndarray:
-    """The correlation at ``scaled`` = decay times distance."""
+    """The correlation at ``scaled`` = decay times distance. With h for that, it is
+
+    - ``exponential``: ``exp(-h)``
+    - ``matern32``: ``(1 + u) exp(-u)``, where ``u = sqrt(3) h``
+    - ``matern52``: ``(1 + u + u^2 / 3) exp(-u)``, where ``u = sqrt(5) h``
+    """
     if family == "exponential":
         return np.exp(-scaled)
     if family == "matern32":

@@ -24,8 +24,8 @@ def surface_variance(
     lag, j, row, column = np.ogrid[:width, :m, :q, :q]
     # Within one time function the stored half is the lower one.
     row, column = (
-        np.where(lag, own, pick(row, column))
-        for own, pick in ((row, np.maximum), (column, np.minimum))
+        np.where(lag, row, np.maximum(row, column)),
+        np.where(lag, column, np.minimum(row, column)),
     )
     blocks = covariance[lag * q + row - column, j * q + row]
     products = band_products(over_time, width)

@@ -11,10 +11,12 @@ YEAR = 365.25
 SPLINE_VARIANCE = 0.479
 # Subnormal numbers slow every later product, so no correlation falls below exp(-this).
 FAINTEST = 40.0
+# A fit to a curve ignores the directions whose singular values are below this share of the largest.
+_BARELY_SEEN = 1e-3
 
 
 def spline_correlation(steps: np.ndarray) -> np.ndarray:
-    """Close to that of cubic B-splines, at a lag of so many ``steps`` between knots."""
+    """``exp(-0.75 steps^2)``, close to that of cubic B-splines at a lag of so many knots."""
     return np.exp(-np.minimum(0.75 * steps**2, FAINTEST))
 
 
@@ -93,7 +95,7 @@ class TimeBasis(Stored):
 
     def approximate(self, days: np.ndarray) -> np.ndarray:
         """The (size, T) map from a curve's values on ``days`` to its nearest coefficients."""
-        return np.linalg.pinv(self.evaluate(days), rcond=1e-3)
+        return np.linalg.pinv(self.evaluate(days), rcond=_BARELY_SEEN)
 
 
 def band_products(design: np.ndarray, bands: int) -> np.ndarray:

@@ -99,5 +99,5 @@ def test_the_cubic_splines_are_scipys(size, span):
         np.linspace(0, span, 53),
         np.r_[0, 0, 0, np.linspace(0, span, size - 2), [span] * 3],
     )
-    found = TimeBasis("bspline", size, 100, 100 + span).evaluate(100 + days)
-    np.testing.assert_allclose(found, BSpline.design_matrix(days, knots, 3).toarray(), atol=1e-11)
+    design = TimeBasis("bspline", size, 100, 100 + span).evaluate(100 + days)
+    np.testing.assert_allclose(design, BSpline.design_matrix(days, knots, 3).toarray(), atol=1e-11)

@@ -10,6 +10,7 @@ from gpufusion.backend.base import Normals
 from gpufusion.bases.roots import SpaceRoot, TimeMap, TimeRoot
 from gpufusion.fusion.terms.grid import Grid
 
+# Values of the grid that are evaluated at once.
 _RUN = 2**19
 
 
@@ -40,11 +41,13 @@ def in_runs(
     grid: Grid, compute: Callable[[Grid], Sequence[np.ndarray | float]], backend: Backend
 ) -> list[np.ndarray]:
     """Arrays (n or 1, T or 1) on a grid that may be too large for their temporaries."""
-    (n, dates), found = grid.shape, list[np.ndarray]()
+    n, dates = grid.shape
+    arrays: list[np.ndarray] = []
     step, kind = max(_RUN // dates, 2), backend.working_type(n * dates)
     for rows in (slice(k, k + step) for k in range(0, n, step)):
         parts = [np.atleast_2d(part) for part in compute(grid.take(rows))]
-        found = found or [np.empty((n if len(x) > 1 else 1, x.shape[1]), kind) for x in parts]
-        for whole, part in zip(found, parts, strict=True):
+        if not arrays:
+            arrays = [np.empty((n if len(x) > 1 else 1, x.shape[1]), kind) for x in parts]
+        for whole, part in zip(arrays, parts, strict=True):
             whole[rows] = part
-    return found
+    return arrays

@@ -109,19 +109,25 @@ class Equation(Stored):
         """The prior of all the regressions' slopes together."""
         priors = [term.prior for term in self.terms if isinstance(term.prior, Coefficients)]
         mean = np.concatenate([np.empty(0), *(prior.mean for prior in priors)])
-        covariance, first = np.zeros((len(mean), len(mean))), 0
-        for prior in priors:
-            own = slice(first, first := first + len(prior.mean))
-            covariance[own, own] = prior.covariance
+        covariance = np.zeros((len(mean), len(mean)))
+        for prior, span in zip(priors, self._spans.values(), strict=True):
+            covariance[span, span] = prior.covariance
         return Coefficients(mean, covariance)
+
+    @property
+    def _spans(self) -> dict[str, slice]:
+        """Where each regression's slopes lie among them all."""
+        spans, first = {}, 0
+        for term in self.regressions:
+            assert isinstance(term.prior, Coefficients)
+            last = first + len(term.prior.mean)
+            spans[term.name] = slice(first, last)
+            first = last
+        return spans
 
     def by_regression(self, slopes: np.ndarray) -> dict[str, np.ndarray]:
         """Values for all the slopes (K,), as those of each regression."""
-        found, first = {}, 0
-        for term in self.regressions:
-            assert isinstance(term.prior, Coefficients)
-            found[term.name] = slopes[first : (first := first + len(term.prior.mean))]
-        return found
+        return {name: slopes[span] for name, span in self._spans.items()}
 
     def design(self, grid: Grid) -> list[np.ndarray]:
         """The K columns that the slopes multiply, (n or 1, T or 1) each."""

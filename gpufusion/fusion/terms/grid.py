@@ -37,9 +37,8 @@ class Grid:
     def take(
         self, places: np.ndarray | slice = slice(None), dates: np.ndarray | slice = slice(None)
     ) -> "Grid":
-        covariates, pixels = (
-            tuple(own[places] for own in each) for each in (self.covariates, self.pixels)
-        )
+        covariates = tuple(values[places] for values in self.covariates)
+        pixels = tuple(indices[places] for indices in self.pixels)
         return Grid(self.points[places], self.site[places], covariates, self.days[dates], pixels)
 
     def once(self, key: Hashable, compute: Callable[["Grid"], Result]) -> Result:

@@ -38,7 +38,7 @@ class LogNormal(Stored):
         return -0.5 * ((logs - math.log(self.guess)) / self.spread) ** 2
 
     def derivatives(self, log: float) -> tuple[float, float]:
-        """The slope of `log_density`, and its second derivative negated."""
+        """The gradient of `log_density`, and its second derivative negated."""
         return (math.log(self.guess) - log) / self.spread**2, self.spread**-2
 
 
@@ -99,7 +99,7 @@ class Parameter(Stored):
         return np.reshape(value, (-1, 1, 1))
 
     def fixed(self, values: Values) -> "Parameter":
-        """The same, known to have its value in the one setting of ``values``."""
+        """The parameter, fixed at its value in the one setting of ``values``."""
         return Parameter(self.name, Fixed(self.of(values).item()))
 
 
@@ -108,8 +108,8 @@ class Parametric(Stored):
     """A part of a term. Any of its fields may be a `Parameter`."""
 
     def by_field(self) -> dict[str, Parameter]:
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in own.items() if isinstance(value, Parameter)}
+        attributes = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in attributes.items() if isinstance(value, Parameter)}
 
     @property
     def parameters(self) -> list[Parameter]:

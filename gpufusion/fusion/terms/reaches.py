@@ -9,12 +9,9 @@ from scipy.spatial.distance import cdist
 from gpufusion._errors import InputError
 from gpufusion.backend import Array, Backend
 from gpufusion.bases.roots import SpaceRoot, field_root
-from gpufusion.bases.space import SpatialBasis, correlation
+from gpufusion.bases.space import FARTHEST, SpatialBasis, correlation
 from gpufusion.fusion.terms.grid import Grid
 from gpufusion.fusion.terms.priors import Parameter, Parametric, Values
-
-# Decay times distance is capped here, as subnormal numbers slow every later product.
-_FARTHEST = 30.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +61,7 @@ class Field(Reach):
 
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         scaled = self.decay.of(values) * cdist(first.points, second.points)
-        return correlation(self.family, np.minimum(scaled, _FARTHEST))
+        return correlation(self.family, np.minimum(scaled, FARTHEST))
 
     def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
         points = self.decay.of(values).item() * (grid.points - grid.points[0])
@@ -85,13 +82,13 @@ class KnotField(Reach):
 
     def functions(self, grid: Grid) -> np.ndarray:
         """A, (r, n)."""
-        return grid.once(self, lambda own: self.basis.evaluate(own.points))
+        return grid.once(self, lambda _: self.basis.evaluate(grid.points))
 
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         return (self.functions(first).T @ self.functions(second))[None]
 
     def lost(self, grid: Grid) -> np.ndarray:
-        """That excess, (n,)."""
+        """Each place's loss beyond ``usual_loss`` (n,), which is zero at the sites."""
         if self.usual_loss is None:
             return np.zeros(len(grid.site))
         excess = self.basis.lost_variance(grid.points) - self.usual_loss
@@ -119,9 +116,9 @@ class KnotField(Reach):
 
     def root(self, values: Values, grid: Grid, backend: Backend) -> SpaceRoot:
         functions, lost = self.functions(grid).T, self.lost_root(grid, backend)
-        rank, own = functions.shape[1], backend.to_device(functions)
+        rank, on_device = functions.shape[1], backend.to_device(functions)
         return SpaceRoot(
             rank + lost.size,
             functions[: grid.sites],
-            lambda weights: own @ weights[:rank] + lost.apply(weights[rank:]),
+            lambda weights: on_device @ weights[:rank] + lost.apply(weights[rank:]),
         )

@@ -36,7 +36,8 @@ class Stationary(Shape):
 
     def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         lag = np.abs(first[:, None] - second)
-        if (longest := int(lag.max())) >= lag.size:
+        longest = int(lag.max())
+        if longest >= lag.size:
             return self.at(values, lag.reshape(1, 1, -1).astype(float)).reshape(-1, *lag.shape)
         # Days are whole, so there are far fewer lags than pairs.
         return self.at(values, np.arange(longest + 1.0)[None, None])[:, 0].take(lag, axis=1)
@@ -131,10 +132,10 @@ class Basis(Shape):
     functions: TimeBasis
 
     def between(self, values: Values, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        found = self.functions.evaluate(first) @ self.functions.evaluate(second).T
+        covariance = self.functions.evaluate(first) @ self.functions.evaluate(second).T
         if min(first.max(), second.max()) > self.functions.stop:
-            found += self.functions.fresh(first[:, None], second)
-        return found[None]
+            covariance += self.functions.fresh(first[:, None], second)
+        return covariance[None]
 
     def own(self, values: Values, days: np.ndarray) -> np.ndarray:
         squares = (self.functions.evaluate(days) ** 2).sum(axis=1)
