@@ -76,13 +76,16 @@ def test_a_useful_covariate_is_not_reported_and_knots_lie_in_the_lake():
 
 @pytest.mark.slow
 def test_the_range_and_basis_size_follow_the_data():
-    def found(design, seed):
+    def range_km(design, seed):
         one = gf.simulate(design, seed=seed)
         fit = quick_fit(gf.NSD(knots=9), one.response, one.truth + one.covariate)
         return fit.settings["range_km"]
 
     # One lake's ratio lies anywhere from 1.4 to 7.
-    assert np.median([found("thesis-1", seed) / found("thesis-7", seed) for seed in range(3)]) > 3
+    assert (
+        np.median([range_km("thesis-1", seed) / range_km("thesis-7", seed) for seed in range(3)])
+        > 3
+    )
 
     lake, sizes = gf.simulate("lake"), []
     days = (lake.response["time"] - lake.response["time"][0]).dt.days

@@ -63,7 +63,9 @@ def test_the_parts_add_up_to_what_was_seen_and_the_pixels_average_to_the_lake(la
 
 def test_an_older_fits_pixel_parts_are_the_dense_conditionals():
     problem = gf.NSD()._align(*cloudy_network())
-    model = CovariateModel.fit(problem, "exponential", 7, lambda *own: run_pilot(*own).logs)
+    model = CovariateModel.fit(
+        problem, "exponential", 7, lambda *arguments: run_pilot(*arguments).logs
+    )
     grid = make_grid(problem, problem.pixels, problem.days, in_km=True)
     offset, curve, anomaly = model.pixel_parts(grid)
     sizes, imaged = model.pixel_variances, np.isin(problem.days, model.days)

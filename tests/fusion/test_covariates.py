@@ -41,10 +41,12 @@ def test_collinear_bands_give_up_their_difference(engine, tmp_path):
     # The samples' noise is 0.1, and the bands' own comes through as 0.115.
     assert float(np.sqrt(((maps["estimate"] - rows["chla"]) ** 2).mean())) < 0.19
     assert float(((maps["lower"] < rows["chla"]) & (rows["chla"] < maps["upper"])).mean()) > 0.88
-    each = {own["name"]: own for own in fit.settings["covariates"]}
-    assert each["nir"]["added"] > 0.7 > 0.15 > max(each["red"]["added"], each["nir"]["alone"])
+    by_name = {worth["name"]: worth for worth in fit.settings["covariates"]}
+    assert (
+        by_name["nir"]["added"] > 0.7 > 0.15 > max(by_name["red"]["added"], by_name["nir"]["alone"])
+    )
     # The water differs from station to station and day to day, as noise would.
-    slopes = [own["slopes"]["pixel_noise"] for own in each.values()]
+    slopes = [worth["slopes"]["pixel_noise"] for worth in by_name.values()]
     assert_allclose(slopes, [-10 / 3, 10, -10 / 3, -10 / 3], atol=1.5)
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), fit.predict())
@@ -70,11 +72,13 @@ def test_a_second_sensor_helps_whichever_comes_first_and_noise_does_no_harm():
 def test_a_covariate_given_twice_is_as_good_as_once():
     response, covariate, _, _ = two_sensors(np.random.default_rng(0))
     once, twice = (gf.NSD().fit(response, given) for given in (covariate, [covariate] * 2))
-    assert [own["name"] for own in twice.settings["covariates"]] == [
+    assert [worth["name"] for worth in twice.settings["covariates"]] == [
         "fine (covariate 1)",
         "fine (covariate 2)",
     ]
-    assert all(own["alone"] > 0.05 > 1e-6 > own["added"] for own in twice.settings["covariates"])
+    assert all(
+        worth["alone"] > 0.05 > 1e-6 > worth["added"] for worth in twice.settings["covariates"]
+    )
     ours, theirs = twice.predict(), once.predict()
     assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).mean()) < 0.15
 
@@ -87,13 +91,22 @@ def test_the_command_the_manifest_and_python_agree(tmp_path, capsys):
     files = [tmp_path / f"{name}.csv" for name in "yab"]
     given = [gf.read(files[1], "red,nir"), gf.read(files[2], columns={"date": "when"})]
     expected = gf.NSD(covariate_transform=["none", "log"]).fit(files[0], given).predict()
-    each = {"var": ["red,nir", ""], "columns": ["", "date=when"], "transform": ["none", "log"]}
-    options = [x for name, own in each.items() for v in own for x in (f"--covariate-{name}", v)]
+    per_covariate = {
+        "var": ["red,nir", ""],
+        "columns": ["", "date=when"],
+        "transform": ["none", "log"],
+    }
+    options = [
+        x
+        for name, values in per_covariate.items()
+        for v in values
+        for x in (f"--covariate-{name}", v)
+    ]
     assert run("fuse", *files, *options, "-o", tmp_path / "fit.nc") == 0
     assert "Covariate nir: on unsampled dates it cuts the error by" in capsys.readouterr().err
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), expected)
 
-    lines = [f"covariate_{name} = {own}" for name, own in each.items()]
+    lines = [f"covariate_{name} = {values}" for name, values in per_covariate.items()]
     lines += ['response = "y.csv"', 'covariate = ["a.csv", "b.csv"]']
     (tmp_path / "lakes.toml").write_text("\n".join(["[lakes.one]", *lines]))
     assert gf.batch(tmp_path / "lakes.toml", tmp_path / "out", workers=0)["status"].item() == "done"
@@ -138,11 +151,11 @@ def test_each_place_takes_the_nearest_pixel_of_another_grid_and_none_beyond_it()
     part = second.isel(lon=slice(2), lat=slice(None, None, -1))
     with pytest.warns(gf.DataWarning, match="no pixel within .* mapped places"):
         problem = gf.NSD()._align(response, [first, part])
-    found, (lon, lat) = problem.covariates_at(problem.pixels)[1], problem.pixels.xy.T
+    values, (lon, lat) = problem.covariates_at(problem.pixels)[1], problem.pixels.xy.T
     wanted = part.sel(lon=xr.DataArray(lon), lat=xr.DataArray(lat), method="nearest")
     near, far = lon <= float(part["lon"].max()), lon == lon.max()
-    assert_allclose(found[near], wanted.dropna("time", how="all").T[near])
-    assert np.isnan(found[far]).all()
+    assert_allclose(values[near], wanted.dropna("time", how="all").T[near])
+    assert np.isnan(values[far]).all()
 
 
 def test_the_published_model_with_two_predicts_as_a_dense_calculation_does():

@@ -127,8 +127,10 @@ def test_the_exact_engines_draws_have_the_dense_covariance(
     equation, posterior = predictor.equation, predictor.posterior
     logs, shares = exact_draws.settings_to_draw(posterior, equation, problem.observations, 9)
     assert len(shares) > 5 if many else len(shares) == len(posterior.group_shares)
-    each = [conditioned(equation, problem, places, days, equation.values(own)) for own in logs]
-    assert_drawn_from(drawn(predictor, places, 2500), *mixed(each, shares), 2500)
+    by_setting = [
+        conditioned(equation, problem, places, days, equation.values(setting)) for setting in logs
+    ]
+    assert_drawn_from(drawn(predictor, places, 2500), *mixed(by_setting, shares), 2500)
 
 
 def test_the_gibbs_engines_draws_have_the_dense_covariance(without_clouds):
@@ -182,7 +184,7 @@ def test_the_published_draws_have_the_dense_covariance():
                 block = np.linalg.inv(np.linalg.inv(block) + gram)
             means.append(mean)
             blocks.append(block)
-        d, spreads = (np.array(own) for own in zip(*curves, strict=True))
+        d, spreads = (np.array(moment) for moment in zip(*curves, strict=True))
         squares = np.outer(d, d) + block_diag(*spreads)
         lost_a, lost_b = (np.kron(lost_covariance(reach, grid), unit) for reach in reaches)
         covariance = block_diag(*blocks) + lost_a / p["intercept"] + lost_b * squares / p["slope"]
@@ -261,10 +263,10 @@ def test_in_other_formats_each_draw_is_a_file_and_none_is_replaced(logged, tmp_p
     for suffix in ("csv", "tif"):
         logged.save_predictions(tmp_path / f"out.{suffix}", "30D", realisations=2, threshold=4)
     table = pd.read_csv(tmp_path / "out_realisation_1.csv", parse_dates=["time"]).to_xarray()
-    found = expected[1].sel(
+    at_rows = expected[1].sel(
         time=table["time"], lat=table["lat"], lon=table["lon"], method="nearest"
     )
-    assert_allclose(table["realisation"], found, rtol=1e-6)
+    assert_allclose(table["realisation"], at_rows, rtol=1e-6)
     image = gf.read(tmp_path / "out_realisation_0.tif").sortby("lat")
     assert_allclose(image, expected[0], rtol=1e-6)
     assert (tmp_path / "out_p_above.tif").exists()
@@ -339,5 +341,5 @@ def test_leaving_stations_out_by_algebra_matches_dense_conditioning():
     rest = problem.without(np.outer(hidden, np.ones(8, bool)))
     places = problem.sites.take(hidden)._replace(site=np.full(2, -1))
     mean, covariance = conditioned(equation, rest, places, problem.response_days, values)
-    found = np.reshape(predictor.left_out([hidden, ~hidden]), (2, 6, 8))[:, hidden]
-    assert_allclose(found.reshape(2, -1), [mean, covariance.diagonal()], rtol=1e-6)
+    moments = np.reshape(predictor.left_out([hidden, ~hidden]), (2, 6, 8))[:, hidden]
+    assert_allclose(moments.reshape(2, -1), [mean, covariance.diagonal()], rtol=1e-6)

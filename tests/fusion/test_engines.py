@@ -47,17 +47,17 @@ def test_the_nodes_integrate_like_quadrature_and_unlike_the_mode_alone():
     solved = solve(equation, data, Effort(256, 1), get_backend("numpy"))
 
     logs = np.stack(np.meshgrid(*[np.linspace(-11, 7, 90)] * 2), axis=-1).reshape(-1, 2)
-    own, noise = np.exp(logs.T)[:, :, None, None]
-    covariance = 1 + own * (data.site[:, None] == data.site) + noise * np.eye(len(data))
+    site_variance, noise = np.exp(logs.T)[:, :, None, None]
+    covariance = 1 + site_variance * (data.site[:, None] == data.site) + noise * np.eye(len(data))
     weights = np.linalg.solve(covariance, data.values[:, None])[:, :, 0]
     deviance = np.linalg.slogdet(covariance)[1] + weights @ data.values
     shares = np.exp(-0.5 * (deviance + (((logs - np.log(0.2)) / 2) ** 2).sum(axis=1)))
     shares /= shares.sum()
     mean = shares @ logs
-    sd, found = np.sqrt(shares @ (logs - mean) ** 2), solved.posterior
-    assert_allclose((found.shares @ found.logs - mean) / sd, 0, atol=0.06)
-    assert_allclose(np.sqrt(found.shares @ (found.logs - mean) ** 2), sd, rtol=0.06)
-    assert found.noise_variance(equation) == pytest.approx(shares @ noise.ravel(), rel=0.04)
+    sd, posterior = np.sqrt(shares @ (logs - mean) ** 2), solved.posterior
+    assert_allclose((posterior.shares @ posterior.logs - mean) / sd, 0, atol=0.06)
+    assert_allclose(np.sqrt(posterior.shares @ (posterior.logs - mean) ** 2), sd, rtol=0.06)
+    assert posterior.noise_variance(equation) == pytest.approx(shares @ noise.ravel(), rel=0.04)
     assert np.exp(solved.mode.logs[1]) < 0.85 * shares @ noise.ravel()
 
 
@@ -202,8 +202,8 @@ def test_a_term_from_outside_is_fitted_saved_and_predicted_with(engine, tmp_path
         maps = gf.load(tmp_path / "fit.nc").predict()
         xr.testing.assert_allclose(maps, fit.predict())
         rows = response[held].to_xarray()
-        found = maps["estimate"].sel(time=rows["date"], location=rows["station"])
-        errors.append(float(np.sqrt(((found - rows["chla"]) ** 2).mean())))
+        estimate = maps["estimate"].sel(time=rows["date"], location=rows["station"])
+        errors.append(float(np.sqrt(((estimate - rows["chla"]) ** 2).mean())))
     assert errors[1] < 0.5 * errors[0]
 
 

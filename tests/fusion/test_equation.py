@@ -105,7 +105,7 @@ class Lake:
         mixed = (lasting * squares[3] + daily * squares[4]) / (lasting + daily)
         return np.array([*squares[2:4], mixed, squares[5]]) @ excess
 
-    def found(self, fit):
+    def predicted(self, fit):
         maps = fit.predict()
         maps = maps if "location" in maps.dims else maps.stack(location=("lat", "lon"))
         maps = maps.isel(location=self.problem.pixel_cell)
@@ -156,7 +156,7 @@ def test_the_exact_engine_is_the_mixture_of_dense_krigings_over_its_nodes(monkey
         spread = SLOPES - SLOPES @ lake.x[:, lake.seen] @ gain
         squares += share * ((lake.y[lake.seen] @ gain) ** 2 + spread.diagonal())
         first, second = first + share * mean, second + share * (variance + mean**2)
-    mean, sd = lake.found(fit)
+    mean, sd = lake.predicted(fit)
     assert_allclose(mean, first, atol=1e-6)
     assert ("cloud_field" in names) == (sources is under_a_grid)
     excess = 0.0 if sources is under_a_grid else lake.cloud_variance(squares)
@@ -180,12 +180,13 @@ def test_the_likelihood_is_the_density_of_the_samples_and_has_the_right_gradient
 
     points = setup.pilot.logs + rng.normal(size=(2, len(equation.parameters)))
     values = equation.values(points)
-    found = likelihood.solve(values, likelihood.factor(values)).log_likelihood
-    assert found[1] - found[0] == pytest.approx(dense(points[1]) - dense(points[0]), abs=1e-5)
+    heights = likelihood.solve(values, likelihood.factor(values)).log_likelihood
+    assert heights[1] - heights[0] == pytest.approx(dense(points[1]) - dense(points[0]), abs=1e-5)
 
     values = equation.values(logs := points[0])
     factors = likelihood.factor(values)
-    gradient = likelihood.slope(values, factors, likelihood.solve(values, factors)).gradient
+    solution = likelihood.solve(values, factors)
+    gradient = likelihood.derivatives(values, factors, solution).gradient
     numeric = [(dense(logs + h) - dense(logs - h)) / 2e-4 for h in 1e-4 * np.eye(len(logs))]
     assert_allclose(gradient, numeric, atol=1e-4)
 
@@ -268,7 +269,7 @@ def basis_form_errors(fit, v):
     )
     slopes = terms["covariate"].prior.mean
     expected, variance, _ = lake.krige(covariance, v["response"], slopes @ lake.x)
-    spread, (mean, sd) = np.sqrt(variance + lake.cloud_variance(slopes**2)), lake.found(fit)
+    spread, (mean, sd) = np.sqrt(variance + lake.cloud_variance(slopes**2)), lake.predicted(fit)
     return np.abs((mean - expected) / spread).max(), np.abs(sd / spread - 1).max()
 
 

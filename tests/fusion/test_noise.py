@@ -66,11 +66,13 @@ def test_the_stand_ins_give_the_posterior_that_weighted_prior_draws_do():
     problem = gf.NSD()._align(censored(response, 3.0, 70.0).replace({"4.6": ">4.4"}), covariate)
     equation = two_way(Fixed(0.15), Fixed(0.3), RobustNoise(Parameter("response", Fixed(0.2))))
     data = Observations.of(equation, problem)
-    found = propagate(equation, [data], get_backend("numpy"))
+    propagated = propagate(equation, [data], get_backend("numpy"))
     prior = 0.15 * (data.site[:, None] == data.site) + 0.3 * (data.date[:, None] == data.date)
-    gain = prior @ np.linalg.inv(prior + np.diag(0.2 / found.samples.weight + found.samples.excess))
+    gain = prior @ np.linalg.inv(
+        prior + np.diag(0.2 / propagated.samples.weight + propagated.samples.excess)
+    )
 
-    rng, noise = np.random.default_rng(0), found.equation.noise
+    rng, noise = np.random.default_rng(0), propagated.equation.noise
     site, day = rng.normal(size=(2, 400_000, 3))
     draws = np.sqrt(0.15) * site[:, data.site] + np.sqrt(0.3) * day[:, data.date]
     sound = 0.0
@@ -84,11 +86,11 @@ def test_the_stand_ins_give_the_posterior_that_weighted_prior_draws_do():
     mean = weights @ draws
     sd = np.sqrt(weights @ draws**2 - mean**2)
     assert sorted(data.side) == [-1, *[0] * 7, 1]
-    assert_allclose((gain @ found.samples.values - mean) / sd, 0, atol=0.06)
+    assert_allclose((gain @ propagated.samples.values - mean) / sd, 0, atol=0.06)
     # A sample that may or may not be wild widens the posterior, as no normal stand-in can.
     misses = np.sort(abs(np.sqrt((prior - gain @ prior).diagonal()) / sd - 1))
     assert misses[-2] < 0.06 and misses[-1] < 0.15
-    assert_allclose(found.samples.gross, weights @ (gross / each), atol=0.01)
+    assert_allclose(propagated.samples.gross, weights @ (gross / each), atol=0.01)
 
 
 def test_variances_are_recovered_with_half_of_the_samples_censored():
@@ -99,10 +101,10 @@ def test_variances_are_recovered_with_half_of_the_samples_censored():
     problem = gf.NSD()._align(censored(response.assign(chla=values.ravel()), 3.5), covariate)
     equation = two_way(wide, wide, Noise(Parameter("response", wide)))
     data = Observations.of(equation, problem)
-    found = solve(equation, data, Effort(100, 1), get_backend("numpy")).posterior
+    posterior = solve(equation, data, Effort(100, 1), get_backend("numpy")).posterior
     assert 0.4 < problem.bounds.mean() < 0.7
     truth = [0.25 * np.mean(site**2), 0.64 * np.mean(day**2), 0.16]
-    assert_allclose(np.exp(found.shares @ found.logs), truth, rtol=0.25)
+    assert_allclose(np.exp(posterior.shares @ posterior.logs), truth, rtol=0.25)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -128,12 +130,12 @@ def test_slips_are_named_and_change_little(engine, tmp_path):
     with pytest.warns(gf.DataWarning, match="3 suspect.*S2 on 2020-04-30 is 4.*--noise normal"):
         fit = fitted(engine, slipped, covariate)
     assert clean.suspects.empty
-    found = fit.suspects.sort_values("station", ignore_index=True)
+    suspects = fit.suspects.sort_values("station", ignore_index=True)
     truth = slipped.loc[rows].reset_index(drop=True)
-    assert found["station"].tolist() == truth["station"].tolist()
-    assert found["date"].tolist() == truth["date"].tolist()
-    assert_allclose(found["value"], truth["chla"])
-    assert_allclose(found["expected"], signal(truth), atol=0.15)
+    assert suspects["station"].tolist() == truth["station"].tolist()
+    assert suspects["date"].tolist() == truth["date"].tolist()
+    assert_allclose(suspects["value"], truth["chla"])
+    assert_allclose(suspects["expected"], signal(truth), atol=0.15)
     ours, theirs = fit.predict(), clean.predict()
     assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).max()) < 0.6
     assert float((ours["sd"] / theirs["sd"]).mean()) == pytest.approx(1, abs=0.05)
@@ -150,8 +152,8 @@ def test_each_station_gets_its_own_noise(engine):
     response, covariate = network(8, 60, step="6D")
     sd = np.repeat(np.geomspace(0.05, 0.6, 8), 60)
     response["chla"] = signal(response) + sd * np.random.default_rng(3).normal(size=len(sd))
-    found = at_rows(fitted(engine, response, covariate), response)["sd"].values.reshape(8, 60)
-    assert_allclose(found.mean(axis=1)[1:], sd[60::60], rtol=0.3)
+    fitted_sd = at_rows(fitted(engine, response, covariate), response)["sd"].values.reshape(8, 60)
+    assert_allclose(fitted_sd.mean(axis=1)[1:], sd[60::60], rtol=0.3)
     assert (
         np.ptp(at_rows(fitted("exact", response, covariate, noise="normal"), response)["sd"].values)
         < 0.1
@@ -160,7 +162,7 @@ def test_each_station_gets_its_own_noise(engine):
 
 def test_tails_are_learned_and_set_the_intervals():
     response, covariate = network(10, 50, step="7D")
-    rng, found = np.random.default_rng(4), {}
+    rng, noises = np.random.default_rng(4), {}
     for name, draw in (
         ("normal", rng.standard_normal),
         ("heavy", lambda n: rng.standard_t(2.5, n)),
@@ -169,9 +171,9 @@ def test_tails_are_learned_and_set_the_intervals():
         maps, new = at_rows(fit, response), signal(response) + 0.1 * draw((200, 500))
         covered = np.mean((maps["lower"].values < new) & (new < maps["upper"].values))
         assert covered == pytest.approx(0.95, abs=0.02)
-        found[name] = storage.from_dataset(fit._stored).noise
-    assert found["normal"].tail < 0.1 < 0.2 < found["heavy"].tail
-    assert found["normal"].spread < 0.25
+        noises[name] = storage.from_dataset(fit._stored).noise
+    assert noises["normal"].tail < 0.1 < 0.2 < noises["heavy"].tail
+    assert noises["normal"].spread < 0.25
 
 
 @pytest.mark.parametrize("model", [PUBLISHED, gf.FRK(), gf.Downscaler()], ids=lambda m: m.name)

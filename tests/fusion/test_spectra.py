@@ -51,8 +51,8 @@ def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pi
         gf.NSD(preset="published", n_basis=4, knots="all", decay=4),
         response, covariate, warmup=100, draws=400, wavelengths=[400, 470, 655],
     )  # fmt: skip
-    found = fit.predict()
-    wanted = found["estimate"].to_dataframe().reset_index().rename(columns={"time": "date"})
+    predicted = fit.predict()
+    wanted = predicted["estimate"].to_dataframe().reset_index().rename(columns={"time": "date"})
     rows = pd.concat([response, covariate, wanted], keys=["y", "x", "new"])
     kind = rows.index.get_level_values(0).to_numpy()
     over_time = splines((rows["date"] - rows["date"].min()).dt.days.to_numpy(), 4)
@@ -66,7 +66,7 @@ def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pi
     seen = kind != "new"
     weights = np.linalg.solve(covariance[np.ix_(seen, seen)], covariance[seen][:, ~seen])
     variance = covariance.diagonal()[~seen] - (weights * covariance[seen][:, ~seen]).sum(axis=0)
-    assert_matches(found, rows["Rw"].to_numpy()[seen] @ weights, variance, 0.15, 0.08)
+    assert_matches(predicted, rows["Rw"].to_numpy()[seen] @ weights, variance, 0.15, 0.08)
 
 
 @pytest.mark.parametrize("spec", [PUBLISHED, gf.NSD(n_basis=5)], ids=["published", "auto"])
@@ -103,12 +103,12 @@ def test_the_published_model_finds_each_bands_noise_and_interpolates_its_precisi
 @pytest.mark.slow
 def test_the_default_predicts_a_peak_band_that_it_never_saw(bay):
     fit = gf.NSD().fit(bay.response.drop_sel(wavelength=490), bay.covariate)
-    found = fit.predict(bay.response["time"].values, wavelengths=490)
+    predicted = fit.predict(bay.response["time"].values, wavelengths=490)
     held = bay.response.sel(wavelength=490)
-    error, noise = found["estimate"] - held, float((held - bay.truth.sel(wavelength=490)).std())
+    error, noise = predicted["estimate"] - held, float((held - bay.truth.sel(wavelength=490)).std())
     assert fit.converged
     assert np.sqrt((error**2).mean()) < 1.4 * noise
-    assert 0.90 <= (abs(error) < 1.96 * found["sd"]).sum() / error.count() < 0.999
+    assert 0.90 <= (abs(error) < 1.96 * predicted["sd"]).sum() / error.count() < 0.999
 
 
 @pytest.mark.slow

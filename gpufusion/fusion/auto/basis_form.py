@@ -36,12 +36,16 @@ from gpufusion.fusion.terms import (
     Fixed,
     GammaPrecision,
     Gaussian,
+    Grid,
     KnotField,
     Lake,
     Parameter,
     Site,
     Term,
 )
+
+# Is given the basis and the number of knots before anything of their size is built, and may refuse.
+SizeCheck = Callable[[TimeBasis, int], None]
 
 # The prior variance of the corrections to the pilot's slopes, in standard units.
 SLOPE_CORRECTION = 0.3**2
@@ -76,10 +80,10 @@ def time_basis(spec: NsdSettings, setup: Setup, known: dict[str, float]) -> Time
     if "amplitude_field" not in known:
         return basis
     # Sites that swing more than others need a basis that can follow the swing.
-    amplitude, grid = known["amplitude_field"] + known["amplitude_site"], even_days(basis)
-    swing, noise = Swing(setup.covariate).on(grid), known["response"] + known["daily"]
+    amplitude, even = known["amplitude_field"] + known["amplitude_site"], even_days(basis)
+    swing, noise = Swing(setup.covariate).on(even), known["response"] + known["daily"]
     while basis.size < min(len(days), MOST_BASIS_FUNCTIONS):
-        missed = np.var(swing - basis.evaluate(grid) @ basis.approximate(grid) @ swing)
+        missed = np.var(swing - basis.evaluate(even) @ basis.approximate(even) @ swing)
         if missed < NEGLIGIBLE or amplitude * missed < NEGLIGIBLE * noise:
             break
         basis = replace(basis, size=min(basis.size * 5 // 4 + 1, MOST_BASIS_FUNCTIONS))
@@ -95,14 +99,14 @@ def _knots(spec: NsdSettings, setup: Setup, known: dict[str, float]) -> np.ndarr
     if len(sites) <= min(FEW_SITES, most):
         return sites
     terms = [t for t in setup.equation.processes if not isinstance(t.regressor, Departure)]
-    field, own = (
+    field_variance, site_variance = (
         sum(known[term.name] for term in terms if isinstance(term.reach, kind))
         for kind in (Field, Site)
     )
     for count in KNOT_COUNTS:
         knots = covering_knots(sites, min(count, most))
         lost = SpatialBasis.build(spec.correlation, known["decay"], knots).lost_variance(sites)
-        if field * lost.mean() < _LOSS * (own + known["response"]):
+        if field_variance * lost.mean() < _LOSS * (site_variance + known["response"]):
             return knots
     return sites if len(sites) <= min(MANY_SITES, most) else knots
 
@@ -166,7 +170,7 @@ class BasisForm:
     def equation(self, whole: Equation) -> Equation:
         name = whole.noise.variance.name
         variance = Parameter(name, self._prior(_sampled_variance(self.known, name, None)))
-        terms = tuple(own for term in whole.terms for own in self.terms(term))
+        terms = tuple(converted for term in whole.terms for converted in self.terms(term))
         return replace(whole, terms=terms, noise=replace(whole.noise, variance=variance))
 
 
@@ -178,25 +182,31 @@ def _sampled_variance(known: dict[str, float], name: str, functions: TimeBasis |
     return variance / (SPLINE_VARIANCE if functions.kind == "bspline" else functions.size)
 
 
+def _swing_on(functions: TimeBasis, swing: Swing, grid: Grid) -> Curve | None:
+    """The ``swing`` as a curve of these ``functions``, if it is worth its terms."""
+    if swing.flat:
+        return None
+    days = even_days(functions)
+    curve = Curve(functions, functions.approximate(days) @ swing.on(days))
+    # A curve that hardly varies over the samples' dates would only repeat the offset.
+    return None if np.std(curve.columns(grid)[0].values) <= NEGLIGIBLE else curve
+
+
 def basis_form(
-    spec: NsdSettings, setup: Setup, slopes: Slopes, check: Callable[[TimeBasis, int], None]
+    spec: NsdSettings, setup: Setup, slopes: Slopes, check: SizeCheck | None = None
 ) -> Equation:
-    """``check`` gets the basis and the number of knots, before anything of their size is built."""
+    """The pilot's equation, on the basis and the knots that suit it."""
     equation, covariate, grid = setup.pilot.equation, setup.covariate, setup.data.grid
-    known, sites = known_values(equation, equation.values(setup.pilot.logs)), grid.points
+    known = known_values(equation, equation.values(setup.pilot.logs))
+    sites = grid.points
     functions, knots = time_basis(spec, setup, known), _knots(spec, setup, known)
-    check(functions, len(knots))
+    if check is not None:
+        check(functions, len(knots))
 
     decays = spec._decays(known["decay"])
     field = SpatialBasis.build(spec.correlation, decays["intercept"], knots).without_level()
     field = field.aligned(sites, max(len(field.whitener) - 1, 1))
     slope = SpatialBasis.build(spec.correlation, decays["slope"], knots).aligned(sites, _SLOPE_RANK)
-    swing, days = None, even_days(functions)
-    if not Swing(covariate).flat:
-        swing = Curve(functions, functions.approximate(days) @ Swing(covariate).on(days))
-    # A curve that hardly varies over the samples' dates would only repeat the offset.
-    if swing is not None and np.std(swing.columns(grid)[0].values) <= NEGLIGIBLE:
-        swing = None
     columns = DepartureCoefficients(covariate, functions).columns(grid)
     square = float(np.mean([np.square(np.asarray(column.place)) for column in columns]))
     intercept = _sampled_variance(known, "intercept", functions)
@@ -205,7 +215,7 @@ def basis_form(
         shape=Basis(functions),
         field=KnotField(field, float(field.lost_variance(sites).mean())),
         slope_field=KnotField(slope),
-        swing=swing,
+        swing=_swing_on(functions, Swing(covariate), grid),
         slopes=equation.by_regression(slopes.mean)["covariate"],
         mean_offset=float(covariate.pixel_parts(grid)[0].mean.mean()),
         slope_guess=_SLOPE_SHARE / (square / intercept + 1),

@@ -3,32 +3,35 @@
 A small data set is used whole. The blocks depend only on where the data lie, never on the seed.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+# Up to the first, a data set is one block. Beyond it, each holds about the second.
 _WHOLE, _BLOCK = 640, 320
 # Sites per block, and dates per run of consecutive dates. Narrow blocks see long lags and wide
 # ones see space.
 _LAYOUTS = ((4, 10_000), (24, 4), (8, 12), (40, 2), (3, 24), (16, 6), (6, 10_000), (32, 1))
 
 
-class Sample(NamedTuple):
+class Cells(NamedTuple):
     """The observations of one block, sorted by date."""
 
     sites: np.ndarray  # (N,)
     dates: np.ndarray  # (N,)
 
 
-def choose_samples(seen: np.ndarray, points: np.ndarray, blocks: int = 8) -> list[Sample]:
+def choose_blocks(seen: np.ndarray, points: np.ndarray, blocks: int = 8) -> list[Cells]:
     """Blocks of the observations in ``seen`` (n, T), whose sites lie at ``points``."""
     if seen.sum() <= _WHOLE:
-        return [Sample(*np.nonzero(seen.T)[::-1])]
+        return [Cells(*np.nonzero(seen.T)[::-1])]
     rng = np.random.default_rng(0)
     candidates = np.flatnonzero(seen.any(axis=1))
-    samples = []
+    chosen = []
     # More blocks than the data can fill would only count each observation twice.
-    for k, (width, run) in enumerate(_LAYOUTS[: min(blocks, -(-seen.sum() // _BLOCK))]):
+    filled = math.ceil(seen.sum() / _BLOCK)
+    for k, (width, run) in enumerate(_LAYOUTS[: min(blocks, filled)]):
         order = rng.permutation(candidates)
         if k % 4 == 3:
             # A cluster, for the short distances that a random few seldom include.
@@ -44,5 +47,5 @@ def choose_samples(seen: np.ndarray, points: np.ndarray, blocks: int = 8) -> lis
         count = np.searchsorted(seen[np.ix_(sites, dates)].sum(axis=0).cumsum(), _BLOCK) + 1
         dates = np.sort(dates[:count])
         date, site = np.nonzero(seen[np.ix_(sites, dates)].T)
-        samples.append(Sample(sites[site], dates[date]))
-    return samples
+        chosen.append(Cells(sites[site], dates[date]))
+    return chosen

@@ -5,6 +5,7 @@ Smoothed one by one, those would be lost. So covariates that share their pixels 
 first turned into uncorrelated components. Any other covariate is a channel as it stands.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ from gpufusion.prepare.spectra import Normal
 _SHARED = 0.8
 # Of one sensor's components, the smoothest are kept.
 MOST_CHANNELS = 12
+# A covariate that only repeats others leaves a component with less than this of any one's variance.
+_EMPTY = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +47,11 @@ class Rotation(Stored):
     def of(self, covariates: tuple[np.ndarray, ...]) -> np.ndarray:
         """The components (P, n, `days`), from every covariate's values at n places."""
         bands = _stacked([covariates[k] for k in self.layers], self.dates)
-        found = np.full((self.weights.shape[1], *bands.shape[:2]), np.nan)
+        components = np.full((self.weights.shape[1], *bands.shape[:2]), np.nan)
         if (seen := np.isfinite(bands).any(axis=2)).any():
             whole = Normal(self.mean, self.covariance).complete(bands[seen])
-            found[:, seen] = ((whole - self.mean) @ self.weights).T
-        return found
+            components[:, seen] = ((whole - self.mean) @ self.weights).T
+        return components
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +65,8 @@ class Channel(Stored):
         """Its values (n, its days)."""
         if (rotation := self.rotation) is None:
             return grid.covariates[self.index]
-        return np.asarray(grid.once(rotation, lambda own: rotation.of(own.covariates))[self.index])
+        components = grid.once(rotation, lambda _: rotation.of(grid.covariates))
+        return np.asarray(components[self.index])
 
     def pixels(self, grid: Grid) -> np.ndarray:
         """Each place's pixel in it (n,), or -1 where it has none."""
@@ -70,26 +74,26 @@ class Channel(Stored):
 
     def weights(self, count: int) -> np.ndarray:
         """How much of each of ``count`` covariates it holds."""
-        found = np.zeros(count)
+        weights = np.zeros(count)
         if self.rotation is None:
-            found[self.index] = 1.0
+            weights[self.index] = 1.0
         else:
-            found[list(self.rotation.layers)] = self.rotation.weights[:, self.index]
-        return found
+            weights[list(self.rotation.layers)] = self.rotation.weights[:, self.index]
+        return weights
 
     def loadings(self, count: int) -> np.ndarray:
         """Each of ``count`` covariates' covariance with it, or one if it is that covariate."""
         if (rotation := self.rotation) is None:
             return self.weights(count)
-        found = np.zeros(count)
-        found[list(rotation.layers)] = rotation.covariance @ rotation.weights[:, self.index]
-        return found
+        loadings = np.zeros(count)
+        loadings[list(rotation.layers)] = rotation.covariance @ rotation.weights[:, self.index]
+        return loadings
 
 
 def _stacked(values: list[np.ndarray], dates: tuple[np.ndarray, ...]) -> np.ndarray:
     """(n, all their dates, B)."""
     days = np.unique(np.concatenate(dates))
-    return np.stack([on_days(*own, days) for own in zip(values, dates, strict=True)], axis=2)
+    return np.stack([on_days(*series, days) for series in zip(values, dates, strict=True)], axis=2)
 
 
 def _alike(first: Layer, second: Layer) -> bool:
@@ -99,35 +103,46 @@ def _alike(first: Layer, second: Layer) -> bool:
     return bool(seen.all(axis=2).sum() >= _SHARED * seen.any(axis=2).sum())
 
 
-def make_channels(problem: Problem) -> list[tuple[Channel, Images]]:
-    """Each with its images."""
-    layers, groups = problem.layers, list[list[int]]()
+def _by_sensor(layers: Sequence[Layer]) -> list[list[int]]:
+    """Their indices, in groups that share their pixels and their gaps."""
+    groups: list[list[int]] = []
     for k, layer in enumerate(layers):
-        if group := next((own for own in groups if _alike(layers[own[0]], layer)), None):
-            group.append(k)
+        for group in groups:
+            if _alike(layers[group[0]], layer):
+                group.append(k)
+                break
         else:
             groups.append([k])
-    found = []
-    for group in groups:
+    return groups
+
+
+def _fit_rotation(layers: Sequence[Layer], group: list[int], km: np.ndarray) -> Rotation:
+    """Of one ``group`` of the layers, whose pixels lie at ``km``."""
+    dates = tuple(layers[k].days for k in group)
+    bands = _stacked([layers[k].values for k in group], dates)
+    # Covariates need not share their units.
+    centre, scale = np.nanmean(bands, axis=(0, 1)), np.nanstd(bands, axis=(0, 1))
+    scale[scale == 0] = 1.0
+    mean, loadings, variances, _ = Components.fit((bands - centre) / scale, km)
+    covariance = (loadings.T * variances) @ loadings * np.outer(scale, scale)
+    kept = np.flatnonzero(variances * (loadings**2).max(axis=1) > _EMPTY)[:MOST_CHANNELS]
+    weights = np.linalg.inv(loadings)[:, kept] / scale[:, None]
+    return Rotation(tuple(group), dates, centre + scale * mean, covariance, weights)
+
+
+def make_channels(problem: Problem) -> list[tuple[Channel, Images]]:
+    """Each with its images."""
+    layers, channels = problem.layers, []
+    for group in _by_sensor(layers):
         first = problem.images(group[0])
         if len(group) == 1:
-            found.append((Channel(group[0]), first))
+            channels.append((Channel(group[0]), first))
             continue
-        dates = tuple(layers[k].days for k in group)
-        bands = _stacked([layers[k].values for k in group], dates)
-        # Covariates need not share their units.
-        centre, scale = np.nanmean(bands, axis=(0, 1)), np.nanstd(bands, axis=(0, 1))
-        scale[scale == 0] = 1.0
-        mean, loadings, variances, _ = Components.fit((bands - centre) / scale, first.km)
-        covariance = (loadings.T * variances) @ loadings * np.outer(scale, scale)
-        # A covariate that only repeats others leaves a component with nothing in it.
-        kept = np.flatnonzero(variances * (loadings**2).max(axis=1) > 1e-7)[:MOST_CHANNELS]
-        weights = np.linalg.inv(loadings)[:, kept] / scale[:, None]
-        rotation = Rotation(tuple(group), dates, centre + scale * mean, covariance, weights)
+        rotation = _fit_rotation(layers, group, first.km)
         stated = None
         if first.stated is not None:
             stated = np.nan_to_num(on_days(first.stated, first.days, rotation.days), nan=1.0)
         for k, values in enumerate(rotation.of(tuple(layer.values for layer in layers))):
             images = replace(first, values=values, days=rotation.days, stated=stated)
-            found.append((Channel(k, rotation), images))
-    return found
+            channels.append((Channel(k, rotation), images))
+    return channels

@@ -174,17 +174,19 @@ class ImagedCovariate(CovariateParts):
             variance[beyond] = model.prior.totals.sum()
         noise = self.scaler.standardise(on_days(self.channel.on(grid), self.days, grid.days))
         noise -= offset + curve + daily + sum(part.mean for part in self.lake_parts(grid.days))
-        spread = model.noise(pixels)
+        noise_variance = model.noise(pixels)
         if not self.gridded:
             # Such places are the stations, whose own samples say better how they differ.
             variance *= model.prior.totals[LASTING:].sum() / model.moving_variance(pixels)
-            spread = model.noise().mean()
-        gap, scale, none = np.isnan(noise), self.column_scales[-1], np.zeros((1, 1))
+            noise_variance = model.noise().mean()
+        gap = np.isnan(noise)
+        scale = self.column_scales[-1]
+        no_error = np.zeros((1, 1))
         return (
-            Part(offset, none),
-            Part(curve, none),
+            Part(offset, no_error),
+            Part(curve, no_error),
             Part(daily, variance),
-            Part(scale * np.nan_to_num(noise, copy=False), scale**2 * spread * gap),
+            Part(scale * np.nan_to_num(noise, copy=False), scale**2 * noise_variance * gap),
         )
 
     def error_weights(self, squares: np.ndarray) -> np.ndarray:

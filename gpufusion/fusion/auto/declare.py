@@ -1,12 +1,10 @@
 """The default model as an engine takes it, with the settings that it resolved."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gpufusion.bases.time import TimeBasis
-from gpufusion.fusion.auto.basis_form import basis_form, time_basis
+from gpufusion.fusion.auto.basis_form import SizeCheck, basis_form, time_basis
 from gpufusion.fusion.auto.pilot import Slopes, estimate_slopes, known_values
 from gpufusion.fusion.auto.regressors import PixelError
 from gpufusion.fusion.auto.setup import Setup
@@ -27,10 +25,10 @@ def pilot_slopes(setup: Setup) -> Slopes:
 
 def _settings(spec: NsdSettings, setup: Setup, decay: float, slopes: Slopes) -> dict[str, Any]:
     equation, models, count = setup.equation, setup.parts.models, len(setup.names)
-    own = equation.by_regression(slopes.mean)["covariate"].reshape(len(models), -1)
-    own = own * [model.column_scales for model in models]
+    by_channel = equation.by_regression(slopes.mean)["covariate"].reshape(len(models), -1)
+    by_channel = by_channel * [model.column_scales for model in models]
     weights = [model.channel.weights(count) / model.scaler.scale for model in models]
-    in_units = equation.scaler.scale * np.transpose(weights) @ own
+    in_units = equation.scaler.scale * np.transpose(weights) @ by_channel
     by_part = [dict(zip(models[0].names, row, strict=True)) for row in in_units.tolist()]
     settings = spec._resolved_reach(decay, equation.in_km) | {
         "covariate_slopes": by_part[0],
@@ -39,8 +37,11 @@ def _settings(spec: NsdSettings, setup: Setup, decay: float, slopes: Slopes) -> 
     if setup.worth is None:
         return settings
     rows = zip(setup.names, setup.worth.tolist(), by_part, strict=True)
-    each = [{"name": k, "alone": w[0], "added": w[1], "slopes": b} for k, w, b in rows]
-    return settings | {"covariates": each}
+    covariates = [
+        {"name": name, "alone": alone, "added": added, "slopes": part_slopes}
+        for name, (alone, added), part_slopes in rows
+    ]
+    return settings | {"covariates": covariates}
 
 
 def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes) -> Declared:
@@ -48,7 +49,8 @@ def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes
 
     It has no basis, so ``n_basis`` is the size of one that could follow its curves.
     """
-    known = known_values(setup.equation, values := setup.equation.values(logs))
+    values = setup.equation.values(logs)
+    known = known_values(setup.equation, values)
     # A basis form has no cloud terms, and its terms of the day would hold their variance.
     for term in setup.equation.terms:
         if isinstance(term.regressor, PixelError):
@@ -59,7 +61,7 @@ def as_written(spec: NsdSettings, setup: Setup, logs: np.ndarray, slopes: Slopes
 
 
 def in_basis_form(
-    spec: NsdSettings, setup: Setup, slopes: Slopes, check: Callable[[TimeBasis, int], None]
+    spec: NsdSettings, setup: Setup, slopes: Slopes, check: SizeCheck | None = None
 ) -> Declared:
     equation = basis_form(spec, setup, slopes, check)
     intercept = next(term for term in equation.terms if term.name == "intercept")

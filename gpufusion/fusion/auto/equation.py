@@ -40,6 +40,16 @@ _MINOR_SHARE = 0.02
 _VARIANCE_SPREAD, _SCALE_SPREAD = 2.0, 1.0
 # A slope that varies over the lake is guessed to vary by at most this variance.
 _MOST_SLOPE_VARIANCE = 0.1
+# In usual gaps between dates, the shortest span that the priors assume, and the finest curves. Any
+# finer, and the curves could not be told from the terms of the day.
+_SHORTEST_SPAN, _FINEST_CURVE = 4.0, 3.0
+# The least time scales of the slow and the fast terms, in those gaps.
+_LEAST_SLOW, _LEAST_FAST = 2, 0.2
+# The slow term is guessed to last this many middling times, and the fast one this many gaps.
+_MEMORY = 1.5
+_TWO_YEARS = 730.0
+# More pairs of samples on one day than this are enough to guess the local variance.
+_FEW_PAIRS = 10
 
 
 class Guesses(NamedTuple):
@@ -51,8 +61,9 @@ class Guesses(NamedTuple):
     @classmethod
     def of(cls, left: np.ndarray, dates: np.ndarray) -> "Guesses":
         """From the line's residuals (N,), in order of their ``dates``."""
-        total, same_day = max(left.var(), 1e-8), np.diff(left)[np.diff(dates) == 0]
-        local = max(0.5 * np.mean(same_day**2), 1e-8) if len(same_day) > 10 else total / 2
+        total = max(left.var(), 1e-8)
+        same_day = np.diff(left)[np.diff(dates) == 0]
+        local = max(0.5 * np.mean(same_day**2), 1e-8) if len(same_day) > _FEW_PAIRS else total / 2
         return cls(float(total), float(local))
 
     def near(self, variance: float) -> LogNormal:
@@ -74,24 +85,26 @@ class Scales(NamedTuple):
         """Priors that follow how often and where the data were taken. What is given is known."""
         gap = usual_gap(days)
         curve = Fixed(span / (n_basis - 3)) if n_basis else None
-        span = max(span, 4.0 * gap)
-        # Any finer, and the curves could not be told from the terms of the day.
-        finest = max(3.0 * gap, span / (MOST_BASIS_FUNCTIONS - 3))
+        span = max(span, _SHORTEST_SPAN * gap)
+        finest = max(_FINEST_CURVE * gap, span / (MOST_BASIS_FUNCTIONS - 3))
         # Halfway, in ratio, between the gaps and the span or two years.
-        middle = float(np.sqrt(gap * min(span, 730.0)))
+        middle = float(np.sqrt(gap * min(span, _TWO_YEARS)))
         extent, factor = diameter(points) or 1.0, range_factor(family)
         closest = min(spacing(points) or extent, extent)
         reach = LogNormal(factor / extent, _SCALE_SPREAD, factor / (10 * extent), factor / closest)
         field = Field(family, Parameter("decay", Fixed(decay) if decay else reach))
+        slope_field = field
+        if slope_decay:
+            slope_field = Field(family, Parameter("slope_decay", Fixed(slope_decay)))
+        slow = LogNormal(_MEMORY * middle, _SCALE_SPREAD, low=_LEAST_SLOW * gap, high=10 * span)
+        fast = LogNormal(_MEMORY * gap, _SCALE_SPREAD, low=_LEAST_FAST * gap, high=span)
+        smooth = LogNormal(min(max(middle, finest), span), _SCALE_SPREAD, low=finest, high=span)
         return cls(
-            Parameter("slow_days", LogNormal(1.5 * middle, _SCALE_SPREAD, 2 * gap, 10 * span)),
-            Parameter("fast_days", LogNormal(1.5 * gap, _SCALE_SPREAD, 0.2 * gap, span)),
-            Parameter(
-                "curve_days",
-                curve or LogNormal(min(max(middle, finest), span), _SCALE_SPREAD, finest, span),
-            ),
-            field,
-            Field(family, Parameter("slope_decay", Fixed(slope_decay))) if slope_decay else field,
+            slow_days=Parameter("slow_days", slow),
+            fast_days=Parameter("fast_days", fast),
+            curve_days=Parameter("curve_days", curve or smooth),
+            field=field,
+            slope_field=slope_field,
         )
 
 

@@ -26,6 +26,9 @@ _FEWEST_PAIRS = 5
 _HELPFUL = np.array([0.5, 0.25, 0.25])
 # Pixels that are enough to find those correlations.
 _PIXELS = 300
+# The correlations' eigenvalues are raised to this, which makes them positive definite.
+_LEAST_EIGENVALUE = 0.01
+# Values in the systems that are solved at once.
 _RUN = 2**20
 
 
@@ -35,14 +38,14 @@ def _daily_parts(model: CovariateParts) -> list[int]:
 
 def _anomalies(models: Sequence[CovariateParts], grid: Grid, part: int) -> np.ndarray:
     """A part of the day (n or 1, T, channels), with NaN in the gaps."""
-    found = []
+    anomalies = []
     for model in models:
         mean, variance = model.parts(grid)[part]
         seen = np.isin(grid.days, model.days) if part == LAKE_ANOMALY else variance == 0
         if part == PIXEL_ANOMALY and (moving := model.moving(grid)) is not None:
             mean, seen = moving.mean / moving.sd, moving.clearness > _CLEAR
-        found.append(np.atleast_2d(np.where(seen, mean, np.nan)))
-    return np.stack(found, axis=2)
+        anomalies.append(np.atleast_2d(np.where(seen, mean, np.nan)))
+    return np.stack(anomalies, axis=2)
 
 
 def _sensors(models: Sequence[CovariateParts]) -> np.ndarray:
@@ -51,7 +54,7 @@ def _sensors(models: Sequence[CovariateParts]) -> np.ndarray:
 
 
 def _pooled(
-    each: Sequence[Moving], covariance: np.ndarray, slopes: np.ndarray
+    channels: Sequence[Moving], covariance: np.ndarray, slopes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the channels add to each other's means (channels, n, T), and take off the error (n, T).
 
@@ -59,15 +62,16 @@ def _pooled(
     the truths a have the correlation C. So ``E a = C (R C + I - R)^-1 m``, for ``R = diag(r)``.
     """
     size = np.sqrt(covariance.diagonal())
-    correlation, unit = covariance / np.outer(size, size), np.eye(len(each))
-    mean, clear, sd = (np.stack(own, axis=2) for own in zip(*each, strict=True))
+    correlation, unit = covariance / np.outer(size, size), np.eye(len(channels))
+    mean, clear, sd = (np.stack(moment, axis=2) for moment in zip(*channels, strict=True))
     added, gained = np.empty(mean.shape), np.empty(mean.shape[:2])
-    for rows in np.array_split(np.arange(len(mean)), mean.size * len(each) // _RUN + 1):
-        own, r, weights = mean[rows] / sd[rows], clear[rows], slopes * sd[rows]
+    for rows in np.array_split(np.arange(len(mean)), mean.size * len(channels) // _RUN + 1):
+        m, r = mean[rows] / sd[rows], clear[rows]
+        weights = slopes * sd[rows]
         shared = weights @ correlation
         system = unit + r[..., None] * (correlation - unit)
-        solved = np.linalg.solve(system, np.stack([own, r * shared], axis=3))
-        added[rows] = sd[rows] * (solved[..., 0] @ correlation - own)
+        solved = np.linalg.solve(system, np.stack([m, r * shared], axis=3))
+        added[rows] = sd[rows] * (solved[..., 0] @ correlation - m)
         together = (shared * (weights - solved[..., 1])).sum(axis=2)
         gained[rows] = (weights**2 * (1 - r)).sum(axis=2) - together
     return added.transpose(2, 0, 1), gained
@@ -77,7 +81,8 @@ def anomaly_covariances(models: Sequence[CovariateParts], problem: Problem) -> n
     """Between the channels, of each part of the day: (3, channels, channels)."""
     places = problem.pixels.take(slice(None, None, len(problem.pixel_xy) // _PIXELS + 1))
     days = np.unique(np.concatenate([model.days for model in models]))
-    grid, found = make_grid(problem, places, days, in_km=False), []
+    grid = make_grid(problem, places, days, in_km=False)
+    covariances = []
     for part in _daily_parts(models[0]):
         values = _anomalies(models, grid, part).reshape(-1, len(models))
         seen, values = np.isfinite(values).astype(float), np.nan_to_num(values)
@@ -88,13 +93,15 @@ def anomaly_covariances(models: Sequence[CovariateParts], problem: Problem) -> n
         correlation *= (pairs > _FEWEST_PAIRS) * correlation**2 / (correlation**2 + doubt + 1e-12)
         np.fill_diagonal(correlation, 1.0)
         # Pair by pair, the estimates need not make a valid whole.
-        sizes, axes = np.linalg.eigh(correlation)
+        eigenvalues, axes = np.linalg.eigh(correlation)
         sd = np.sqrt(squares.diagonal() / np.maximum(pairs.diagonal(), 1))
-        found.append((axes * np.maximum(sizes, 0.01)) @ axes.T * np.outer(sd, sd))
-    return np.array(found)
+        covariances.append(
+            (axes * np.maximum(eigenvalues, _LEAST_EIGENVALUE)) @ axes.T * np.outer(sd, sd)
+        )
+    return np.array(covariances)
 
 
-def helpers(
+def gap_fillers(
     models: Sequence[CovariateParts], covariances: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
     """Which channels can fill the gaps of those ``kept``. They need no slopes for that."""
@@ -120,23 +127,23 @@ class JointParts(Parts):
         pairs = zip(self.slopes[:, part], self.models, strict=True)
         return np.asarray(sum(b**2 * model.parts(grid)[part].variance for b, model in pairs))
 
-    def _graded(self, grid: Grid, each: Sequence[Moving]) -> tuple[np.ndarray, np.ndarray]:
+    def _graded(self, grid: Grid, channels: Sequence[Moving]) -> tuple[np.ndarray, np.ndarray]:
         """`_complete` for the pixels' anomalies, which under cloud are partly known."""
         whole = np.stack([model.parts(grid)[PIXEL_ANOMALY].mean for model in self.models])
         variance = self._errors_apart(grid, PIXEL_ANOMALY)
         if len(set(_sensors(self.models))) == 1:
             return whole, variance
-        added, gained = _pooled(each, self.covariances[1], self.slopes[:, PIXEL_ANOMALY])
+        added, gained = _pooled(channels, self.covariances[1], self.slopes[:, PIXEL_ANOMALY])
         return whole + added, np.maximum(variance - gained, 0.0)
 
     def _complete(self, grid: Grid, part: int) -> tuple[np.ndarray, np.ndarray]:
         """A part of the day without gaps (channels, n or 1, T), and what its errors add."""
 
         def compute(_: Grid) -> tuple[np.ndarray, np.ndarray]:
-            if part == PIXEL_ANOMALY and (
-                each := [*filter(None, (m.moving(grid) for m in self.models))]
-            ):
-                return self._graded(grid, each)
+            if part == PIXEL_ANOMALY:
+                moving = (model.moving(grid) for model in self.models)
+                if channels := [channel for channel in moving if channel is not None]:
+                    return self._graded(grid, channels)
             values, slopes = _anomalies(self.models, grid, part), self.slopes[:, part]
             flat, shape = values.reshape(-1, len(slopes)), values.shape[:2]
             whole, variance = np.empty(flat.shape), np.empty(len(flat))
@@ -149,14 +156,14 @@ class JointParts(Parts):
 
     def columns(self, grid: Grid) -> list[Column]:
         completed = {part: self._complete(grid, part)[0] for part in _daily_parts(self.covariate)}
-        found = []
+        columns = []
         for k, model in enumerate(self.models):
             curve, anomaly, *pixel = (
-                completed[part][k] if part in completed else own.mean
-                for part, own in enumerate(model.parts(grid))
+                completed[part][k] if part in completed else moments.mean
+                for part, moments in enumerate(model.parts(grid))
             )
-            found += [Column(curve), Column(anomaly[0]), *(Column(place=own) for own in pixel)]
-        return found
+            columns += [Column(curve), Column(anomaly[0]), *(Column(place=x) for x in pixel)]
+        return columns
 
     def error(self, grid: Grid, part: int) -> np.ndarray:
         if part not in _daily_parts(self.covariate):

@@ -32,10 +32,11 @@ def run_pilot(
     rounds: int = MOST_ROUNDS,
 ) -> Propagated:  # fmt: skip
     """On the host, so that every back end goes on to the very same posterior."""
-    found = propagate(equation, blocks, backend := get_backend("numpy"), start, rounds)
-    if found.samples is not None:
-        return found
-    return found._replace(logs=find_mode(Likelihood(equation, blocks, backend), start).logs)
+    backend = get_backend("numpy")
+    propagated = propagate(equation, blocks, backend, start, rounds)
+    if propagated.samples is not None:
+        return propagated
+    return propagated._replace(logs=find_mode(Likelihood(equation, blocks, backend), start).logs)
 
 
 class Slopes(NamedTuple):
@@ -74,13 +75,15 @@ def estimate_slopes(
 
 def slopes_of(equation: Equation, solution: Solution, filling: np.ndarray | None = None) -> Slopes:
     """``filling`` (K, K) is the covariance of the score, if the likelihood was not the true one."""
-    precision, found, root = solution.precision[0], solution.slopes[0], equation.slopes.root
-    unit, bread = np.eye(len(found)), root @ np.linalg.inv(precision)
+    precision, whitened = solution.precision[0], solution.slopes[0]
+    root = equation.slopes.root
+    unit = np.eye(len(whitened))
+    bread = root @ np.linalg.inv(precision)
     filling = precision - unit if filling is None else filling
     return Slopes(
-        equation.slopes.mean + root @ found,
+        equation.slopes.mean + root @ whitened,
         bread @ (filling + unit) @ bread.T,
-        _score_test(precision @ found, filling),
+        _score_test(precision @ whitened, filling),
     )
 
 

@@ -50,8 +50,8 @@ class Parts(Regressor):
         """
         if self.usual is None:
             return 0.0
-        each = zip(self.pixel_errors(grid), self._weights(squares), self.usual, strict=True)
-        offset, *rest = (weight * np.maximum(error - usual, 0.0) for error, weight, usual in each)
+        errors = zip(self.pixel_errors(grid), self._weights(squares), self.usual, strict=True)
+        offset, *rest = (weight * np.maximum(error - usual, 0.0) for error, weight, usual in errors)
         return sum(rest, offset * (grid.site < 0)[:, None])
 
 
@@ -110,7 +110,7 @@ class Departure(Regressor):
 
 @dataclass(frozen=True, eq=False)
 class Departures(Departure):
-    """The two apart, so that a slope which suits one site's curve is not forced on its offset."""
+    """Offset and curve apart, so a slope that suits a site's curve is not forced on its offset."""
 
     def columns(self, grid: Grid) -> list[Column]:
         return [Column(place=part.mean) for part in self.covariate.pixel_parts(grid)[:2]]
@@ -118,7 +118,7 @@ class Departures(Departure):
 
 @dataclass(frozen=True, eq=False)
 class DepartureCoefficients(Regressor):
-    """The same as ``sum over j of d_j(s) B_j(t)``, with a column for each function, as in NSD."""
+    """A `Departure` as ``sum over j of d_j(s) B_j(t)``, with a column for each j, as in NSD."""
 
     covariate: CovariateParts
     functions: TimeBasis

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
+from gpufusion.bases.knots import GOLDEN
 from gpufusion.fusion.samples import beyond_fences
 from gpufusion.prepare.problem import Problem
 
 # Where this share of the values are equal, no noise at all and many gross errors would fit best.
 _MOST_TIED = 0.4
-_GOLDEN = 0.6180339887
 
 
 def imputed(values: np.ndarray, side: np.ndarray) -> np.ndarray:
@@ -18,20 +18,23 @@ def imputed(values: np.ndarray, side: np.ndarray) -> np.ndarray:
     """
     from scipy.optimize import minimize  # slow to import, and only bounds need it
 
-    centre, scale, bound = np.nanmean(values), np.nanstd(values), (side != 0) & np.isfinite(values)
+    centre, scale = np.nanmean(values), np.nanstd(values)
+    bound = (side != 0) & np.isfinite(values)
     standard = (values - centre) / scale
-    numbers, limits, sign = standard[np.isfinite(values) & ~bound], standard[bound], side[bound]
+    numbers = standard[np.isfinite(values) & ~bound]
+    limits, sign = standard[bound], side[bound]
 
     def deviance(guess: np.ndarray) -> float:
         mean, sd = guess[0], np.exp(guess[1])
         total = np.sum(((numbers - mean) / sd) ** 2) / 2 + len(numbers) * guess[1]
-        return float(total - log_ndtr(sign * (mean - limits) / sd).sum()) / (
-            len(numbers) + len(limits)
-        )
+        total -= log_ndtr(sign * (mean - limits) / sd).sum()
+        return float(total) / (len(numbers) + len(limits))
 
     mean, log_sd = minimize(deviance, np.zeros(2), bounds=[(-100, 100), (-5, 5)], tol=1e-13).x
-    sd, spread = np.exp(log_sd), (0.5 + _GOLDEN * np.arange(len(limits))) % 1
-    beyond = ndtri_exp(np.log(spread) + log_ndtr(sign * (mean - limits) / sd))
+    sd = np.exp(log_sd)
+    # The bounds take evenly spread quantiles of their tails, so that no seed is needed.
+    quantiles = (0.5 + GOLDEN * np.arange(len(limits))) % 1
+    beyond = ndtri_exp(np.log(quantiles) + log_ndtr(sign * (mean - limits) / sd))
     standard[bound] = mean - sign * sd * beyond
     return centre + scale * standard
 

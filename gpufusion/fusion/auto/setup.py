@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gpufusion.fusion.auto.blocks import choose_samples
+from gpufusion.fusion.auto.blocks import choose_blocks
 from gpufusion.fusion.auto.covariate import CovariateParts
 from gpufusion.fusion.auto.equation import Covariate, Guesses, Scales, auto_terms
-from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances, helpers
+from gpufusion.fusion.auto.joint import JointLakeError, JointParts, anomaly_covariances, gap_fillers
 from gpufusion.fusion.auto.pilot import run_pilot
 from gpufusion.fusion.auto.regressors import Departures, LakeError, Parts, PixelError, Swing
 from gpufusion.fusion.auto.rough import imputed
@@ -18,7 +18,7 @@ from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.propagation import Propagated
 from gpufusion.fusion.samples import SUSPECT, beyond_fences
 from gpufusion.fusion.settings import NsdSettings
-from gpufusion.fusion.terms import Equation, RobustNoise, Tabulated
+from gpufusion.fusion.terms import Equation, Regressor, RobustNoise, Tabulated
 from gpufusion.fusion.terms.equation import make_grid
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
@@ -28,7 +28,7 @@ RELIABLE = 0.4
 # Beyond this many observations, a search on all of them starts from so many rounds on the blocks.
 _HEAD_START, _HEAD_START_ROUNDS = 1000, 4
 # This many times the size that 80% of residuals are within is five sds of normal ones.
-_WILD = 4.0
+_WILD, _BULK = 4.0, 0.8
 # Up to this many observations, channels are chosen on all of them, and beyond it on the blocks.
 _CHOOSE_ON_ALL = 3000
 
@@ -49,18 +49,19 @@ class Setup:
         """The leading channel."""
         return self.parts.covariate
 
+    def block_data(self) -> list[Observations]:
+        return [self.data.take(rows) for rows in self.blocks]
+
     @cached_property
     def pilot(self) -> Propagated:
         """The noise and the parameters that suit the blocks best."""
-        blocks = [self.data.take(rows) for rows in self.blocks]
-        return self.search(self.equation, blocks, self.start)
+        return self.search(self.equation, self.block_data(), self.start)
 
     @property
     def head_start(self) -> tuple[Equation, np.ndarray | None]:
         """The equation and the logarithms to start from: a rough pilot's, if that is cheap."""
         if self.start is None and len(self.data) > _HEAD_START:
-            blocks = [self.data.take(rows) for rows in self.blocks]
-            rough = run_pilot(self.equation, blocks, rounds=_HEAD_START_ROUNDS)
+            rough = run_pilot(self.equation, self.block_data(), rounds=_HEAD_START_ROUNDS)
             return rough.equation, rough.logs
         return self.equation, self.start
 
@@ -82,17 +83,21 @@ def covariate_regressors(
     variances: np.ndarray = LONE_VARIANCES,
 ) -> Covariate:
     """``slopes`` are a guess at a lone covariate's, and ``variances`` each channel's two."""
-    lead, joint = parts.covariate, isinstance(parts, JointParts)
-    curve_error, anomaly_error = (
-        JointLakeError(parts, k) if isinstance(parts, JointParts) else LakeError(lead, k)
-        for k in (0, 1)
-    )
+    lead = parts.covariate
+    curve_error: Regressor
+    anomaly_error: Regressor
+    if isinstance(parts, JointParts):
+        curve_error, anomaly_error = JointLakeError(parts, 0), JointLakeError(parts, 1)
+        # Joint errors have their slopes in them.
+        error_slopes = np.ones(3)
+    else:
+        curve_error, anomaly_error = LakeError(lead, 0), LakeError(lead, 1)
+        error_slopes = np.append(slopes[:2], np.abs(slopes[3:5]).max())
     swing = Swing(lead)
     return Covariate(
         parts=parts,
         slopes=slope_covariance(variances, lead.slope_shares),
-        # Joint errors have their slopes in them.
-        error_slopes=np.ones(3) if joint else np.append(slopes[:2], np.abs(slopes[3:5]).max()),
+        error_slopes=error_slopes,
         swing=None if swing.flat else swing,
         departure=Departures(lead),
         departure_square=departure_square,
@@ -107,8 +112,8 @@ class _Builder:
     """What the equation needs of the response, whichever channels it is given."""
 
     def __init__(self, spec: NsdSettings, problem: Problem, cloud_terms: bool) -> None:
-        self._cloud_terms = cloud_terms
-        self._spec, self._problem, self._in_km = spec, problem, spec._in_km(by_default=True)
+        self._spec, self._problem, self._cloud_terms = spec, problem, cloud_terms
+        self._in_km = spec._in_km(by_default=True)
         reliable = problem.count >= RELIABLE
         tame = np.where(reliable, problem.response, np.nan)
         if spec.noise == "auto":
@@ -117,16 +122,17 @@ class _Builder:
         self._scaler = Scaler.fit(tame)
         self._grid = make_grid(problem, problem.sites, problem.response_days, self._in_km)
         self._data = Observations.on(self._grid, self._scaler, problem)
-        blocks = [self._data.rows(*own) for own in choose_samples(reliable, self._grid.points)]
-        rows, self._blocks = np.concatenate(blocks), [np.sort(own) for own in blocks]
+        blocks = [self._data.rows(*cells) for cells in choose_blocks(reliable, self._grid.points)]
+        self._blocks = [np.sort(block) for block in blocks]
         self._tame = self._data.gather([self._scaler.standardise(tame)])[0]
+        rows = np.concatenate(blocks)
         self._rows = rows[np.isfinite(self._tame[rows])]
 
     def trim(self, models: Sequence[CovariateParts]) -> None:
         """Keep samples far from the `line` out of it. One slip could widen every prior tenfold."""
         for _ in range(2):
             sizes = np.abs(self.line(models)[1])
-            self._rows = self._rows[sizes <= (_WILD * np.quantile(sizes, 0.8) or np.inf)]
+            self._rows = self._rows[sizes <= (_WILD * np.quantile(sizes, _BULK) or np.inf)]
 
     def line(self, models: Sequence[CovariateParts]) -> tuple[np.ndarray, np.ndarray]:
         """A least-squares line on their parts: its slopes (channels, parts), and its residuals."""
@@ -154,16 +160,22 @@ class _Builder:
     def build(self, parts: Parts, variances: np.ndarray = LONE_VARIANCES) -> Setup:
         """The line on the ``parts`` gives the priors their sizes."""
         spec, problem, grid = self._spec, self._problem, self._grid
-        (slopes, left), (offset, curve, *_) = (
-            self.line(parts.models),
-            parts.covariate.pixel_parts(grid),
-        )
+        slopes, left = self.line(parts.models)
+        offset, curve, *_ = parts.covariate.pixel_parts(grid)
         departure_square = float(np.mean((offset.mean + curve.mean) ** 2))
         span = max(problem.stop - problem.start, 1)
-        given = spec._splines, spec._given_decay(), spec._given_slope_decay()
+        scales = Scales.of(
+            grid.days,
+            span,
+            grid.points,
+            spec.correlation,
+            n_basis=spec._splines,
+            decay=spec._given_decay(),
+            slope_decay=spec._given_slope_decay(),
+        )
         terms, noise = auto_terms(
             Guesses.of(left, self._data.date[self._rows]),
-            Scales.of(grid.days, span, grid.points, spec.correlation, *given),
+            scales,
             covariate_regressors(parts, slopes[0], departure_square, variances),
         )
         noise = RobustNoise(noise.variance) if spec.noise == "auto" else noise
@@ -197,7 +209,7 @@ def _with_shrunk_slopes(
     covariances = anomaly_covariances(models, problem)
     variances = LONE_VARIANCES / np.arange(1, len(models) + 1)[:, None] ** 2
     wide = builder.build(builder.joint(models, covariances, builder.line(models)[0]), variances)
-    blocks = [wide.data.take(rows) for rows in wide.blocks]
+    blocks = wide.block_data()
     pilot = run_pilot(wide.equation, blocks, rounds=_HEAD_START_ROUNDS)
     if len(blocks) > 1 and len(wide.data) <= _CHOOSE_ON_ALL:
         pilot = run_pilot(pilot.equation, [wide.data], pilot.logs, rounds=1)
@@ -206,7 +218,8 @@ def _with_shrunk_slopes(
 
     worth = _worth(pilot, wide.parts, variances, len(problem.layers))
     useful = variances[:, 0] > 0
-    if len(kept := np.flatnonzero(useful | helpers(models, covariances, useful))) == 1:
+    kept = np.flatnonzero(useful | gap_fillers(models, covariances, useful))
+    if len(kept) == 1:
         # Useless company then changes nothing.
         return replace(builder.build(builder.lone(models[0])), worth=worth)
     slopes = regression.slopes(slope_covariance(variances))[kept]

@@ -35,7 +35,9 @@ def slope_covariance(variances: np.ndarray, shares: Sequence[float] = SLOPE_SHAR
     the larger where the share is small, and so in doubt.
     """
     together, apart = np.outer(shares, shares), np.diag(max(shares) / np.array(shares))
-    return np.asarray(block_diag(*(common * together + own * apart for common, own in variances)))
+    return np.asarray(
+        block_diag(*(common * together + difference * apart for common, difference in variances))
+    )
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Regression:
                 term = replace(term, prior=Coefficients(prior.mean, unit))
             terms.append(term)
         equation = replace(equation, terms=tuple(terms))
-        own = 1 + np.flatnonzero(equation.slopes.covariance.diagonal())
+        columns = 1 + np.flatnonzero(equation.slopes.covariance.diagonal())
         likelihood = Likelihood(equation, blocks, backend)
         factors = likelihood.factor(equation.values(logs))
         sides = np.concatenate([block.sides for block in likelihood.blocks])
@@ -72,7 +74,7 @@ class Regression:
             for rows in (order[sizes == size].reshape(-1, size) for size in np.unique(sizes)):
                 dates.append((first + rows, inverse[rows[:, :, None], rows[:, None]]))
             first += len(data)
-        design, pulls = sides[:, own], solved[:, own]
+        design, pulls = sides[:, columns], solved[:, columns]
         return cls(solved[:, 0], pulls, dates, design.T @ solved[:, 0], design.T @ pulls)
 
     def covariance(self, prior: np.ndarray) -> np.ndarray:
@@ -87,28 +89,30 @@ class Regression:
         """The root mean square error at these ``rows``, each predicted from the other dates."""
         moved = self.pulls @ self.covariance(prior)
         errors = self.weights - moved @ self.score
-        for own, inverse in self.dates:
-            precision = inverse - moved[own] @ self.pulls[own].transpose(0, 2, 1)
-            errors[own] = np.linalg.solve(precision, errors[own][:, :, None])[:, :, 0]
+        for on_date, inverse in self.dates:
+            precision = inverse - moved[on_date] @ self.pulls[on_date].transpose(0, 2, 1)
+            errors[on_date] = np.linalg.solve(precision, errors[on_date][:, :, None])[:, :, 0]
         return float(np.sqrt(np.mean(errors[rows] ** 2)))
 
     def shrink(self, start: np.ndarray) -> np.ndarray:
         """Each channel's two variances (channels, 2), or zeros if it is probably of no use.
 
-        They are weighed by their marginal likelihood, a channel at a time. The first is kept.
+        They are weighed by their marginal likelihood, a channel at a time. The first is kept. For
+        a score b, an information H and a prior covariance V, twice its logarithm is
+        ``b'(I + V H)^-1 V b - log |I + V H|``.
         """
         variances = start.copy()
         priors = np.array([slope_covariance(pair[None]) for pair in _VARIANCES])
         for _, k in product(range(_SWEEPS), range(len(start))):
-            own, variances[k] = slice(k * _COUNT, (k + 1) * _COUNT), 0.0
-            taken = self.information[own] @ self.covariance(slope_covariance(variances))
-            score = self.score[own] - taken @ self.score
-            system = np.eye(_COUNT) + priors @ (
-                self.information[own, own] - taken @ self.information[:, own]
-            )
-            logs = (
-                np.linalg.solve(system, priors) @ score @ score - np.linalg.slogdet(system)[1]
-            ) / 2
+            channel = slice(k * _COUNT, (k + 1) * _COUNT)
+            # Integrate out the other channels' slopes, with this one's held at zero.
+            variances[k] = 0.0
+            taken = self.information[channel] @ self.covariance(slope_covariance(variances))
+            score = self.score[channel] - taken @ self.score
+            information = self.information[channel, channel] - taken @ self.information[:, channel]
+            system = np.eye(_COUNT) + priors @ information
+            fit = np.linalg.solve(system, priors) @ score @ score
+            logs = (fit - np.linalg.slogdet(system)[1]) / 2
             total = np.logaddexp.reduce(logs)
             if k == 0 or total > np.log(len(logs)):
                 variances[k] = np.exp(np.exp(logs - total) @ np.log(_VARIANCES))
@@ -125,11 +129,17 @@ class Regression:
         priors = [slope_covariance(variances), *(share * even for share in _SHRINKAGES)]
         loadings = loadings / (np.linalg.norm(loadings, axis=1, keepdims=True) + 1e-300)
 
-        def best(chosen: np.ndarray) -> float:
-            own = loadings[chosen]
-            onto = np.kron(np.linalg.pinv(own, 1e-6) @ own, np.eye(_COUNT))
-            return min(none, *(self.error(onto @ prior @ onto, rows) for prior in priors))
+        with_none = self.error(0 * even, rows)
 
-        none, each = self.error(0 * even, rows), np.eye(len(loadings), dtype=bool)
-        every = best(np.ones(len(loadings), dtype=bool))
-        return np.array([[1 - best(own) / none, max(1 - every / best(~own), 0.0)] for own in each])
+        def best(chosen: np.ndarray) -> float:
+            spanning = loadings[chosen]
+            onto = np.kron(np.linalg.pinv(spanning, 1e-6) @ spanning, np.eye(_COUNT))
+            return min(with_none, *(self.error(onto @ prior @ onto, rows) for prior in priors))
+
+        with_all = best(np.ones(len(loadings), dtype=bool))
+        return np.array(
+            [
+                [1 - best(only) / with_none, max(1 - with_all / best(~only), 0.0)]
+                for only in np.eye(len(loadings), dtype=bool)
+            ]
+        )

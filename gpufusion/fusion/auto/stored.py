@@ -56,13 +56,14 @@ def _leading(equation: Equation, purpose: str) -> ImagedCovariate | None:
 
 
 def continued(equation: Equation, purpose: str) -> Equation:
-    """The same within the fitted range, but defined beyond it. ``purpose`` is for the refusal."""
+    """The equation, extended beyond its fitted range. ``purpose`` is for the refusal."""
     if (covariate := _leading(equation, purpose)) is None:
         return equation
+    regressors = (term.regressor for term in equation.terms)
     curves = {
-        id(own): ContinuedCurve(own.functions, own.coefficients, Swing(covariate))
-        for term in equation.terms
-        if type(own := term.regressor) is Curve
+        id(curve): ContinuedCurve(curve.functions, curve.coefficients, Swing(covariate))
+        for curve in regressors
+        if type(curve) is Curve
     }
     terms = [
         replace(term, shape=LakeCorrelation(covariate.images.model.prior))

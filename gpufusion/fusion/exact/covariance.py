@@ -52,7 +52,8 @@ class _Group:
     """Terms that differ only in how they vary with time."""
 
     def __init__(self, terms: list[Term], data: Observations, backend: Backend) -> None:
-        self.terms, self.reach, self.data, self.backend = terms, terms[0].reach, data, backend
+        self.terms, self.data, self.backend = terms, data, backend
+        self.reach = terms[0].reach
         self.is_lake = isinstance(self.reach, Lake)
         self.site, self.date = map(backend.to_device, (data.site, data.date))
         self.columns = self.gram = None
@@ -79,18 +80,18 @@ class _Group:
         return term.shape.between(values, self.data.grid.days, self.data.grid.days)
 
     def between_dates(self, term: Term, shape: np.ndarray) -> np.ndarray:
-        """That, or its derivative, as (B or 1, T, T) with the term's regressor."""
+        """A `shape`, or its derivative, as (B or 1, T, T) with the term's regressor."""
         if isinstance(term.shape, Stationary):
             shape = shape[:, 0].take(self._lag, axis=1)
         return shape * self._products[term] if term in self._products else shape
 
     def time(self, term: Term, values: Values) -> np.ndarray:
         """One term between the dates (B or 1, T, T), for a variance of one."""
-        if (found := self._fixed.get(term)) is None:
-            found = self.between_dates(term, self.shape(term, values))
+        if (matrix := self._fixed.get(term)) is None:
+            matrix = self.between_dates(term, self.shape(term, values))
             if not term.shape.parameters and term not in self._by_lag:
-                self._fixed[term] = found
-        return found
+                self._fixed[term] = matrix
+        return matrix
 
     def total_time(self, values: Values) -> np.ndarray:
         parts = [
@@ -127,7 +128,7 @@ class _Group:
 
     def start(self, space: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """The half of `times` that terms share, (k, T, n or 1)."""
-        table = self.data.spread(vector[None] if self.columns is None else vector * self.columns)
+        table = self.data.to_table(vector[None] if self.columns is None else vector * self.columns)
         return table.sum(axis=2, keepdims=True) if self.is_lake else table @ space
 
     def finish(self, time: np.ndarray, table: np.ndarray) -> np.ndarray:
@@ -154,7 +155,7 @@ class Covariance:
         self._by_site = backend.pooling(data.site, len(data.grid.site))
 
     def weighted(self, data: Observations) -> "Covariance":
-        """The same for the same observations with other counts."""
+        """That of ``data``, which differ from its own observations only in their noise."""
         other = copy(self)
         other._data = data
         return other
@@ -176,11 +177,11 @@ class Covariance:
         for rows in self._strips(batch):
             part = total[:, rows]
             for group, time, space in factors:
-                own = time.rows(rows)
-                if space is not None and len(space.wide) > len(own):
-                    own = own + self._backend.xp.zeros(part.shape)
-                group.multiply(own, space, rows)
-                part += own
+                product = time.rows(rows)
+                if space is not None and len(space.wide) > len(product):
+                    product = product + self._backend.xp.zeros(part.shape)
+                group.multiply(product, space, rows)
+                part += product
         diagonal = total.reshape(batch, -1)[:, :: size + 1]
         diagonal += self._backend.to_device(self.noise(values))
         diagonal *= 1 + _JITTER

@@ -92,7 +92,7 @@ class Cross:
 
     def linear_forms(self, piece: Piece, values: Values, weights: np.ndarray) -> np.ndarray:
         """The covariance times ``weights`` (B, N), as (B, T, features) on the active dates."""
-        table, days = self.data.spread(weights * piece.observed), self.days[piece.active]
+        table, days = self.data.to_table(weights * piece.observed), self.days[piece.active]
         table = table.sum(axis=2, keepdims=True) if isinstance(piece.reach, Lake) else table
         forms = np.zeros((len(weights), len(days), table.shape[2]))
         step = max(_TIME_VALUES // (len(weights) * table.shape[1]), 1)
@@ -120,8 +120,8 @@ class Cross:
         )
         cross = self.backend.to_device(np.take(time, data.date, axis=1) * piece.observed)
         edges = np.searchsorted(data.site, np.arange(self.width(piece))).tolist()
-        found = xp.zeros((len(cross), len(edges), len(data)))
+        whitened = xp.zeros((len(cross), len(edges), len(data)))
         # The observations are sorted by site, so each feature has a run of them.
         for k, (first, last) in enumerate(pairwise([*edges, len(data)])):
-            found[:, k, first:] = cross[:, first:last] @ root[first:, first:last].T
-        return found
+            whitened[:, k, first:] = cross[:, first:last] @ root[first:, first:last].T
+        return whitened

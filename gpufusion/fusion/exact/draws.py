@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufusion.backend import Array
+from gpufusion.backend import Array, Backend
 from gpufusion.backend.base import Normals
 from gpufusion.bases.roots import TimeMap, scattering
 from gpufusion.fusion.auto.regressors import PixelError
 from gpufusion.fusion.auto.stored import cloud_errors
 from gpufusion.fusion.exact.likelihood import Likelihood
-from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.exact.posterior import Conditioning, Posterior
 from gpufusion.fusion.terms import Equation, Grid, Site
 from gpufusion.fusion.terms.drawing import Process, in_runs
 
@@ -43,51 +43,59 @@ class _Setting:
     def __init__(
         self, likelihood: Likelihood, logs: np.ndarray, grid: Grid, columns: list[Array | None]
     ) -> None:
-        equation, backend, (block,) = likelihood.equation, likelihood.backend, likelihood.blocks
-        data, put, spread = block.data, backend.to_device, Spread.at(likelihood, logs)
-        self._xp, self._table, values = backend.xp, data.grid.shape, spread.values
-        self._root, self._pulls, self._mixing = spread.root, put(spread.pulls), put(spread.mixing)
+        equation, backend = likelihood.equation, likelihood.backend
+        (block,) = likelihood.blocks
+        data, put = block.data, backend.to_device
+        conditioning = Conditioning.at(likelihood, logs)
+        values = conditioning.values
+        self._xp, self._table = backend.xp, data.grid.shape
+        self._root = conditioning.root
+        self._pulls, self._mixing = put(conditioning.pulls), put(conditioning.mixing)
         self._left, self._slopes = put(block.sides[:, 0]), put(equation.slopes.mean)
         self._noise = put(np.sqrt(block.covariance.noise(values)[0]))
         cells = data.site * self._table[1] + data.date
-        self._cells, self._scatter = (
-            put(cells),
-            scattering(cells, int(np.prod(self._table)), backend),
-        )
+        self._cells = put(cells)
+        self._to_table = scattering(cells, int(np.prod(self._table)), backend)
 
-        days, self._strands, remaining = np.union1d(grid.days, data.grid.days), [], iter(columns)
+        days = np.union1d(grid.days, data.grid.days)
         space = cache(lambda reach: reach.root(values, grid, backend))
+        remaining = iter(columns)
+        self._strands = []
         for term in equation.processes:
-            time, sd = (
-                term.shape.root(values, days, backend),
-                term.variance.of(values).item() ** 0.5,
-            )
-            shared = (
-                put(space(term.reach).anchors),
-                time.onto(np.searchsorted(days, data.grid.days)),
-            )
+            time = term.shape.root(values, days, backend)
+            sd = term.variance.of(values).item() ** 0.5
+            anchors = put(space(term.reach).anchors)
+            observed_time = time.onto(np.searchsorted(days, data.grid.days))
             process = Process.of(space(term.reach), time, np.searchsorted(days, grid.days))
-            for own in data.gather([column.values for column in term.columns(data.grid)]):
-                self._strands.append(
-                    _Strand(process, sd, next(remaining), *shared, put(sd * own[None]))
+            for observed in data.gather([column.values for column in term.columns(data.grid)]):
+                strand = _Strand(
+                    process,
+                    sd,
+                    column=next(remaining),
+                    anchors=anchors,
+                    observed_time=observed_time,
+                    observed=put(sd * observed[None]),
                 )
+                self._strands.append(strand)
 
     def draw(self, normals: Normals) -> tuple[Array, Iterator[Array]]:
         """The regressions' slopes (K,), and the other terms' values one by one."""
-        leading = [normals((own.anchors.shape[1], own.process.width)) for own in self._strands]
+        leading = [
+            normals((strand.anchors.shape[1], strand.process.width)) for strand in self._strands
+        ]
         left = self._left - self._noise * normals(self._left.shape)
-        for own, weights in zip(self._strands, leading, strict=True):
-            table = own.anchors @ own.observed_time.forward(weights)
-            left = left - own.observed[0] * table.reshape(-1).take(self._cells)
+        for strand, weights in zip(self._strands, leading, strict=True):
+            table = strand.anchors @ strand.observed_time.forward(weights)
+            left = left - strand.observed[0] * table.reshape(-1).take(self._cells)
         standard = self._left @ self._pulls + normals(self._slopes.shape)
         pull = (self._root @ left) @ self._root - self._pulls @ standard
 
-        def values(own: _Strand, weights: Array) -> Array:
-            table = self._scatter(own.observed * pull).reshape(self._table)
-            weights = weights + own.observed_time.backward(own.anchors.T @ table)
-            rest = normals((own.process.space.size - len(weights), own.process.width))
-            found = own.process.at(own.sd * self._xp.concatenate([weights, rest]))
-            return found if own.column is None else found * own.column
+        def values(strand: _Strand, weights: Array) -> Array:
+            table = self._to_table(strand.observed * pull).reshape(self._table)
+            weights = weights + strand.observed_time.backward(strand.anchors.T @ table)
+            rest = normals((strand.process.space.size - len(weights), strand.process.width))
+            process = strand.process.at(strand.sd * self._xp.concatenate([weights, rest]))
+            return process if strand.column is None else process * strand.column
 
         return self._slopes + self._mixing @ standard, map(values, self._strands, leading)
 
@@ -106,27 +114,26 @@ def settings_to_draw(
     marks = (np.arange(_NODES) + 0.5) / _NODES * posterior.shares.sum()
     picked = ranked[np.searchsorted(posterior.shares[ranked].cumsum(), marks)]
     nodes, counts = np.unique(picked, return_counts=True)
-    logs, shares, variances = posterior.logs[nodes], counts / _NODES, slice(len(equation.variances))
+    logs, shares = posterior.logs[nodes], counts / _NODES
+    variances = slice(len(equation.variances))
     # So few would by chance give the variances other means than the maps have.
     means = posterior.shares @ np.exp(posterior.logs[:, variances])
     logs[:, variances] += np.log(means / (shares @ np.exp(logs[:, variances])))
     return logs, shares
 
 
-def exact_draws(
-    likelihood: Likelihood, posterior: Posterior, grid: Grid, seed: np.random.SeedSequence
-) -> Iterator[Array]:
-    """Of the sum of the terms (n, T), without end. The ``grid`` starts with all the sites."""
-    equation, backend = likelihood.equation, likelihood.backend
+def _columns(
+    equation: Equation, posterior: Posterior, grid: Grid, backend: Backend
+) -> list[np.ndarray]:
+    """The variance of the covariate's error that is in no term, then every term's columns.
 
-    # Sites lie too far apart to show how neighbouring pixels' errors go together. So away from
-    # them, the term that takes those errors as independent gets the images' own correlations.
-    values = equation.values(posterior.logs)
+    The regressions' columns come first. Sites lie too far apart to show how neighbouring pixels'
+    errors go together. So away from them, the term that takes those errors as independent hands
+    its variance over to the first array, which is drawn with the images' own correlations.
+    """
+    values, shares = equation.values(posterior.logs), posterior.shares
     handed_over = {
-        term: float(
-            posterior.shares
-            @ np.broadcast_to(term.variance.of(values).ravel(), len(posterior.shares))
-        )
+        term: float(shares @ np.broadcast_to(term.variance.of(values).ravel(), len(shares)))
         for term in equation.processes
         if isinstance(term.regressor, PixelError) and isinstance(term.reach, Site)
     }
@@ -141,7 +148,15 @@ def exact_draws(
                 columns.append(x)
         return [excess, *equation.design(some), *columns]
 
-    excess, *arrays = in_runs(grid, evaluate, backend)
+    return in_runs(grid, evaluate, backend)
+
+
+def exact_draws(
+    likelihood: Likelihood, posterior: Posterior, grid: Grid, seed: np.random.SeedSequence
+) -> Iterator[Array]:
+    """Of the sum of the terms (n, T), without end. The ``grid`` starts with all the sites."""
+    equation, backend = likelihood.equation, likelihood.backend
+    excess, *arrays = _columns(equation, posterior, grid, backend)
     clouds = cloud_errors(equation, grid, np.broadcast_to(excess, grid.shape), backend)
     count = len(equation.slopes.mean)
     design = [backend.to_device(arrays.pop(0)) for _ in range(count)]
@@ -156,7 +171,9 @@ def exact_draws(
         slopes, terms = setting(rng.choice(len(shares), p=shares / shares.sum())).draw(normals)
         total, lake = backend.xp.zeros(grid.shape), backend.xp.zeros((1, grid.shape[1]))
         for part in chain(terms, (slopes[k] * x for k, x in enumerate(design))):
-            own = lake if len(part) == 1 else total
-            own += part
+            if len(part) == 1:
+                lake += part
+            else:
+                total += part
         total += lake + clouds(normals)
         yield total

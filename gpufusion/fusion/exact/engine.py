@@ -11,7 +11,7 @@ from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.mode import JointPrior, Mode, find_mode, leaned
 from gpufusion.fusion.exact.nodes import Nodes, make_nodes
 from gpufusion.fusion.exact.observations import Observations
-from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.exact.posterior import Conditioning, Posterior
 from gpufusion.fusion.exact.propagation import propagate
 from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.terms import Equation
@@ -41,23 +41,24 @@ class Solved:
 
         Returns the parameters' logarithms (*shape, p), and the values (*shape, rows) in standard
         units. With D the noise's variances, those have the mean ``y - D weights`` and the
-        covariance ``D - D Q D``, for Q as in `Likelihood.slope`.
+        covariance ``D - D Q D``, for Q as in `Likelihood.derivatives`.
         """
         likelihood, posterior = self.likelihood, self.posterior
-        backend, equation, (block,) = likelihood.backend, likelihood.equation, likelihood.blocks
+        backend, equation = likelihood.backend, likelihood.equation
+        (block,) = likelihood.blocks
         node = rng.choice(len(posterior.shares), shape, p=posterior.shares)
         noise = block.covariance.noise(equation.values(posterior.logs))
         means = posterior.within @ (block.data.values - noise * posterior.weights)[:, rows]
         values = means[posterior.group[node]]
         for k, logs in enumerate(posterior.typical(equation)):
-            spread = Spread.at(likelihood, logs)
-            own = block.covariance.noise(spread.values)[0, rows]
-            columns = spread.root.take(backend.to_device(rows), axis=1)
-            inverse = (
-                backend.to_host(columns.T @ columns) - spread.pulls[rows] @ spread.pulls[rows].T
-            )
-            sizes, axes = np.linalg.eigh(np.diag(own) - own[:, None] * inverse * own)
-            root = axes * np.sqrt(np.maximum(sizes, 0.0)) @ axes.T
+            conditioning = Conditioning.at(likelihood, logs)
+            row_noise = block.covariance.noise(conditioning.values)[0, rows]
+            columns = conditioning.root.take(backend.to_device(rows), axis=1)
+            pulls = conditioning.pulls
+            inverse = backend.to_host(columns.T @ columns) - pulls[rows] @ pulls[rows].T
+            covariance = np.diag(row_noise) - row_noise[:, None] * inverse * row_noise
+            eigenvalues, axes = np.linalg.eigh(covariance)
+            root = axes * np.sqrt(np.maximum(eigenvalues, 0.0)) @ axes.T
             chosen = posterior.group[node] == k
             values[chosen] += rng.standard_normal((int(chosen.sum()), len(rows))) @ root
         return posterior.logs[node], values
@@ -92,7 +93,8 @@ def solve(
         mode, nodes, settled = _search(likelihood, start, effort.nodes)
     else:
         # Stand-ins speak for the samples only near where they were made, so the search is over.
-        nodes = make_nodes(likelihood, mode := leaned(likelihood, start, gradient), effort.nodes)
+        mode = leaned(likelihood, start, gradient)
+        nodes = make_nodes(likelihood, mode, effort.nodes)
 
     # A node whose covariance could not be factorised has no share, and nothing to give.
     usable = np.isfinite(nodes.log_ratio)
@@ -101,5 +103,7 @@ def solve(
     slopes = equation.slopes.mean + nodes.slopes @ root.T
     squares = shares @ (slopes**2 + (root @ nodes.slope_covariance * root).sum(axis=2))
     group = compact_groups(nodes.logs, min(effort.groups, len(shares)))
-    posterior = Posterior(nodes.logs, shares, group, slopes, squares, nodes.weights)
+    posterior = Posterior(
+        nodes.logs, shares, group, slopes=slopes, slope_squares=squares, weights=nodes.weights
+    )
     return Solved(likelihood, posterior, mode, settled, samples)

@@ -35,8 +35,13 @@ class Solution(NamedTuple):
     precision: np.ndarray  # (B, K, K): P
     weights: list[np.ndarray]  # (B, N) per block: K^-1 (r - Z w), which prediction multiplies
 
+    @property
+    def slope_root(self) -> np.ndarray:
+        """For the first setting, a root (K, K) of ``P^-1``, the posterior covariance of w."""
+        return np.linalg.inv(np.linalg.cholesky(self.precision[0])).T
 
-class Slope(NamedTuple):
+
+class Derivatives(NamedTuple):
     """The log likelihood's derivatives in the parameters' logarithms."""
 
     gradient: np.ndarray  # (p,)
@@ -69,7 +74,7 @@ class Block:
 
 
 class Likelihood:
-    """Its ``lean`` (p,) is a slope in the parameters' logarithms that is added to it.
+    """Its ``lean`` (p,) is a gradient in the parameters' logarithms that is added to it.
 
     If it is ``like`` another but for the values and their counts, it shares that one's set-up.
     """
@@ -93,24 +98,26 @@ class Likelihood:
 
     def solve(self, values: Values, factors: Sequence[Factored]) -> Solution:
         pairs = zip(self.blocks, factors, strict=True)
-        products = np.sum([block.sides.T @ own.solved for block, own in pairs], axis=0)
+        products = np.sum([block.sides.T @ factored.solved for block, factored in pairs], axis=0)
         linear, precision = products[:, 1:, :1], products[:, 1:, 1:] + np.eye(products.shape[1] - 1)
         slopes = np.linalg.solve(precision, linear)
         noise = self.equation.noise.variance.of(values).ravel()
-        deviance = sum(own.log_determinant for own in factors) + np.linalg.slogdet(precision)[1]
+        log_determinant = sum(factored.log_determinant for factored in factors)
+        deviance = log_determinant + np.linalg.slogdet(precision)[1]
         deviance += products[:, 0, 0] - (linear * slopes).sum(axis=(1, 2))
         deviance += self._repeats * np.log(noise) + self._scatter / noise
         for parameter, lean in zip(self.equation.parameters, self.lean, strict=True):
             deviance -= 2 * lean * np.log(values[parameter.name])
         weights = [
-            own.solved[:, :, 0] - (own.solved[:, :, 1:] @ slopes)[:, :, 0] for own in factors
+            factored.solved[:, :, 0] - (factored.solved[:, :, 1:] @ slopes)[:, :, 0]
+            for factored in factors
         ]
-        found = np.where(np.isnan(deviance), -np.inf, -0.5 * deviance)
-        return Solution(found, slopes[:, :, 0], precision, weights)
+        log_likelihood = np.where(np.isnan(deviance), -np.inf, -0.5 * deviance)
+        return Solution(log_likelihood, slopes[:, :, 0], precision, weights)
 
     def diagonal(self, factors: Sequence[Factored], solution: Solution) -> np.ndarray:
-        """`Slope.diagonal` alone, at a third of the cost. The ``factors`` are used up."""
-        backend, root = self.backend, np.linalg.inv(np.linalg.cholesky(solution.precision[0])).T
+        """`Derivatives.diagonal` alone, at a third of the cost. The ``factors`` are used up."""
+        backend, root = self.backend, solution.slope_root
 
         def of_block(factored: Factored) -> np.ndarray:
             half = backend.invert_factor(factored.lower)[0]
@@ -119,10 +126,10 @@ class Likelihood:
 
         return np.concatenate(backend.map(of_block, factors))
 
-    def slope(
+    def derivatives(
         self, values: Values, factors: Sequence[Factored], solution: Solution,
         surplus: Sequence[np.ndarray] | None = None,
-    ) -> Slope:  # fmt: skip
+    ) -> Derivatives:  # fmt: skip
         """For one setting. The ``factors`` are used up.
 
         With a the weights and ``Q = K^-1 - K^-1 Z P^-1 Z'K^-1``, the gradient is
@@ -133,7 +140,7 @@ class Likelihood:
         i of Q then gives up ``surplus_i q q' / Q_ii^2`` in the trace, to first order.
         """
         backend = self.backend
-        root = np.linalg.inv(np.linalg.cholesky(solution.precision[0])).T
+        root = solution.slope_root
 
         def of_block(k: int) -> tuple[np.ndarray, ...]:
             weights, pulls = solution.weights[k][0], factors[k].solved[0, :, 1:] @ root
@@ -147,7 +154,8 @@ class Likelihood:
                 spare = inverse.take(backend.to_device(rows), axis=1) * sizes
                 inverse -= spare @ spare.T
             traces, products = self.blocks[k].covariance.derivatives(values, inverse, weights)
-            solved = (changes := backend.to_device(products)) @ inverse
+            changes = backend.to_device(products)
+            solved = changes @ inverse
             if len(rows):
                 solved += changes @ spare @ spare.T
             # Q's part for the slopes spans the blocks, so it is put back here and taken off below.
@@ -156,13 +164,15 @@ class Likelihood:
             return products @ weights, traces, information, shared, diagonal
 
         *sums, diagonals = zip(*backend.map(of_block, range(len(self.blocks))), strict=True)
-        evidence, traces, information, shared = (np.sum(own, axis=0) for own in sums)
+        evidence, traces, information, shared = (np.sum(by_block, axis=0) for by_block in sums)
         information = information - shared @ shared.T
-        if (noise := self.equation.noise.variance).free:
-            k, standard = self.equation.parameters.index(noise), self._scatter / noise.of(values)
+        noise = self.equation.noise.variance
+        if noise.free:
+            k = self.equation.parameters.index(noise)
+            standard = self._scatter / noise.of(values)
             evidence[k] += standard.item()
             traces[k] += self._repeats
             information[k, k] += standard.item()
         information = (information + information.T) / 4
         gradient = (evidence - traces) / 2 + self.lean
-        return Slope(gradient, information, evidence / 2, np.concatenate(diagonals))
+        return Derivatives(gradient, information, evidence / 2, np.concatenate(diagonals))

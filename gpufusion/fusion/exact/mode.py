@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpufusion._errors import FitError
-from gpufusion.fusion.exact.likelihood import Likelihood, Slope, Solution
+from gpufusion.fusion.exact.likelihood import Derivatives, Likelihood, Solution
 from gpufusion.fusion.terms import Parameter
 
 # The search ends when a full step promises to raise the log posterior by less than this, which
@@ -40,32 +40,33 @@ class JointPrior:
 
     def log_density(self, logs: np.ndarray) -> np.ndarray:
         """At (..., p), less a constant."""
-        inside, within = ((self.low <= logs) & (logs <= self.high)).all(axis=-1), self.clip(logs)
+        inside = ((self.low <= logs) & (logs <= self.high)).all(axis=-1)
+        within = self.clip(logs)
         total = sum(prior.log_density(within[..., k]) for k, prior in enumerate(self._priors))
         return np.where(inside, total, -np.inf)
 
     def derivatives(self, logs: np.ndarray) -> np.ndarray:
-        """The slope and the curvature, (2, p)."""
-        found = [prior.derivatives(log) for prior, log in zip(self._priors, logs, strict=True)]
-        return np.reshape(found, (-1, 2)).T
+        """The gradient and the curvature, (2, p)."""
+        pairs = [prior.derivatives(log) for prior, log in zip(self._priors, logs, strict=True)]
+        return np.reshape(pairs, (-1, 2)).T
 
     def posterior_derivatives(
-        self, logs: np.ndarray, slope: Slope
+        self, logs: np.ndarray, derivatives: Derivatives
     ) -> tuple[np.ndarray, np.ndarray]:
         """The log posterior's gradient (p,), and its curvature (p, p), negated."""
         pull, stiffness = self.derivatives(logs)
         # The information misses how the likelihood of too large a variance flattens toward zero.
-        flattening = np.maximum(-slope.gradient, 0.0)
-        return slope.gradient + pull, slope.information + np.diag(stiffness + flattening)
+        flattening = np.maximum(-derivatives.gradient, 0.0)
+        curvature = derivatives.information + np.diag(stiffness + flattening)
+        return derivatives.gradient + pull, curvature
 
 
 class Mode(NamedTuple):
     logs: np.ndarray  # (p,)
     solution: Solution
-    slope: Slope  # of the likelihood there
+    derivatives: Derivatives  # of the likelihood there
     curvature: np.ndarray  # (p, p): of the log posterior, negated
     promise: float  # the rise in log posterior that one more step would bring
-    steps: int
 
     @property
     def log_likelihood(self) -> float:
@@ -94,6 +95,11 @@ def newton_step(
         step[worst], free[worst] = allowed[worst], False
 
 
+def promised_rise(step: np.ndarray, gradient: np.ndarray, curvature: np.ndarray) -> float:
+    """What the quadratic gains over the ``step``."""
+    return abs(float(step @ (gradient - curvature @ step / 2)))
+
+
 def _corrected(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
     """Made to agree with the ``fall`` in the gradient over the last ``step``, by BFGS's update.
 
@@ -101,11 +107,11 @@ def _corrected(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.
     times too large. Powell's damping keeps the result positive definite.
     """
     expected = curvature @ step
-    along, found = step @ expected, step @ fall
+    along, observed = step @ expected, step @ fall
     if along <= 0:
         return curvature
-    if found < _FLATTEST * along:
-        fall = expected + (1 - _FLATTEST) * along / (along - found) * (fall - expected)
+    if observed < _FLATTEST * along:
+        fall = expected + (1 - _FLATTEST) * along / (along - observed) * (fall - expected)
     return curvature - np.outer(expected, expected) / along + np.outer(fall, fall) / (step @ fall)
 
 
@@ -115,9 +121,10 @@ def find_mode(
     """Climb from ``start`` (p,), or from the priors' guesses, until a step promises little."""
     equation, prior = likelihood.equation, JointPrior(likelihood.equation.parameters)
     logs = prior.start if start is None else prior.clip(start)
-    step, halvings, height, mode = np.zeros(len(logs)), 0, -np.inf, None
-    last_gradient = step
-    for count in range(1, _MOST_STEPS + 1):
+    step = last_gradient = np.zeros(len(logs))
+    mode, height = None, -np.inf
+    halvings = 0
+    for _ in range(_MOST_STEPS):
         trial = prior.clip(logs + step)
         values = equation.values(trial)
         factors = likelihood.factor(values)
@@ -129,14 +136,14 @@ def find_mode(
             step, halvings = step / 2, halvings + 1
             continue
         logs, height, halvings = trial, reached, 0
-        slope = likelihood.slope(values, factors, solution)
-        gradient, curvature = prior.posterior_derivatives(logs, slope)
+        derivatives = likelihood.derivatives(values, factors, solution)
+        gradient, curvature = prior.posterior_derivatives(logs, derivatives)
         local = curvature
         if mode is not None and mode.promise < _NEAR:
             local = _corrected(curvature, logs - mode.logs, last_gradient - gradient)
         step, last_gradient = newton_step(prior, logs, gradient, local), gradient
-        promise = abs(float(step @ (gradient - local @ step / 2)))
-        mode = Mode(logs, solution, slope, curvature, promise, count)
+        promise = promised_rise(step, gradient, local)
+        mode = Mode(logs, solution, derivatives, curvature, promise)
         if promise < tolerance:
             break
     if mode is None:
@@ -146,8 +153,12 @@ def find_mode(
 
 def leaned(likelihood: Likelihood, logs: np.ndarray, gradient: np.ndarray) -> Mode:
     """Lean the ``likelihood`` to have this ``gradient`` at ``logs`` (p,), which are near a mode."""
-    mode, prior = find_mode(likelihood, logs, np.inf), JointPrior(likelihood.equation.parameters)
-    likelihood.lean = lean = gradient - mode.slope.gradient
-    slope = mode.slope._replace(gradient=gradient)
-    solution = mode.solution._replace(log_likelihood=mode.solution[0] + lean @ mode.logs)
-    return Mode(mode.logs, solution, slope, prior.posterior_derivatives(logs, slope)[1], 0.0, 1)
+    prior = JointPrior(likelihood.equation.parameters)
+    # With no limit on the tolerance, it takes no step.
+    mode = find_mode(likelihood, logs, tolerance=np.inf)
+    likelihood.lean = gradient - mode.derivatives.gradient
+    derivatives = mode.derivatives._replace(gradient=gradient)
+    log_likelihood = mode.solution.log_likelihood + likelihood.lean @ mode.logs
+    solution = mode.solution._replace(log_likelihood=log_likelihood)
+    curvature = prior.posterior_derivatives(logs, derivatives)[1]
+    return Mode(mode.logs, solution, derivatives, curvature, promise=0.0)

@@ -15,6 +15,7 @@ The random numbers are fixed, so a fit does not depend on the seed.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.mode import JointPrior, Mode
@@ -23,6 +24,8 @@ from gpufusion.fusion.exact.sketch import Sketch
 _POINTS, _ROUNDS = 4096, 3
 # Proposals are Student's t of these degrees of freedom, so that their tails are the heavier.
 _FREEDOM = 12
+# A round tempers its weights until so many points are effective, enough to estimate a covariance.
+_POINTS_PER_PARAMETER = 5.0
 # Each pick may be exchanged for the best of this many others.
 _RIVALS = 8
 # Weights are tempered until they leave this share of the nodes effective, or else this many.
@@ -45,12 +48,8 @@ class Nodes(NamedTuple):
         return _tempered(self.log_ratio, min(_EFFECTIVE_SHARE * len(self.logs), _ENOUGH))
 
 
-def _normalised(logs: np.ndarray) -> np.ndarray:
-    shares = np.exp(logs - logs.max())
-    return shares / shares.sum()
-
-
-def _effective(shares: np.ndarray) -> float:
+def effective_count(shares: np.ndarray) -> float:
+    """How many equally weighted points these ``shares`` are worth."""
     return float(1 / (shares @ shares))
 
 
@@ -60,13 +59,14 @@ def _tempered(logs: np.ndarray, least: float) -> np.ndarray:
     A lower one trades a little bias toward the proposal for not resting on a few points.
     """
     low, high = 0.0, 1.0
-    if _effective(shares := _normalised(logs)) >= least:
+    shares = softmax(logs)
+    if effective_count(shares) >= least:
         return shares
     for _ in range(20):
         middle = (low + high) / 2
-        enough = _effective(_normalised(middle * logs)) >= least
+        enough = effective_count(softmax(middle * logs)) >= least
         low, high = (middle, high) if enough else (low, middle)
-    return _normalised(high * logs)
+    return softmax(high * logs)
 
 
 def _draw_points(
@@ -81,7 +81,7 @@ def _draw_points(
     for _ in range(_ROUNDS):
         points = mean + rng.permuted(steps, axis=1) @ np.linalg.cholesky(covariance).T
         density = sketch.log_likelihood(prior.clip(points)) + prior.log_density(points)
-        shares = _tempered(density - proposal, 5.0 * size)
+        shares = _tempered(density - proposal, _POINTS_PER_PARAMETER * size)
         mean = shares @ points
         covariance = ((points - mean).T * shares) @ (points - mean) + 1e-9 * np.eye(size)
     return points, shares
@@ -107,16 +107,19 @@ def _pick(
 
 def make_nodes(likelihood: Likelihood, mode: Mode, count: int) -> Nodes:
     """For a likelihood of one block."""
-    equation, backend, (block,) = likelihood.equation, likelihood.backend, likelihood.blocks
+    equation, backend = likelihood.equation, likelihood.backend
+    (block,) = likelihood.blocks
     sketch, logs = Sketch(equation, mode), mode.logs[None]
     if len(mode.logs):
         rng, prior = np.random.default_rng(0), JointPrior(equation.parameters)
-        logs = _pick(rng, *_draw_points(rng, mode, sketch, prior, max(_POINTS, 16 * count)), count)
+        points, shares = _draw_points(rng, mode, sketch, prior, max(_POINTS, 16 * count))
+        logs = _pick(rng, points, shares, count)
 
     def solve(batch: np.ndarray) -> tuple[np.ndarray, ...]:
         values = equation.values(batch)
-        found = likelihood.solve(values, [block.factor(values)])
-        return found.log_likelihood, found.slopes, np.linalg.inv(found.precision), *found.weights
+        solution = likelihood.solve(values, [block.factor(values)])
+        slope_covariance = np.linalg.inv(solution.precision)
+        return solution.log_likelihood, solution.slopes, slope_covariance, *solution.weights
 
     size = backend.batch_size(len(block.data) ** 2)
     solved = backend.map(solve, [logs[k : k + size] for k in range(0, len(logs), size)])

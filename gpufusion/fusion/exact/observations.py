@@ -52,8 +52,19 @@ class Observations:
     ) -> "Observations":
         """Some cells of a ``table`` (n, T) on the ``grid``, each of them one sample."""
         order = np.lexsort([date, site])
-        site, date, ones = site[order], date[order], np.ones(len(order))
-        return cls(grid, site, date, table[site, date], ones, *[0 * ones] * 4)._on_own_grid()
+        site, date = site[order], date[order]
+        zeros = np.zeros(len(order))
+        return cls(
+            grid,
+            site=site,
+            date=date,
+            values=table[site, date],
+            count=np.ones(len(order)),
+            scatter=zeros,
+            repeats=zeros,
+            side=zeros,
+            excess=zeros,
+        )._on_own_grid()
 
     def __len__(self) -> int:
         return len(self.values)
@@ -80,7 +91,7 @@ class Observations:
         picked = [np.broadcast_to(x, self.grid.shape)[self.site, self.date] for x in columns]
         return np.array(picked).reshape(len(columns), len(self))
 
-    def spread(self, vectors: np.ndarray) -> np.ndarray:
+    def to_table(self, vectors: np.ndarray) -> np.ndarray:
         """Values at the observations (..., N), as (..., T, n) with zeros in the gaps."""
         table = np.zeros((*vectors.shape[:-1], *self.grid.shape[::-1]))
         table[..., self.date, self.site] = vectors

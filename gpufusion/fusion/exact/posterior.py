@@ -8,6 +8,7 @@ import xarray as xr
 
 from gpufusion.backend import Array
 from gpufusion.fusion.exact.likelihood import Likelihood
+from gpufusion.fusion.exact.nodes import effective_count
 from gpufusion.fusion.terms import Equation, Values
 
 _DIMENSIONS = {
@@ -40,7 +41,7 @@ class Posterior:
     @property
     def effective_nodes(self) -> float:
         """How many equally weighted nodes they are worth."""
-        return float(1 / (self.shares @ self.shares))
+        return effective_count(self.shares)
 
     @property
     def group_shares(self) -> np.ndarray:
@@ -74,7 +75,7 @@ class Posterior:
         return float((self.shares * equation.noise.variance.of(equation.values(self.logs)).T).sum())
 
 
-class Spread(NamedTuple):
+class Conditioning(NamedTuple):
     """What one setting's conditional variance needs. K and Z are as in `Likelihood`.
 
     For a value with prior variance v, covariance k with the data and slopes' columns z, it is
@@ -87,11 +88,10 @@ class Spread(NamedTuple):
     pulls: np.ndarray  # (N, K): K^-1 times the slopes' columns times `mixing`
 
     @classmethod
-    def at(cls, likelihood: Likelihood, logs: np.ndarray) -> "Spread":
+    def at(cls, likelihood: Likelihood, logs: np.ndarray) -> "Conditioning":
         values = likelihood.equation.values(logs)
         (factored,) = likelihood.factor(values)
-        precision = likelihood.solve(values, [factored]).precision[0]
-        root = np.linalg.inv(np.linalg.cholesky(precision)).T
+        root = likelihood.solve(values, [factored]).slope_root
         return cls(
             values,
             likelihood.backend.invert_factor(factored.lower)[0],

@@ -13,7 +13,7 @@ from gpufusion.fusion.exact.cross import Cross
 from gpufusion.fusion.exact.draws import exact_draws
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.observations import Observations
-from gpufusion.fusion.exact.posterior import Posterior, Spread
+from gpufusion.fusion.exact.posterior import Conditioning, Posterior
 from gpufusion.fusion.samples import Samples
 from gpufusion.fusion.terms import Equation, Grid, Values
 from gpufusion.output.predictive import Tails
@@ -36,12 +36,12 @@ class _Means:
         put = cross.backend.to_device
         self._slopes = put(slopes)
         self._forms = [put(cross.linear_forms(piece, values, weights)) for piece in cross.pieces]
-        # Where a piece is zero on some dates, each run of its active ones: into all, and its own.
         self._runs = [_runs(piece.active) for piece in cross.pieces]
 
     def at(self, grid: Grid, places: slice) -> Array:
         """(B, T, places)."""
-        cross, put, some = self._cross, self._cross.backend.to_device, grid.take(places)
+        cross, put = self._cross, self._cross.backend.to_device
+        some = grid.take(places)
         shape = some.shape[::-1]
         columns = [np.broadcast_to(x, grid.shape)[places].T for x in self._equation.design(grid)]
         design = put(np.reshape(columns, (len(columns), shape[0] * shape[1])))
@@ -49,9 +49,9 @@ class _Means:
         for piece, forms, runs in zip(cross.pieces, self._forms, self._runs, strict=True):
             if not (space := cross.space(piece, self._values, some)).any():
                 continue
-            found, place = forms @ put(space), cross.place(piece, grid)
-            for dates, own in runs:
-                part = found[:, own]
+            active_means, place = forms @ put(space), cross.place(piece, grid)
+            for dates, among_active in runs:
+                part = active_means[:, among_active]
                 if place is not None:
                     part *= put(place[dates, places])
                 total[:, dates] += part
@@ -59,21 +59,27 @@ class _Means:
 
 
 def _runs(active: np.ndarray) -> list[tuple[slice, slice]]:
+    """Each run of ``active`` dates, as a slice of all the dates and a slice of the active ones."""
     edges = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2).tolist()
-    return [
-        (slice(first, last), slice(before := int(active[:first].sum()), before + last - first))
-        for first, last in edges
-    ]
+    runs, before = [], 0
+    for first, last in edges:
+        runs.append((slice(first, last), slice(before, before + last - first)))
+        before += last - first
+    return runs
 
 
 class _Variance:
-    """One `Spread`'s conditional variance."""
+    """One `Conditioning`'s conditional variance."""
 
-    def __init__(self, equation: Equation, cross: Cross, spread: Spread, may_keep: int) -> None:
-        self._equation, self._cross, self._spread = equation, cross, spread
+    def __init__(
+        self, equation: Equation, cross: Cross, conditioning: Conditioning, may_keep: int
+    ) -> None:
+        self._equation, self._cross, self._conditioning = equation, cross, conditioning
         self._slopes = None
-        if len(spread.mixing):
-            self._slopes = _Means(equation, cross, spread.values, -spread.pulls.T, spread.mixing.T)
+        if len(conditioning.mixing):
+            self._slopes = _Means(
+                equation, cross, conditioning.values, -conditioning.pulls.T, conditioning.mixing.T
+            )
         self._active = np.reshape([piece.active for piece in cross.pieces], (-1, len(cross.days)))
         widest = max(int(([cross.width(p) for p in cross.pieces] @ self._active).max()), 1)
         longest = max(_RUN_VALUES // (widest * len(cross.data)), 1)
@@ -93,45 +99,58 @@ class _Variance:
     def spaces(self, grid: Grid) -> dict[int, Array]:
         """`Cross.space` (features, n) of each piece that reaches these places, by its index."""
         cross = self._cross
-        found = [cross.space(piece, self._spread.values, grid)[0] for piece in cross.pieces]
-        return {k: cross.backend.to_device(own) for k, own in enumerate(found) if own.any()}
+        spaces = [cross.space(piece, self._conditioning.values, grid)[0] for piece in cross.pieces]
+        return {k: cross.backend.to_device(space) for k, space in enumerate(spaces) if space.any()}
+
+    def _form(self, used: list[int], dates: slice, squared: bool) -> Array:
+        """``root k`` for each feature of the ``used`` pieces, (dates, N, features).
+
+        If ``squared``, it is that one's Gram matrix, (dates, features, features).
+        """
+        cross, key = self._cross, (dates.start, *used)
+        if squared and key in self._kept:
+            return self._kept[key]
+        values, root, *_ = self._conditioning
+        parts = [cross.whitened(cross.pieces[k], values, root, dates) for k in used]
+        form = cross.backend.xp.concatenate(parts, axis=1).transpose(0, 2, 1)
+        if squared:
+            form = form.transpose(0, 2, 1) @ form
+            if self._keeps:
+                self._kept[key] = form
+        return form
 
     def explained(self, grid: Grid, spaces: dict[int, Array], dates: slice) -> np.ndarray:
         """``|root k|^2`` on one of the `runs`, (dates, n)."""
         cross, backend, xp = self._cross, self._cross.backend, self._cross.backend.xp
-        used, length = [k for k in spaces if self._active[k, dates.start]], dates.stop - dates.start
+        used = [k for k in spaces if self._active[k, dates.start]]
+        length = dates.stop - dates.start
         if not used:
             return np.zeros((length, len(grid.site)))
-        width, key = sum(len(spaces[k]) for k in used), (dates.start, *used)
+        width = sum(len(spaces[k]) for k in used)
         # Squaring the form first pays if there are more observations than features, and more
         # places too, now or in later tiles.
         squared = width < len(cross.data) and (width < len(grid.site) or self._keeps)
-        if not (squared and (form := self._kept.get(key)) is not None):
-            values, root, *_ = self._spread
-            parts = [cross.whitened(cross.pieces[k], values, root, dates) for k in used]
-            form = xp.concatenate(parts, axis=1).transpose(0, 2, 1)
-            if squared:
-                form = form.transpose(0, 2, 1) @ form
-            if squared and self._keeps:
-                self._kept[key] = form
-        factors, found = [cross.place(cross.pieces[k], grid) for k in used], []
+        form = self._form(used, dates, squared)
+        factors = [cross.place(cross.pieces[k], grid) for k in used]
         step = max(backend.batch_size(length * form.shape[1]), _FEWEST_PLACES)
+        batches = []
         for first in range(0, len(grid.site), step):
             places, row = slice(first, first + step), 0
             features = xp.empty((length, width, len(grid.site[places])))
             for k, factor in zip(used, factors, strict=True):
-                own = spaces[k][:, places]
+                space = spaces[k][:, places]
                 if factor is not None:
-                    own = own * backend.to_device(factor[dates, None, places])
-                features[:, row : (row := row + len(spaces[k]))] = own
+                    space = space * backend.to_device(factor[dates, None, places])
+                features[:, row : row + len(spaces[k])] = space
+                row += len(spaces[k])
             product = form @ features
             product *= features if squared else product
-            found.append(product.sum(axis=1))
-        return backend.to_host(xp.concatenate(found, axis=1))
+            batches.append(product.sum(axis=1))
+        return backend.to_host(xp.concatenate(batches, axis=1))
 
     def prior(self, grid: Grid) -> np.ndarray | float:
         """(n or 1, T or 1)."""
-        values = self._spread.values
+        values = self._conditioning.values
         return sum(term.own_variance(values, grid)[0] for term in self._equation.processes)
 
 
@@ -149,15 +168,14 @@ class ExactPredictor:
         data = Observations.of(equation, problem)
         if (samples := Samples.from_dataset(stored)) is not None:
             data = replace(data, values=samples.values, count=samples.weight, excess=samples.excess)
-        cross, likelihood = (
-            Cross(equation, data, days, backend),
-            Likelihood(equation, [data], backend),
-        )
-        values, self._data = equation.values(posterior.logs), data
+        self._data = data
+        cross = Cross(equation, data, days, backend)
+        likelihood = Likelihood(equation, [data], backend)
+        values = equation.values(posterior.logs)
         self._means = _Means(equation, cross, values, posterior.weights, posterior.slopes)
         may_keep = KEPT_VALUES // len(posterior.group_shares)
         self._variances = [
-            _Variance(equation, cross, Spread.at(likelihood, logs), may_keep)
+            _Variance(equation, cross, Conditioning.at(likelihood, logs), may_keep)
             for logs in posterior.typical(equation)
         ]
 
@@ -174,11 +192,11 @@ class ExactPredictor:
         """The mean and variance (n, T) of a new observation, on the transformed scale."""
         backend, equation, posterior = self.backend, self.equation, self.posterior
         grid = equation.grid(self.problem, places, self.days)
-        spreads = list(zip(posterior.group_shares.tolist(), self._variances, strict=True))
+        groups = list(zip(posterior.group_shares.tolist(), self._variances, strict=True))
         # Ahead of the threads, which would each evaluate the regressors.
         variance = np.zeros(grid.shape) + equation.error_variance(grid, posterior.slope_squares)
-        for share, own in spreads:
-            variance += share * (own.prior(grid) - self._explained(own, grid))
+        for share, group in groups:
+            variance += share * (group.prior(grid) - self._explained(group, grid))
         shares, within = map(backend.to_device, (posterior.group_shares, posterior.within))
 
         def mix(some: slice) -> np.ndarray:
@@ -188,7 +206,7 @@ class ExactPredictor:
             flat -= mean
             flat *= flat
             between = (shares @ flat).reshape(means.shape[1:])
-            between += sum(share * own.unexplained(grid, some) for share, own in spreads)
+            between += sum(share * group.unexplained(grid, some) for share, group in groups)
             return backend.to_host(backend.xp.stack([mean.reshape(between.shape), between]))
 
         step = max(backend.batch_size(len(posterior.shares) * len(self.days)), _FEWEST_PLACES)
@@ -198,11 +216,8 @@ class ExactPredictor:
         return mean, variance + self.sample_noise(places)[0]
 
     def draws(self, places: Places, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
-        equation, backend, sites = (
-            continued(self.equation, "joint draws"),
-            self.backend,
-            self.problem.sites,
-        )
+        equation = continued(self.equation, "joint draws")
+        backend, sites = self.backend, self.problem.sites
         others = places.take(places.site < 0)
         every = Places(*map(np.concatenate, zip(sites, others, strict=True)))
         rows = np.where(
@@ -219,18 +234,20 @@ class ExactPredictor:
         """The noise-free mean and variance (N,) at each observation, without its group of sites.
 
         The parameters stay as they were fitted. For a group's rows B, and Q as in
-        `Likelihood.slope`, the values' error has the mean ``Q_BB^-1 (Q r)_B`` and the covariance
-        ``Q_BB^-1``. Each of ``groups`` is a mask of the sites.
+        `Likelihood.derivatives`, the values' error has the mean ``Q_BB^-1 (Q r)_B`` and the
+        covariance ``Q_BB^-1``. Each of ``groups`` is a mask of the sites.
         """
         equation, data, posterior = self.equation, self._data, self.posterior
         likelihood = Likelihood(equation, [data], self.backend)
-        spread = Spread.at(likelihood, posterior.group_shares @ posterior.typical(equation))
-        (block,), root = likelihood.blocks, self.backend.to_host(spread.root)
+        logs = posterior.group_shares @ posterior.typical(equation)
+        conditioning = Conditioning.at(likelihood, logs)
+        (block,) = likelihood.blocks
+        root = self.backend.to_host(conditioning.root)
         left = block.sides[:, 0]
-        pull = (root @ left) @ root - spread.pulls @ (left @ spread.pulls)
-        mean, variance = data.values.copy(), -block.covariance.noise(spread.values)[0]
+        pull = (root @ left) @ root - conditioning.pulls @ (left @ conditioning.pulls)
+        mean, variance = data.values.copy(), -block.covariance.noise(conditioning.values)[0]
         for rows in (group[data.site] for group in groups):
-            columns, pulls = root[:, rows], spread.pulls[rows]
+            columns, pulls = root[:, rows], conditioning.pulls[rows]
             covariance = np.linalg.inv(columns.T @ columns - pulls @ pulls.T)
             mean[rows] -= covariance @ pull[rows]
             variance[rows] += covariance.diagonal()

@@ -15,7 +15,13 @@ import numpy as np
 from gpufusion._errors import FitError
 from gpufusion.backend import Backend
 from gpufusion.fusion.exact.likelihood import Likelihood
-from gpufusion.fusion.exact.mode import CANNOT_FACTORISE, JointPrior, find_mode, newton_step
+from gpufusion.fusion.exact.mode import (
+    CANNOT_FACTORISE,
+    JointPrior,
+    find_mode,
+    newton_step,
+    promised_rise,
+)
 from gpufusion.fusion.exact.observations import Observations
 from gpufusion.fusion.exact.tilted import Cavities, learn_gross, learn_stations, learn_tail, tilt
 from gpufusion.fusion.samples import Samples, beyond_fences, first_stand_ins
@@ -57,8 +63,8 @@ class _StandIns:
     """The samples' stand-ins and their noise, as the rounds revise them.
 
     Attributes:
-        surplus: The curvature that each cannot give up, as `Likelihood.slope` takes it. With that,
-            they share the samples' gradient in every parameter but the noise's own variance.
+        surplus: The curvature that each cannot give up, as `Likelihood.derivatives` takes it. With
+            that, they share the samples' gradient in every parameter but the noise's own variance.
         lean: What they lack of that one.
         movement: How far the last revision moved the noise-free values.
     """
@@ -96,8 +102,8 @@ class _StandIns:
         """``score`` and ``curvature`` (N,) are the stand-ins' weights, and the diagonal of Q."""
         mean = _joined(self.blocks, "values") - score / curvature
         error = variance / _joined(self.blocks, "count") + _joined(self.blocks, "excess")
-        spread = np.maximum(1 / curvature - error, 0.0)
-        return Cavities(self._values, self._side, self._site, self._count, mean, spread)
+        cavity_variance = np.maximum(1 / curvature - error, 0.0)
+        return Cavities(self._values, self._side, self._site, self._count, mean, cavity_variance)
 
     def _learn(self, variance: float, cavities: Cavities) -> float:
         """Revise the noise, and return the variance that goes with it."""
@@ -106,7 +112,8 @@ class _StandIns:
         noise = replace(noise, gross=learn_gross(tilt(noise, variance, cavities).gross))
         # Left to the Newton steps, the day's patches would grow to stand in for the variance.
         tail, shift = learn_tail(noise, variance, cavities)
-        variance *= np.exp(shift * noise.variance.free)
+        if noise.variance.free:
+            variance *= np.exp(shift)
         self.noise = learn_stations(replace(noise, tail=tail), variance, cavities)
         return variance
 
@@ -114,26 +121,29 @@ class _StandIns:
         self, variance: float, score: np.ndarray, curvature: np.ndarray, pace: float
     ) -> float:
         """Move them a share ``pace`` of the way, and return the noise's new ``variance``."""
-        *_, mean, spread = cavities = self.cavities(variance, score, curvature)
+        cavities = self.cavities(variance, score, curvature)
+        mean, cavity_variance = cavities.mean, cavities.variance
         variance = self._learn(variance, cavities)
         tilted = tilt(self.noise, variance, cavities)
         plain = variance * self.noise.ratio(self._site) / self._count
-        least = np.maximum(_LEAST_CURVATURE * tilted.weight, 1 / (spread + plain) / _WIDEST)
+        faintest = 1 / (cavity_variance + plain) / _WIDEST
+        least = np.maximum(_LEAST_CURVATURE * tilted.weight, faintest)
         wanted = np.maximum(tilted.curvature, least)
 
-        self.movement = np.sqrt(np.mean((tilted.score - score) ** 2 * spread))
+        self.movement = np.sqrt(np.mean((tilted.score - score) ** 2 * cavity_variance))
         self.surplus = self._by_block(wanted - tilted.curvature)
         # A number's whole variance follows the noise's. Most of a bound's is there with no noise.
         bound = self._side != 0
-        scaled = np.where(bound, plain, 1 / wanted - spread)
+        scaled = np.where(bound, plain, 1 / wanted - cavity_variance)
         self.lean = float(
             (tilted.stretch - scaled * (tilted.score**2 - tilted.curvature) / 2).sum()
         )
         score = score + pace * (tilted.score - score)
-        error = np.maximum(1 / (curvature + pace * (wanted - curvature)) - spread, plain)
+        curvature = curvature + pace * (wanted - curvature)
+        error = np.maximum(1 / curvature - cavity_variance, plain)
         scaled = np.where(bound, plain, error)
-        stand_ins = mean + score * (spread + error), variance / scaled, error - scaled
-        self.samples = Samples(*stand_ins, mean, spread, tilted.gross)
+        stand_ins = mean + score * (cavity_variance + error), variance / scaled, error - scaled
+        self.samples = Samples(*stand_ins, mean, cavity_variance, tilted.gross)
         self._set(*stand_ins)
         return variance
 
@@ -147,10 +157,9 @@ def _rough_start(likelihood: Likelihood, stand_ins: _StandIns) -> np.ndarray:
     equation, mode = likelihood.equation, find_mode(likelihood, None, _ROUGHLY)
     variance = equation.noise.variance.of(equation.values(mode.logs)).item()
     score = np.concatenate(mode.solution.weights, axis=1)[0]
-    gross = tilt(
-        stand_ins.noise, variance, stand_ins.cavities(variance, score, mode.slope.diagonal)
-    ).gross
-    if not (wild := gross > _SURE).any():
+    cavities = stand_ins.cavities(variance, score, mode.derivatives.diagonal)
+    wild = tilt(stand_ins.noise, variance, cavities).gross > _SURE
+    if not wild.any():
         return mode.logs
     stand_ins.shut_out(wild)
     again = Likelihood(equation, stand_ins.blocks, likelihood.backend, like=likelihood)
@@ -174,27 +183,30 @@ def propagate(
     likelihood = Likelihood(equation, stand_ins.blocks, backend)
     if start is None:
         start = _rough_start(likelihood, stand_ins)
-    own = np.array([other is parameter for other in equation.parameters], dtype=bool)
+    is_noise = np.array([other is parameter for other in equation.parameters], dtype=bool)
     logs, settled = prior.clip(start), False
     for count in range(rounds):
         pace = _PATIENCE / max(count, _PATIENCE)
-        for with_slope in (False, True):
+        for with_derivatives in (False, True):
             likelihood = Likelihood(equation, stand_ins.blocks, backend, like=likelihood)
             values = equation.values(logs)
-            solution = likelihood.solve(values, factors := likelihood.factor(values))
+            factors = likelihood.factor(values)
+            solution = likelihood.solve(values, factors)
             if not np.isfinite(solution.log_likelihood[0]):
                 raise FitError(CANNOT_FACTORISE)
-            if with_slope:
-                slope = likelihood.slope(values, factors, solution, stand_ins.surplus)
-                slope.gradient[own] += stand_ins.lean
-            diagonal = slope.diagonal if with_slope else likelihood.diagonal(factors, solution)
+            if with_derivatives:
+                derivatives = likelihood.derivatives(values, factors, solution, stand_ins.surplus)
+                derivatives.gradient[is_noise] += stand_ins.lean
+                diagonal = derivatives.diagonal
+            else:
+                diagonal = likelihood.diagonal(factors, solution)
             score = np.concatenate(solution.weights, axis=1)[0]
             variance = stand_ins.revise(parameter.of(values).item(), score, diagonal, pace)
-            logs = prior.clip(np.where(own, np.log(variance), logs))
+            logs = prior.clip(np.where(is_noise, np.log(variance), logs))
 
-        gradient, curvature = prior.posterior_derivatives(logs, slope)
+        gradient, curvature = prior.posterior_derivatives(logs, derivatives)
         step = newton_step(prior, logs, gradient, curvature, _LONGEST_STEP)
-        promise = abs(float(step @ (gradient - curvature @ step / 2)))
+        promise = promised_rise(step, gradient, curvature)
         settled = promise < _PROMISE and stand_ins.movement < _MOVEMENT
         # It ends before a step, where the stand-ins were made.
         if settled or count == rounds - 1:
@@ -202,5 +214,5 @@ def propagate(
         logs = prior.clip(logs + pace * step)
     equation = replace(equation, noise=stand_ins.noise)
     return Propagated(
-        equation, stand_ins.blocks, logs, stand_ins.samples, bool(settled), slope.gradient
+        equation, stand_ins.blocks, logs, stand_ins.samples, bool(settled), derivatives.gradient
     )

@@ -22,9 +22,10 @@ class Sketch:
     """
 
     def __init__(self, equation: Equation, mode: Mode) -> None:
-        self._mode, self._count = mode, (count := len(equation.variances))
-        evidence = np.maximum(mode.slope.evidence[:count], 1e-9)
-        shares = np.maximum(mode.slope.information[:count, :count], 0.0) / evidence[:, None]
+        count = len(equation.variances)
+        self._mode, self._count = mode, count
+        evidence = np.maximum(mode.derivatives.evidence[:count], 1e-9)
+        shares = np.maximum(mode.derivatives.information[:count, :count], 0.0) / evidence[:, None]
         self._shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), 1.0)
         scales = {t.name: t.shape.parameters + t.reach.parameters for t in equation.processes}
         uses = [
@@ -36,10 +37,11 @@ class Sketch:
 
     def log_likelihood(self, logs: np.ndarray) -> np.ndarray:
         """At (M, p), over that at the mode."""
-        u, slope, count = logs - self._mode.logs, self._mode.slope, self._count
+        derivatives, count = self._mode.derivatives, self._count
+        u = logs - self._mode.logs
         change = np.expm1(u[:, :count])
         growth = np.maximum(1 + change @ self._shares.T, 1e-12)
         root = np.cbrt(growth)
         u[:, :count] = 3 * change / (root + root**2 + growth)
         u[:, count:] *= 1 + ((1 + change) / growth - 1) @ self._users.T
-        return u @ slope.gradient - 0.5 * ((u @ slope.information) * u).sum(axis=1)
+        return u @ derivatives.gradient - 0.5 * ((u @ derivatives.information) * u).sum(axis=1)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline
-from scipy.special import log_ndtr
+from scipy.special import log_ndtr, softmax
 
 from gpufusion.fusion.terms import Fixed, Noise, RobustNoise
 from gpufusion.fusion.terms.noise import CLASSES, class_shares, gross_density
@@ -97,12 +97,6 @@ def _splines() -> tuple[np.ndarray, np.ndarray]:
     return shifts(_FINE).T, etas(_FINE_ETAS).T
 
 
-def _probabilities(logs: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
-    found = np.exp(logs - logs.max(axis=-1, keepdims=True))
-    return found / found.sum(axis=-1, keepdims=True)
-
-
 def learn_tail(noise: RobustNoise, variance: float, cavities: Cavities) -> tuple[float, float]:
     """The tail's posterior mean, and the most probable shift in the log variance given that."""
     scales = np.exp(_SHIFTS)[:, None, None] * CLASSES[:, None]
@@ -112,10 +106,10 @@ def learn_tail(noise: RobustNoise, variance: float, cavities: Cavities) -> tuple
     logs = np.log(mixed).sum(axis=2).T @ _splines()[0] - _FINE**2 / 2
     if not isinstance(prior := noise.variance.prior, Fixed):
         logs += prior.log_density(np.log(variance) + _FINE)
-    chances = _probabilities(np.logaddexp.reduce(logs, axis=1) - (_TAILS / _USUAL_TAIL) ** 2 / 2)
+    chances = softmax(np.logaddexp.reduce(logs, axis=1) - (_TAILS / _USUAL_TAIL) ** 2 / 2)
     tail = float(chances @ _TAILS)
     # The mean would lie below the mode that the Newton steps seek, and the two would never agree.
-    return tail, float(np.interp(tail, _TAILS, _probabilities(_SHARPNESS * logs) @ _FINE))
+    return tail, float(np.interp(tail, _TAILS, softmax(_SHARPNESS * logs, axis=-1) @ _FINE))
 
 
 def learn_stations(noise: RobustNoise, variance: float, cavities: Cavities) -> RobustNoise:
@@ -125,16 +119,16 @@ def learn_stations(noise: RobustNoise, variance: float, cavities: Cavities) -> R
     logs = np.log(mixed + cavities.gross_odds(noise.gross) + 1e-300)
     sites, site = np.unique(cavities.site, return_inverse=True)
     logs = np.column_stack([np.bincount(site, row) for row in logs]) @ _splines()[1]
-    likelihood = _probabilities(logs) + 1e-300
+    likelihood = softmax(logs, axis=-1) + 1e-300
 
     # The etas' centre belongs to the variance, so it is integrated out here and then taken off.
     centres = _FINE[::4]
-    priors = _probabilities(-0.5 * ((_FINE_ETAS - centres[:, None]) / _SPREADS[:, None, None]) ** 2)
+    apart = _FINE_ETAS - centres[:, None]
+    priors = softmax(-0.5 * (apart / _SPREADS[:, None, None]) ** 2, axis=-1)
     evidence = priors @ likelihood.T
     prior = np.log(np.gradient(_SPREADS)) - _SPREADS / _USUAL_SPREAD
     joint = np.log(evidence).sum(axis=2) + prior[:, None] - centres**2 / 2
-    chances = _probabilities(joint.ravel()).reshape(joint.shape)
-    apart = _FINE_ETAS - centres[:, None]
+    chances = softmax(joint.ravel()).reshape(joint.shape)
     mean, square = (
         (chances[:, :, None] * ((priors * apart**k) @ likelihood.T) / evidence).sum(axis=(0, 1))
         for k in (1, 2)

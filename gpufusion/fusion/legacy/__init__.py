@@ -1,1 +1,1 @@
-"""What only files of formats 1 and 2 need. Only loading imports this."""
+"""What only fits and checkpoints of older formats need."""

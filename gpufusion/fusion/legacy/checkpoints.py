@@ -39,11 +39,10 @@ def _search(equation: Equation, blocks: list[Observations]) -> np.ndarray:
         solution = likelihood.solve(values, factors)
         height = solution.log_likelihood[0] + np.linalg.slogdet(solution.precision[0])[1] / 2
         # With the slopes taken as known, they have no part in the gradient.
-        factors = [own._replace(solved=0 * own.solved) for own in factors]
-        gradient = likelihood.slope(values, factors, solution).gradient
-        return -(height + prior.log_density(prior.clip(logs))), -(
-            gradient + prior.derivatives(logs)[0]
-        )
+        factors = [factored._replace(solved=0 * factored.solved) for factored in factors]
+        gradient = likelihood.derivatives(values, factors, solution).gradient
+        log_posterior = height + prior.log_density(prior.clip(logs))
+        return -log_posterior, -(gradient + prior.derivatives(logs)[0])
 
     return minimize(
         objective,
@@ -53,6 +52,11 @@ def _search(equation: Equation, blocks: list[Observations]) -> np.ndarray:
         bounds=list(zip(prior.low, prior.high, strict=True)),
         options={"maxfun": 60, "gtol": 0.2, "ftol": 0.0, "maxcor": 30},
     ).x
+
+
+def _pilot(equation: Equation, blocks: list[Observations], start: np.ndarray | None) -> Propagated:
+    """In place of `run_pilot`. The search always began at the priors' guesses."""
+    return Propagated(equation, blocks, _search(equation, blocks), None)
 
 
 def _turned(field: KnotField, grid: Grid, weights: np.ndarray, values: np.ndarray) -> KnotField:
@@ -68,8 +72,10 @@ def _turned(field: KnotField, grid: Grid, weights: np.ndarray, values: np.ndarra
     overlap = np.tensordot(weights, values @ functions.T, ([0, 1], [0, 1]))
     apart = np.flatnonzero(-np.diff(sizes) > 1e-6 * sizes[1:]) + 1
     for tied in np.split(np.arange(len(sizes)), apart):
-        own = weights[:, :, tied].reshape(-1, len(tied))
-        left, _, right = np.linalg.svd(np.linalg.pinv(own.T @ own) @ overlap[np.ix_(tied, tied)])
+        tied_weights = weights[:, :, tied].reshape(-1, len(tied))
+        left, _, right = np.linalg.svd(
+            np.linalg.pinv(tied_weights.T @ tied_weights) @ overlap[np.ix_(tied, tied)]
+        )
         whitener[tied] = left @ right @ whitener[tied]
     return replace(field, basis=replace(field.basis, whitener=whitener))
 
@@ -120,10 +126,10 @@ def _declare_auto(spec: NsdSettings, problem: Problem, state: dict[str, np.ndarr
         setup,
         equation=replace(setup.equation, terms=tuple(terms)),
         data=replace(data, count=ones, scatter=0 * ones, repeats=0 * ones),
-        search=lambda own, blocks, _: Propagated(own, blocks, _search(own, blocks), None),
+        search=_pilot,
     )
     slopes = pilot_slopes(setup)
-    declared = in_basis_form(spec, setup, slopes, lambda *sizes: None)
+    declared = in_basis_form(spec, setup, slopes)
     variances = data.gather([part.variance for part in covariate.lake_parts(data.grid.days)])
     usual = variances @ data.count / data.count.sum()
     equation = _as_sampled(declared.equation, data.grid, state)

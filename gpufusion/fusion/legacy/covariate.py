@@ -10,7 +10,7 @@ import numpy as np
 
 from gpufusion.bases.banded import BandedFactors
 from gpufusion.bases.time import SPLINE_VARIANCE, TimeBasis, curve_statistics, variance_weights
-from gpufusion.fusion.auto.blocks import choose_samples
+from gpufusion.fusion.auto.blocks import choose_blocks
 from gpufusion.fusion.auto.covariate import PARTS, CovariateParts, Part, even_days
 from gpufusion.fusion.auto.equation import Guesses, Scales, auto_terms
 from gpufusion.fusion.auto.pilot import Search, basis_size, known_values
@@ -54,7 +54,9 @@ class Variation(NamedTuple):
                 assert isinstance(term.shape, Stationary)
                 curve += common * term.shape.at(values, np.arange(span + 1.0)[None, None])[0, 0]
         pairs = ("offset_site", "offset_field"), ("coefficient", "intercept"), ("response", "daily")
-        return cls(curve, anomaly, *(known[own] + (1 - level) * known[f] for own, f in pairs))
+        return cls(
+            curve, anomaly, *(known[site] + (1 - level) * known[field] for site, field in pairs)
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -75,18 +77,18 @@ class CovariateModel(CovariateParts):
         values, days = scaler.standardise(problem.covariate), problem.covariate_days
         points = problem.geometry.to_km(problem.pixel_xy)
         grid = Grid(points, np.arange(len(points)), (), days)
-        samples = choose_samples(np.isfinite(values), points, blocks=4)
-        sampled = np.concatenate([values[sample] for sample in samples])
-        guesses = Guesses.of(sampled, np.concatenate([sample.dates for sample in samples]))
+        chosen = choose_blocks(np.isfinite(values), points, blocks=4)
+        sampled = np.concatenate([values[cells] for cells in chosen])
+        guesses = Guesses.of(sampled, np.concatenate([cells.dates for cells in chosen]))
         scales = Scales.of(days, span, points, family, n_basis)
         terms, noise = auto_terms(guesses, scales)
         equation = Equation(tuple(terms), noise, scaler, in_km=True)
-        blocks = [Observations.single(grid, values, *sample) for sample in samples]
-        found = equation.values(search(equation, blocks))
+        blocks = [Observations.single(grid, values, *cells) for cells in chosen]
+        fitted = equation.values(search(equation, blocks))
 
         some = grid.take(slice(None, None, max(len(points) // _PAIRED_PIXELS, 1)))
-        pairs = scales.field.between(found, some, some)[0][np.triu_indices(len(some.site), 1)]
-        known = known_values(equation, found)
+        pairs = scales.field.between(fitted, some, some)[0][np.triu_indices(len(some.site), 1)]
+        known = known_values(equation, fitted)
         prior = Variation.of(terms, known, pairs.mean() if len(pairs) else 1.0, span)
         size = n_basis or basis_size(known, days, span)
         basis = TimeBasis("bspline", size, problem.start, problem.stop)
@@ -121,7 +123,8 @@ class CovariateModel(CovariateParts):
 
     def _pixel_curves(self, grid: Grid) -> PixelCurves:
         offset_prior, curve_prior, noise = self.pixel_variances
-        p_curve, (curve, anomaly) = SPLINE_VARIANCE / curve_prior, self.lake_parts(self.days)
+        p_curve = SPLINE_VARIANCE / curve_prior
+        curve, anomaly = self.lake_parts(self.days)
         left = self.scaler.standardise(self.channel.on(grid)) - (curve.mean + anomaly.mean)
         design = self.basis.evaluate(self.days)
         gram, score = curve_statistics(design, 4, left)

@@ -48,15 +48,13 @@ def with_released_parts(
     left = krige_lake(roles, seen, every)[1]
     # The unknown level has a variance of one, which is no measure of a gap.
     unsettled = np.minimum(left / (roles.lake_variance(every) - 1.0), 1.0)
-    terms = [
-        replace(
-            term,
-            regressor=ReleasedParts(
-                own.covariate, own.usual, slope_variances, usual_lake, unsettled
-            ),
-        )
-        if isinstance(own := term.regressor, Parts)
-        else term
-        for term in equation.terms
-    ]
+    terms = []
+    for term in equation.terms:
+        parts = term.regressor
+        if isinstance(parts, Parts):
+            released = ReleasedParts(
+                parts.covariate, parts.usual, slope_variances, usual_lake, unsettled
+            )
+            term = replace(term, regressor=released)
+        terms.append(term)
     return replace(equation, terms=tuple(terms))
