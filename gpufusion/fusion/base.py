@@ -4,6 +4,7 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from gpufusion._choices import KM_PER_UNIT, PRESETS, TRANSFORMS
 from gpufusion._errors import ConvergenceWarning, InputError, warn
@@ -45,6 +46,14 @@ def make_sampling(
     )
 
 
+def _choose_backend(name: str, problem: Problem, saved_as: dict[str, Any] | None) -> Backend:
+    """Under ``auto``, a checkpoint's chains go on where they were begun, whatever their size."""
+    begun_on = saved_as.get("backend") if saved_as and name == "auto" else None
+    if not begun_on:
+        return get_backend(name, problem.size)
+    return get_backend("numpy" if begun_on == "numpy" else name, None)
+
+
 @dataclass(frozen=True, kw_only=True)
 class FusionModel(checks.Description, ABC):
     """A frozen description of a model. `fit` returns a new object."""
@@ -58,10 +67,12 @@ class FusionModel(checks.Description, ABC):
     def __post_init__(self) -> None:
         checks.one_of("transform", self.transform, TRANSFORMS)
         given = self.covariate_transform
-        each = tuple(given) if isinstance(given, list | tuple) and given else (given,)
-        for name in each:
+        transforms = tuple(given) if isinstance(given, list | tuple) and given else (given,)
+        for name in transforms:
             checks.one_of("covariate_transform", name, TRANSFORMS)
-        object.__setattr__(self, "covariate_transform", each if len(each) > 1 else each[0])
+        object.__setattr__(
+            self, "covariate_transform", transforms if len(transforms) > 1 else transforms[0]
+        )
         checks.one_of("preset", self.preset, PRESETS)
         checks.one_of("xy_units", self.xy_units, (None, *KM_PER_UNIT))
         checks.require_positive(self, "max_distance_km")
@@ -115,6 +126,21 @@ class FusionModel(checks.Description, ABC):
             f"out {problem.bounds.sum()} of {problem.observations}. That biases the maps away "
             "from the limits, and narrows the intervals. The default model uses them."
         )
+
+    def _identity(
+        self, problem: Problem, uncensored: Problem, sampling: Sampling, backend: Backend
+    ) -> dict[str, Any]:
+        """All that decides the draws, which a checkpoint must share to be resumed."""
+        lengths = {name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")}
+        identity = self._changed() | lengths
+        identity |= {"backend": backend.name, "inputs": uncensored.digest()}
+        if self._takes_bounds and problem.side is not None:
+            identity["bounds"] = problem.digest()
+        if problem.imaged:
+            identity["imaged"] = True
+        # Only one engine writes checkpoints, so naming it changes no draw.
+        identity.pop("engine", None)
+        return identity
 
     def _fit(
         self, problem: Problem, sampling: Sampling, backend: Backend
@@ -184,32 +210,21 @@ class FusionModel(checks.Description, ABC):
         imaged = saved_as is None or "imaged" in saved_as
         problem = self._align(response, covariate, at, wavelengths, imaged)
         self._check_sources(problem)
-        # And under ``auto`` they go on where they were begun, whatever their size.
-        begun = (saved_as or {}).get("backend") if backend == "auto" else None
-        device = get_backend(
-            "numpy" if begun == "numpy" else backend, None if begun else problem.size
-        )
-        plain = problem if problem.side is None else problem.without(problem.bounds)
-        takes_bounds = self._takes_bounds
+        device = _choose_backend(backend, problem, saved_as)
         if saved_as and sampling.flexible and device.name == "cupy":
             sampling = replace(sampling, chains=max(saved_as.get("chains", 0), sampling.chains))
+
+        uncensored = problem if problem.side is None else problem.without(problem.bounds)
+        uses_bounds = self._takes_bounds
         if checkpoint is not None:
-            lengths = {
-                name: getattr(sampling, name) for name in ("chains", "warmup", "draws", "seed")
-            }
-            identity = self._changed() | lengths
-            identity |= {"backend": device.name, "inputs": plain.digest()}
-            identity |= (
-                {"bounds": problem.digest()} if takes_bounds and plain is not problem else {}
-            )
-            identity |= {"imaged": True} if problem.imaged else {}
-            # Only one engine writes checkpoints, so naming it changes no draw.
-            identity.pop("engine", None)
+            identity = self._identity(problem, uncensored, sampling, device)
             saved = Checkpoint(checkpoint, checkpoint_seconds, identity)
-            sampling, takes_bounds = replace(sampling, checkpoint=saved), "bounds" in saved.identity
-        if plain is not problem and not takes_bounds:
-            warn(self._bounds_note(problem) if not self._takes_bounds else _OLD_CHECKPOINT)
-            problem = plain
+            sampling = replace(sampling, checkpoint=saved)
+            uses_bounds = "bounds" in saved.identity
+        if problem.side is not None and not uses_bounds:
+            warn(_OLD_CHECKPOINT if self._takes_bounds else self._bounds_note(problem))
+            problem = uncensored
+
         fit, notes = self._fit(problem, sampling, device)
         fit._inputs = input_files(response, covariate)
         # With too few samples the covariate seems useless, whatever it is worth.

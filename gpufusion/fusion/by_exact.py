@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from gpufusion.backend import Backend
 from gpufusion.fusion.auto.covariate import fit_channels
@@ -28,7 +29,7 @@ def _solve(
     spec: NsdSettings, setup: Setup, effort: Effort, backend: Backend
 ) -> tuple[Declared, Solved]:
     if spec._asks_for_basis_form:
-        declared = in_basis_form(spec, setup, pilot_slopes(setup), lambda *sizes: None)
+        declared = in_basis_form(spec, setup, pilot_slopes(setup))
         solved = solve(declared.equation, setup.data, effort, backend)
         return declared._replace(equation=solved.likelihood.equation), solved
     # With many observations, the blocks bring the search most of the way at little cost.
@@ -62,13 +63,40 @@ def _trace(
     } | {MONITORED: fused}
 
 
+def _stored(declared: Declared, solved: Solved) -> xr.Dataset:
+    stored = declared.to_dataset().assign(solved.posterior.to_dataset())
+    if solved.samples is not None:
+        stored.update(solved.samples.to_dataset())
+    return stored
+
+
+def _spectral_trace(
+    split: Split,
+    declared: list[Declared],
+    traces: list[dict[str, np.ndarray]],
+    loadings: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The components' draws, summed to spectra in the data's units, less the mean spectrum."""
+    assert split.reduction is not None
+    shares, rest = split.reduction.band_noise()
+    scores = [
+        one.equation.scaler.restore(trace[MONITORED])
+        for one, trace in zip(declared, traces, strict=True)
+    ]
+    noises = np.stack([1 / trace["response_precision"] for trace in traces], axis=2)
+    noises = noises * split.scales(declared) ** 2
+    fused = sum(loading * score for loading, score in zip(loadings, scores, strict=True))
+    return {"response_precision": 1 / (noises @ shares + rest), MONITORED: np.asarray(fused)}
+
+
 def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backend) -> Estimate:
-    points, rng = monitored_points(split.whole), np.random.default_rng(sampling.seed)
-    shape = sampling.chains, _ROUGH_DRAWS if sampling.rough else sampling.draws or _DRAWS
-    declared, traces, parts, found, effective = [], [], [], [], []
+    points = monitored_points(split.whole)
+    rng = np.random.default_rng(sampling.seed)
+    draws = _ROUGH_DRAWS if sampling.rough else sampling.draws or _DRAWS
     channels = fit_channels(split.problems[0], backend)
     # They cost half as much again, and on scattered places have not been worth it.
-    cloud_terms = not spec._asks_for_basis_form and any(own.gridded for own in channels)
+    cloud_terms = not spec._asks_for_basis_form and any(channel.gridded for channel in channels)
+    declared, traces, parts, settled, effective = [], [], [], [], []
     for k, problem in enumerate(split.problems):
         setup = set_up(spec, problem, channels, cloud_terms)
         one, solved = _solve(spec, setup, exact_effort(problem), backend)
@@ -77,24 +105,20 @@ def by_exact(spec: NsdSettings, split: Split, sampling: Sampling, backend: Backe
             f"{problem.observations} values, {one.describe(spec._asks_for_basis_form)}."
         )
         declared.append(one)
-        traces.append(_trace(solved, points, rng, shape))
-        parts.append(one.to_dataset().assign(solved.posterior.to_dataset()))
-        if solved.samples is not None:
-            parts[-1].update(solved.samples.to_dataset())
-        found.append(solved.found)
+        traces.append(_trace(solved, points, rng, (sampling.chains, draws)))
+        parts.append(_stored(one, solved))
+        settled.append(solved.found)
         effective.append(solved.posterior.effective_nodes)
 
-    scalers, scales = [one.equation.scaler for one in declared], split.scales(declared)
     if split.reduction is None:
-        trace, known, units = traces[0], scalers[0].centre, (scales[0], declared[0].covariate_scale)
+        trace, fixed_part = traces[0], declared[0].equation.scaler.centre
+        units = split.scales(declared)[0], declared[0].covariate_scale
     else:
-        curves, (shares, rest) = split.curves(points), split.reduction.band_noise()
-        scores = [s.restore(own[MONITORED]) for s, own in zip(scalers, traces, strict=True)]
-        noises = np.stack([1 / own["response_precision"] for own in traces], axis=2) * scales**2
-        fused = sum(curve * score for curve, score in zip(curves[1:], scores, strict=True))
-        trace = {"response_precision": 1 / (noises @ shares + rest), MONITORED: np.asarray(fused)}
-        known, units = curves[0], (1.0, 1.0)
-    result = Run(trace, {}, summarise_independent(trace, min(effective)), 0, shape[1])
-    stored = split.merge(parts).assign_attrs(found=int(all(found)))
+        curves = split.curves(points)
+        trace, fixed_part = _spectral_trace(split, declared, traces, curves[1:]), curves[0]
+        units = 1.0, 1.0
+    diagnostics = summarise_independent(trace, min(effective))
+    run = Run(trace, kept={}, diagnostics=diagnostics, warmup=0, draws=draws)
+    stored = split.merge(parts).assign_attrs(found=int(all(settled)))
     settings = split.settings([one.settings for one in declared]) | {"engine": "exact"}
-    return sampled_estimate(split.whole, result, stored, settings, known, units)
+    return sampled_estimate(split.whole, run, stored, settings, fixed_part, units)

@@ -42,31 +42,35 @@ def by_gibbs(
     """``budget`` is the multiply-adds that may go on settling the precisions."""
     problem, points = split.whole, monitored_points(split.whole)
     plans = [
-        make_plan(one.equation, own, backend, points[: own.response.ndim])
-        for one, own in zip(declared, split.problems, strict=True)
+        make_plan(one.equation, subproblem, backend, points[: subproblem.response.ndim])
+        for one, subproblem in zip(declared, split.problems, strict=True)
     ]
     scales = split.scales(declared)
     if sampling.checkpoint is not None:
         sampling.checkpoint.model = split.merge([one.to_dataset() for one in declared])
     if split.reduction is None:
         result = run(plans[0].sampler, sampling, budget)
-        kept, known, units = [result.kept], plans[0].known, (scales[0], declared[0].covariate_scale)
+        kept, states = [result.kept], [result.state]
+        fixed_part, units = plans[0].known, (scales[0], declared[0].covariate_scale)
     else:
-        curves, (shares, rest) = split.curves(points), split.reduction.band_noise()
-        loadings, noise = scales[:, None] * curves[1:], (scales[:, None] ** 2 * shares, rest)
-        result = run(
-            ComponentSampler([p.sampler for p in plans], loadings, noise), sampling, budget
+        curves = split.curves(points)
+        shares, rest = split.reduction.band_noise()
+        sampler = ComponentSampler(
+            [plan.sampler for plan in plans],
+            loadings=scales[:, None] * curves[1:],
+            noise=(scales[:, None] ** 2 * shares, rest),
         )
-        kept, units = [part_of(result.kept, k) for k in range(len(plans))], (1.0, 1.0)
-        known = curves[0] + (curves[1:] * np.array([plan.known for plan in plans])).sum(axis=0)
-    states = [result.state] if split.reduction is None else result.state
+        result = run(sampler, sampling, budget)
+        kept, states = [part_of(result.kept, k) for k in range(len(plans))], result.state
+        fixed_scores = np.array([plan.known for plan in plans])
+        fixed_part, units = curves[0] + (curves[1:] * fixed_scores).sum(axis=0), (1.0, 1.0)
     parts = [
-        _stored(one, own, state, draws, backend).assign(kept_draws(draws, plan.dimensions))
-        for one, own, state, draws, plan in zip(
+        _stored(one, subproblem, state, draws, backend).assign(kept_draws(draws, plan.dimensions))
+        for one, subproblem, state, draws, plan in zip(
             declared, split.problems, states, kept, plans, strict=True
         )
     ]
     settings = split.settings([one.settings for one in declared]) | {"engine": "gibbs"}
     if plans[0].sampler.model.others:
         settings["covariates"] = mean_slopes(declared[0].equation, problem, kept[0])
-    return sampled_estimate(problem, result, split.merge(parts), settings, known, units)
+    return sampled_estimate(problem, result, split.merge(parts), settings, fixed_part, units)

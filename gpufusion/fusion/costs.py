@@ -21,6 +21,8 @@ _PRODUCT, _PASS = 1e-10, 2e-9
 # What the nodes may cost, and their groups. Maps may well go unasked for, so count for less.
 _NODES_BUDGET, _GROUPS_BUDGET, _MAP_WEIGHT = 0.5, 0.15, 0.25
 _FEWEST_NODES, _MOST_NODES, _MOST_GROUPS = 12, 256, 8
+# What a node and a group cost however small the problem.
+_NODE_OVERHEAD, _GROUP_OVERHEAD = 1e-3, 0.02
 # The search takes about as long as this many nodes.
 _SEARCH = 16
 # In basis form a date has four slope fields and not one, and maps cost this many times more.
@@ -51,7 +53,7 @@ class Sizes(NamedTuple):
     def node(self) -> float:
         """Summing the terms for one setting, and factorising."""
         passes = 12 * self.observations**2 + 100 * self.dates**2 + 20 * self.sites**2
-        return _PRODUCT * self.observations**3 / 6 + _PASS * passes + 1e-3
+        return _PRODUCT * self.observations**3 / 6 + _PASS * passes + _NODE_OVERHEAD
 
     @property
     def node_maps(self) -> float:
@@ -61,20 +63,20 @@ class Sizes(NamedTuple):
 
     @property
     def group_maps(self) -> float:
-        """One group's variance there."""
+        """One group's variance at every pixel and date."""
         count, features = self.observations, 4 * self.sites
         forms = 2 * count**2 + count * features * min(features, self.pixels)
         if self.map_dates * features**2 > KEPT_VALUES:
             # Too many to keep, so they are found again for each tile of the maps.
             forms *= self.pixels * self.map_dates // TILE_VALUES + 1
-        each = _PRODUCT * features * min(features, count) + _PASS * 2 * features
-        return 3 * self.node + self.map_dates * (_PRODUCT * forms + self.pixels * each)
+        per_pixel = _PRODUCT * features * min(features, count) + _PASS * 2 * features
+        return 3 * self.node + self.map_dates * (_PRODUCT * forms + self.pixels * per_pixel)
 
 
 def exact_effort(problem: Problem) -> Effort:
     sizes = Sizes.of(problem)
     nodes = _NODES_BUDGET / (sizes.node + _MAP_WEIGHT * sizes.node_maps)
-    groups = _GROUPS_BUDGET / (sizes.group_maps + 0.02)
+    groups = _GROUPS_BUDGET / (sizes.group_maps + _GROUP_OVERHEAD)
     return Effort(
         int(np.clip(nodes, _FEWEST_NODES, _MOST_NODES)), int(np.clip(groups, 1, _MOST_GROUPS))
     )
@@ -82,13 +84,14 @@ def exact_effort(problem: Problem) -> Effort:
 
 def exact_seconds(spec: NsdSettings, problem: Problem) -> float:
     """For a fit and its maps."""
-    sizes, (nodes, groups) = Sizes.of(problem), exact_effort(problem)
+    sizes = Sizes.of(problem)
+    nodes, groups = exact_effort(problem)
     maps = nodes * sizes.node_maps + groups * sizes.group_maps
     return (_SEARCH + nodes) * sizes.node + maps * (_BASIS_FORM if spec._asks_for_basis_form else 1)
 
 
 def gibbs_seconds(spec: NsdSettings, problem: Problem) -> float:
-    """The same. The pilot has not chosen the basis and the knots yet, so these are the usual."""
+    """For a fit and its maps, with the usual basis and knots, as no pilot has chosen them yet."""
     count, n, dates, pixels, map_dates = Sizes.of(problem)
     m, r = spec.n_basis or min(dates / 2 + 4, MOST_BASIS_FUNCTIONS), n
     if isinstance(spec.knots, int):

@@ -23,7 +23,10 @@ class Declared(NamedTuple):
         return cls(storage.from_dataset(dataset), *json.loads(dataset.attrs["declared"]))
 
     def describe(self, on_basis: bool = True) -> str:
-        settings, reach = self.settings, "range_km" if self.equation.in_km else "decay"
+        settings = self.settings
+        name = "range_km" if self.equation.in_km else "decay"
+        reach = f"{name}: {settings[name]:.3g}"
+        if not on_basis:
+            return reach
         size = f" x {settings['n_spectral_basis']}" if "n_spectral_basis" in settings else ""
-        basis = f"{settings['n_basis']}{size} basis functions, knots: {settings['knots']}, "
-        return f"{basis * on_basis}{reach}: {settings[reach]:.3g}"
+        return f"{settings['n_basis']}{size} basis functions, knots: {settings['knots']}, {reach}"

@@ -8,7 +8,7 @@ import xarray as xr
 
 from gpufusion._words import agreeing, counted
 from gpufusion.fusion.samples import SUSPECT
-from gpufusion.fusion.spectra.split import Split
+from gpufusion.fusion.spectra.split import Split, leading_settings
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import any_band
@@ -25,17 +25,18 @@ def find_suspects(problem: Problem, stored: xr.Dataset, transform: Transform) ->
     site, date = np.nonzero(any_band(problem.count > 0))
     chance, expected = np.zeros(len(site)), problem.response[site, date]
     if samples := split.samples(stored):
-        chance, expected = np.max([own.gross for own in samples], axis=0), samples[0].expected
+        chance = np.max([part.gross for part in samples], axis=0)
+        expected = samples[0].expected
     if samples and split.reduction is not None:
         curves = split.reduction.at(problem.bands("response"))[0]
-        expected = curves[0] + np.transpose([own.expected for own in samples]) @ curves[1:]
+        expected = curves[0] + np.transpose([part.expected for part in samples]) @ curves[1:]
     rows = np.flatnonzero(chance > SUSPECT)
     rows = rows[np.argsort(date[rows], kind="stable")]
     site, date, chance, expected = site[rows], date[rows], chance[rows], expected[rows]
     values, bands = problem.response[site, date], {}
     if problem.spectral:
         band = np.nan_to_num(np.abs(values - expected)).argmax(axis=1)
-        values, expected = (own[np.arange(len(band)), band] for own in (values, expected))
+        values, expected = (spectra[np.arange(len(band)), band] for spectra in (values, expected))
         bands = {"wavelength": problem.bands("response")[band]}
     return pd.DataFrame(
         {
@@ -66,8 +67,9 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
     ]
     if more := len(suspects) - len(shown):
         named.append(f"and {more} more, which the result and its report list")
-    many = len(suspects) > max(_MANY * count, _MOST_NAMED / 2)
-    skewed = " So many may be the peaks of a skewed variable, which needs --transform log." * many
+    skewed = ""
+    if len(suspects) > max(_MANY * count, _MOST_NAMED / 2):
+        skewed = " So many may be the peaks of a skewed variable, which needs --transform log."
     return (
         f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
         f"noise, and the fit gives {agreeing(len(suspects), '[it|them]')} almost no weight: "
@@ -78,11 +80,13 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
 
 def describe_covariates(settings: dict[str, Any]) -> list[str]:
     """A line on each of several covariates. For spectra, it is for the leading component."""
-    leading = settings.get("components", [settings])[0]
-    return [
-        f"Covariate {own['name']}: its slope is {own['slope']:.3g} on average."
-        if "slope" in own
-        else f"Covariate {own['name']}: on unsampled dates it cuts the error by {own['alone']:.1%} "
-        f"alone, and by {own['added']:.1%} beside the others."
-        for own in leading.get("covariates", [])
-    ]
+    return [_describe_worth(worth) for worth in leading_settings(settings).get("covariates", [])]
+
+
+def _describe_worth(worth: dict[str, Any]) -> str:
+    if "slope" in worth:
+        return f"Covariate {worth['name']}: its slope is {worth['slope']:.3g} on average."
+    return (
+        f"Covariate {worth['name']}: on unsampled dates it cuts the error by {worth['alone']:.1%} "
+        f"alone, and by {worth['added']:.1%} beside the others."
+    )

@@ -15,8 +15,8 @@ from gpufusion.prepare.problem import Problem
 
 def _series(problem: Problem, starts: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """The values (pixels, T), and their days or the indices of their periods."""
-    own = problem.covariate, problem.covariate_days
-    return own if starts is None else period_means(*own, starts)
+    values, days = problem.covariate, problem.covariate_days
+    return (values, days) if starts is None else period_means(values, days, starts)
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,11 @@ class GapFree:
         values, times = _series(problem, starts)
         if not problem.imaged:
             return cls(values, times, starts, FilledCovariate.build(values, times))
-        images, key = problem.images(), None if starts is None else starts.tobytes()
+        images, key = problem.images(), None
         if starts is not None:
-            stated = images.stated
-            stated = stated if stated is None else period_means(stated, images.days, starts)[0]
+            key, stated = starts.tobytes(), images.stated
+            if stated is not None:
+                stated = period_means(stated, images.days, starts)[0]
             images = replace(images, values=values, days=starts[times], stated=stated)
         fit = problem.once(("images", key), lambda: ImageFit.of(images, backend))
         return cls(values, times, starts, fit)
@@ -68,11 +69,13 @@ class GapFree:
         A grid's values lose their noise. Those of scattered places stay as they are, since what
         such a place has to itself may well be the water's.
         """
-        if isinstance(fit := self.filler, FilledCovariate):
+        fit = self.filler
+        if isinstance(fit, FilledCovariate):
             return fit.at(pixels, times)
         days = times if self.starts is None else self.starts[times]
         if fit.model.gridded:
             return fit.model.scaler.restore_moments(*fit.moments(pixels, days, fit.lake(days)))
         mean, variance = fit.predictive(pixels, days, fit.lake(days))
-        gap = np.isnan(seen := on_days(self.values[pixels], self.times, times))
+        seen = on_days(self.values[pixels], self.times, times)
+        gap = np.isnan(seen)
         return np.where(gap, mean, seen), gap * variance

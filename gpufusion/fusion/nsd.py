@@ -1,6 +1,7 @@
 """Nonparametric statistical downscaling."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -25,7 +26,7 @@ from gpufusion.fusion.published import declare_published, published_sizes
 from gpufusion.fusion.result import Fit
 from gpufusion.fusion.settings import NsdSettings
 from gpufusion.fusion.spectra.reduction import Reduction
-from gpufusion.fusion.spectra.split import Split
+from gpufusion.fusion.spectra.split import Split, leading_settings
 from gpufusion.mcmc.checkpoint import Checkpoint
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare.problem import Problem
@@ -116,7 +117,8 @@ class NSD(NsdSettings, FusionModel):
     def _check_basis(self, problem: Problem) -> None:
         dates = len(np.union1d(problem.response_days, problem.covariate_days))
         # The priors can hold up a basis as large as any that `auto` chooses, however few the data.
-        if (self.n_basis or 0) > (most := max(dates + 3, MOST_BASIS_FUNCTIONS)):
+        most = max(dates + 3, MOST_BASIS_FUNCTIONS)
+        if (self.n_basis or 0) > most:
             raise InputError(
                 f"--n-basis {self.n_basis} is more than the data can support: the two sources have "
                 f"only {dates} dates between them. Use at most {most}, or leave it out."
@@ -135,33 +137,51 @@ class NSD(NsdSettings, FusionModel):
             return False
         return True
 
+    def _chains_in_memory(
+        self,
+        split: Split,
+        sampling: Sampling,
+        backend: Backend,
+        basis: TimeBasis,
+        knots: int | str,
+        spectral_size: int = 1,
+    ) -> int:
+        """How many chains to run with this basis and knots. Refuses if they would not fit."""
+        problem = split.problems[0]
+        sizes = Sizes(
+            chains=sampling.chains,
+            functions=spectral_size * basis.size,
+            bandwidth=spectral_size * basis.bands,
+            knots=len(problem.site_xy) if isinstance(knots, str) else knots,
+            shared=self.preset == "auto",
+            copies=len(split.problems),
+            errors=self._robust or (self._takes_bounds and problem.side is not None),
+        )
+        # A rough fit's chains are as short as they can be already.
+        if sampling.flexible and not sampling.rough:
+            sizes = sizes._replace(chains=most_chains(problem, sizes, backend))
+        check_memory(problem, sizes, backend)
+        return sizes.chains
+
     def _declare(
         self, split: Split, sampling: Sampling, backend: Backend
     ) -> tuple[list[Declared], int]:
         """Each part's model for the Gibbs engine, and the number of chains, if there is memory."""
-        problem, copies, allowed = split.problems[0], len(split.problems), []
-
-        def check(basis: TimeBasis, knots: int | str, q: int = 1) -> None:
-            knots = len(problem.site_xy) if isinstance(knots, str) else knots
-            auto = self.preset == "auto"
-            errors = auto and (self.noise == "auto" or problem.side is not None)
-            sizes = Sizes(
-                sampling.chains, q * basis.size, q * basis.bands, knots, auto, copies, errors
-            )
-            # A rough fit's chains are as short as they can be already.
-            if sampling.flexible and not sampling.rough:
-                sizes = sizes._replace(chains=most_chains(problem, sizes, backend))
-            check_memory(problem, sizes, backend)
-            allowed.append(sizes.chains)
-
-        basis, q, knots = published_sizes(self, problem)
+        problem = split.problems[0]
+        chains_in_memory = partial(self._chains_in_memory, split, sampling, backend)
+        basis, spectral_size, knots = published_sizes(self, problem)
         if self.preset == "published":
-            check(basis, knots, q)
-            return [declare_published(self, problem)], min(allowed)
+            chains = chains_in_memory(basis, knots, spectral_size)
+            return [declare_published(self, problem)], chains
+
         # The least that the pilot could choose, so as not to run it in vain.
-        check(replace(basis, size=self.n_basis or 4), knots)
+        allowed = [chains_in_memory(replace(basis, size=self.n_basis or 4), knots)]
+
+        def check(chosen_basis: TimeBasis, chosen_knots: int) -> None:
+            allowed.append(chains_in_memory(chosen_basis, chosen_knots))
+
         channels = fit_channels(problem, backend)
-        setups = (set_up(self, own, channels) for own in split.problems)
+        setups = (set_up(self, part, channels) for part in split.problems)
         declared = [in_basis_form(self, setup, pilot_slopes(setup), check) for setup in setups]
         return declared, min(allowed)
 
@@ -184,9 +204,10 @@ class NSD(NsdSettings, FusionModel):
     def _solve(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
         if sampling.checkpoint and sampling.checkpoint.saved and self.engine != "exact":
             split, declared = self._resumed(problem, sampling.checkpoint)
-        elif self._is_exact(split := self._split(problem), backend):
-            return by_exact(self, split, sampling, backend)
         else:
+            split = self._split(problem)
+            if self._is_exact(split, backend):
+                return by_exact(self, split, sampling, backend)
             declared, chains = self._declare(split, sampling, backend)
             sampling = replace(sampling, chains=chains)
             if sampling.checkpoint:
@@ -208,6 +229,5 @@ class NSD(NsdSettings, FusionModel):
             f"covariate on {len(problem.covariate_days)} dates."
         )
         estimate = self._solve(problem, sampling, backend)
-        leading = estimate.settings.get("components", [estimate.settings])[0]
         names = ", ".join(layer.attrs["name"] for layer in problem.layers)
-        return estimate._replace(notes=covariate_notes(leading, names))
+        return estimate._replace(notes=covariate_notes(leading_settings(estimate.settings), names))

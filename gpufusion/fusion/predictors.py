@@ -26,10 +26,12 @@ def nsd_predictor(
             return PublishedPredictor(problem, stored, days, backend)
         return TensorPredictor(problem, stored, days, backend, wavelengths)
     split = Split.from_dataset(problem, stored)
-    each: list[JointPredictor] = [
-        (ExactPredictor if "node_logs" in part else SampledPredictor)(own, part, days, backend)
-        for own, part in zip(split.problems, split.parts(stored), strict=True)
+    predictors: list[JointPredictor] = [
+        (ExactPredictor if "node_logs" in part else SampledPredictor)(
+            subproblem, part, days, backend
+        )
+        for subproblem, part in zip(split.problems, split.parts(stored), strict=True)
     ]
     if split.reduction is None or wavelengths is None:
-        return each[0]
-    return ComponentPredictor(each, split, split.samples(stored), days, wavelengths)
+        return predictors[0]
+    return ComponentPredictor(predictors, split, split.samples(stored), days, wavelengths)

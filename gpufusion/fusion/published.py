@@ -62,17 +62,13 @@ def published_equation(
     between sites, and ``d ~ N(0, 100)``. For spectra each band has its own noise. Each further
     covariate adds a term like ``(1 + slope_j(s)) d_j(s)``, with its own d, noise and slope.
     """
-    slopes = [
-        Term(
-            name,
-            Constant(),
-            KnotField(fields["slope"], 0.0),
-            priors[name],
-            UnknownCurves(Parameter(noise := name.replace("slope", "covariate"), priors[noise])),
-        )
-        for name in priors
-        if name.startswith("slope")
-    ]
+    slopes = []
+    for name in priors:
+        if name.startswith("slope"):
+            noise = name.replace("slope", "covariate")
+            curves = UnknownCurves(Parameter(noise, priors[noise]))
+            reach = KnotField(fields["slope"], 0.0)
+            slopes.append(Term(name, Constant(), reach, priors[name], curves))
     terms = (
         Term("intercept", shape, KnotField(fields["intercept"], 0.0), priors["intercept"]),
         *slopes,
@@ -89,16 +85,18 @@ def declare_published(spec: NsdSettings, problem: Problem) -> Declared:
     knots = problem.site_xy if isinstance(count, str) else regular_knots(problem.site_xy, count)
     knots, sites = (coordinates(problem, xy, in_km) for xy in (knots, problem.site_xy))
     bases = {
-        name: SpatialBasis.build(spec.correlation, own, knots).aligned(sites)
-        for name, own in spec._decays(decay).items()
+        name: SpatialBasis.build(spec.correlation, field_decay, knots).aligned(sites)
+        for name, field_decay in spec._decays(decay).items()
     }
 
-    rate, spread = spec.prior_rate or _PRIOR_RATE, float(np.nanvar(problem.response))
-    guesses = {"response": spread / 3, "coefficient": spread / 10, "intercept": spread}
+    rate = spec.prior_rate or _PRIOR_RATE
+    # These guesses only start the chains, and are no part of the priors.
+    variance = float(np.nanvar(problem.response))
+    guesses = {"response": variance / 3, "coefficient": variance / 10, "intercept": variance}
     for k, covariate in enumerate(problem.covariates_at(problem.sites)):
         guesses[numbered("covariate", k)] = float(np.nanvar(covariate)) / 3
-        square = max(float(np.nanmean(covariate**2)), spread)
-        guesses[numbered("slope", k)] = min(spread / square, 1.0) / 3
+        square = max(float(np.nanmean(covariate**2)), variance)
+        guesses[numbered("slope", k)] = min(variance / square, 1.0) / 3
     priors = {name: GammaPrecision(rate, guess + rate / 10) for name, guess in guesses.items()}
     settings: dict[str, Any] = {
         "n_basis": time_basis.size,
@@ -118,8 +116,8 @@ def mean_slopes(
     """Each covariate's ``name``, and its ``slope``: the mean over sites and basis functions."""
     grid = equation.grid(problem, problem.sites, problem.response_days)
     _, *fields = Roles.of(equation).fields.items()
-    found = []
+    slopes = []
     for layer, (name, field) in zip(problem.layers, fields, strict=True):
         slope = 1.0 + draws[name].mean(axis=(0, 1)) @ field.functions(grid).mean(axis=1)
-        found.append({"name": layer.attrs["name"], "slope": float(slope)})
-    return found
+        slopes.append({"name": layer.attrs["name"], "slope": float(slope)})
+    return slopes

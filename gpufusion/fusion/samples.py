@@ -12,7 +12,7 @@ from gpufusion.prepare.scaler import Scaler
 SUSPECT = 0.5
 # The fences stand this many times the range of the middle 80% of the values beyond it. That is 12
 # standard deviations from the mean of normal data.
-_FENCE = 4.0
+_FENCE, _MIDDLE = 4.0, (0.1, 0.9)
 
 
 class Samples(NamedTuple):
@@ -49,10 +49,10 @@ def beyond_fences(values: np.ndarray, side: np.ndarray | None = None) -> np.ndar
 
     Given their ``side``, bounds have no say in where the fences stand.
     """
-    numbers = (
-        values if side is None or (side[np.isfinite(values)] != 0).all() else values[side == 0]
-    )
-    low, high = np.nanquantile(numbers, [0.1, 0.9])
+    numbers = values
+    if side is not None and (side[np.isfinite(values)] == 0).any():
+        numbers = values[side == 0]
+    low, high = np.nanquantile(numbers, _MIDDLE)
     reach = _FENCE * (high - low) or np.inf
     return np.asarray((values < low - reach) | (values > high + reach))
 
@@ -61,6 +61,6 @@ def first_stand_ins(values: np.ndarray, side: np.ndarray) -> tuple[np.ndarray, n
     """The means and variances of standard normal values, given that each is as it is or beyond."""
     z = -side * values
     hazard = np.exp(-0.5 * z**2 - log_ndtr(z), where=side != 0, out=0 * z) / np.sqrt(2 * np.pi)
-    return np.where(side, side * hazard, values), np.where(
-        side, 1 - hazard * (hazard + z), 0.0
-    ).clip(0)
+    means = np.where(side, side * hazard, values)
+    variances = np.where(side, 1 - hazard * (hazard + z), 0.0).clip(0)
+    return means, variances

@@ -19,7 +19,8 @@ def coordinates(problem: Problem, xy: np.ndarray, in_km: bool) -> np.ndarray:
     """Points whose straight distances are the fields': in km and through water, or as given."""
     if not in_km:
         return xy
-    return with_detours(km := problem.geometry.to_km(xy), km, problem.detours)
+    km = problem.geometry.to_km(xy)
+    return with_detours(km, km, problem.detours)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,9 +41,9 @@ class SpatialSettings:
             self, "decay", "range_km", "slope_decay", "slope_range_km", "prior_rate"
         )
         # Both fields share one set of coordinates: the input's own, or kilometres.
-        for own in ("decay", "slope_decay"):
+        for decay in ("decay", "slope_decay"):
             for km in ("range_km", "slope_range_km"):
-                checks.at_most_one(**{own: getattr(self, own), km: getattr(self, km)})
+                checks.at_most_one(**{decay: getattr(self, decay), km: getattr(self, km)})
 
     def _check_knots(self, sites: int) -> None:
         count = sites if isinstance(self.knots, str) else self.knots or 0

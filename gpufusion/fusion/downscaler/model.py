@@ -1,7 +1,8 @@
 """The downscaler's settings, and fitting it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -27,9 +28,8 @@ from gpufusion.prepare.wavelengths import Wavelengths
 
 # The effective ranges that the search tries, as multiples of the network's extent.
 RANGE_GRID = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
+# Every site is a knot up to the first. Beyond it there are so many knots.
 _FEW_SITES, _KNOTS = 128, 50
-# Of the response, the intercept and the slope: as published, and for standardised data.
-_RATES = {"published": (1.0, 1.0, 1.0), "auto": (0.02, 0.1, 0.02)}
 
 
 def _fitted_line(problem: Problem, y: np.ndarray, x: np.ndarray, starts: np.ndarray) -> Line:
@@ -53,9 +53,41 @@ def _fitted_line(problem: Problem, y: np.ndarray, x: np.ndarray, starts: np.ndar
     return Line(response, covariate, float(u @ v / (u @ u + 1)), extra)
 
 
+def _stored(
+    kept: dict[str, np.ndarray],
+    bases: dict[str, SpatialBasis],
+    line: Line,
+    starts: np.ndarray,
+    periods: np.ndarray,
+    in_km: bool,
+) -> xr.Dataset:
+    """The ``kept`` draws in the sampled ``periods``, with what turns them into predictions."""
+    draws = kept_draws(kept, {name: ("sampled_period", f"{name}_function") for name in bases})
+    stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
+    stored = stored.assign_coords(period_start=starts, sampled_period=periods)
+    stored.attrs = {"line": line.to_json(), "in_km": int(in_km)}
+    return stored
+
+
+class _Preset(NamedTuple):
+    line: Callable[[Problem, np.ndarray, np.ndarray, np.ndarray], Line]  # as `_fitted_line`
+    rates: tuple[float, float, float]  # of the priors on the response, intercept and slope
+    in_km: bool  # whether distances are kilometres, unless a setting says otherwise
+
+
+_PRESETS = {
+    "published": _Preset(lambda problem, y, x, starts: Line(), (1.0, 1.0, 1.0), in_km=False),
+    # Its rates are for standardised data.
+    "auto": _Preset(_fitted_line, (0.02, 0.1, 0.02), in_km=True),
+}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Downscaler(SpatialSettings, FusionModel):
     """The spatio-temporal downscaler: a spatially varying regression in each period.
+
+    At place s in period t, ``y(s, t) = intercept_t(s) + slope_t(s) x(s, t) + noise``, where the
+    intercept and the slope are Gaussian fields (Wilkie et al. 2018).
 
     Periods share their variances and nothing else, so a period with no response gets the prior.
     Without ``decay`` or ``range_km``, a grid of ranges is searched by marginal likelihood. The
@@ -83,6 +115,10 @@ class Downscaler(SpatialSettings, FusionModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_spatial()
+        self._check_aggregate()
+
+    def _check_aggregate(self) -> None:
+        """Refuse a step that cannot name periods now, before any data are read."""
         period_offset(self.aggregate)
 
     def _align(
@@ -98,9 +134,9 @@ class Downscaler(SpatialSettings, FusionModel):
         if at is not None:
             return problem
         starts = period_starts(self.aggregate, problem.start, problem.stop)
-        labels, own = starts.copy(), period_of(starts, problem.covariate_days)
-        if len(np.unique(own)) == len(own):
-            labels[own] = problem.covariate_days
+        labels, image_periods = starts.copy(), period_of(starts, problem.covariate_days)
+        if len(np.unique(image_periods)) == len(image_periods):
+            labels[image_periods] = problem.covariate_days
         return replace(problem, days=labels[np.unique(period_of(starts, problem.days))])
 
     def _estimate(self, problem: Problem, sampling: Sampling, backend: Backend) -> Estimate:
@@ -108,11 +144,10 @@ class Downscaler(SpatialSettings, FusionModel):
         starts = period_starts(self.aggregate, problem.start, problem.stop)
         y, periods = period_means(problem.response, problem.response_days, starts)
         covariate = GapFree.fit(problem, backend, starts)
-        x, gaps = (
-            covariate.at(problem.site_pixel, periods)[0],
-            covariate.gaps(problem.site_pixel, periods),
-        )
-        line = _fitted_line(problem, y, x, starts) if self.preset == "auto" else Line()
+        x = covariate.at(problem.site_pixel, periods)[0]
+        gaps = covariate.gaps(problem.site_pixel, periods)
+        preset = _PRESETS[self.preset]
+        line = preset.line(problem, y, x, starts)
         x = line.covariate.standardise(x)
         fixed = line.response.restore(line.slope * x)
         seen = np.isfinite(y)
@@ -121,23 +156,28 @@ class Downscaler(SpatialSettings, FusionModel):
             f"periods, {gaps[seen].sum()} of them with an interpolated covariate."
         )
 
-        in_km = self._in_km(by_default=self.preset == "auto")
+        in_km = self._in_km(by_default=preset.in_km)
         sites = coordinates(problem, problem.site_xy, in_km)
         count = self.knots or ("all" if len(sites) <= _FEW_SITES else _KNOTS)
         knots = sites if isinstance(count, str) else covering_knots(sites, count)
-        rates = np.array([self.prior_rate] * 3 if self.prior_rate else _RATES[self.preset])
+        rates = np.array([self.prior_rate] * 3 if self.prior_rate else preset.rates)
         site, date = monitored_points(problem)
         monitored = site, np.searchsorted(periods, period_of(starts, problem.response_days[date]))
 
         def build(decay: float) -> tuple[DownscalerSampler, dict[str, SpatialBasis]]:
             bases = {
-                k: SpatialBasis.build(self.correlation, v, knots)
-                for k, v in self._decays(decay).items()
+                name: SpatialBasis.build(self.correlation, field_decay, knots)
+                for name, field_decay in self._decays(decay).items()
             }
-            at_sites = [basis.evaluate(sites) for basis in bases.values()]
-            return DownscalerSampler(
-                backend, ((y - fixed) / line.response.scale).T, x.T, at_sites, rates, monitored
-            ), bases
+            sampler = DownscalerSampler(
+                backend,
+                left=((y - fixed) / line.response.scale).T,
+                covariate=x.T,
+                bases=[basis.evaluate(sites) for basis in bases.values()],
+                rates=rates,
+                monitored=monitored,
+            )
+            return sampler, bases
 
         widest = range_factor(self.correlation) / (diameter(sites) or 1.0)
         grid = [widest / multiple for multiple in RANGE_GRID]
@@ -145,13 +185,7 @@ class Downscaler(SpatialSettings, FusionModel):
         sampler, bases = build(decay)
         result = run(sampler, sampling)
 
-        draws = kept_draws(
-            result.kept, {name: ("sampled_period", f"{name}_function") for name in bases}
-        )
-        stored = xr.merge([draws, *(basis.to_dataset(name) for name, basis in bases.items())])
-        stored = stored.assign_coords(period_start=starts, sampled_period=periods)
-        stored.attrs = {"line": line.to_json(), "in_km": int(in_km)}
-        stored = covariate.beside(stored)
+        stored = covariate.beside(_stored(result.kept, bases, line, starts, periods, in_km))
         settings = {
             "knots": "all" if len(knots) == len(sites) else len(knots),
             **self._resolved_reach(decay, in_km),

@@ -49,8 +49,10 @@ class DownscalerPredictor:
     def __init__(
         self, problem: Problem, stored: xr.Dataset, days: np.ndarray, backend: Backend
     ) -> None:
-        self.problem, self.backend, self.in_km = problem, backend, bool(stored.attrs["in_km"])
-        self.line, starts = Line.from_json(stored.attrs["line"]), stored["period_start"].values
+        self.problem, self.backend = problem, backend
+        self.in_km = bool(stored.attrs["in_km"])
+        self.line = Line.from_json(stored.attrs["line"])
+        starts = stored["period_start"].values
         self.covariate = GapFree.load(problem, stored, starts)
         self.periods, self.period_of_day = np.unique(period_of(starts, days), return_inverse=True)
         self.fields = [SpatialBasis.from_dataset(stored, name) for name in ("intercept", "slope")]
@@ -63,8 +65,10 @@ class DownscalerPredictor:
         prior = np.diag(np.repeat(self.variances, [len(field.whitener) for field in self.fields]))
         self.weights = []
         for period in self.periods:
-            own = draws[:, sampled[period]] if period in sampled else None
-            moments = (0 * prior[0], prior) if own is None else (own.mean(axis=0), np.cov(own.T))
+            moments = np.zeros(len(prior)), prior
+            if period in sampled:
+                weights = draws[:, sampled[period]]
+                moments = weights.mean(axis=0), np.cov(weights.T)
             self.weights.append(tuple(map(backend.to_device, moments)))
         self.chunk = max(2**17 // len(prior), 64)
 
@@ -78,16 +82,15 @@ class DownscalerPredictor:
         x, x_variance = self.covariate.at(places.pixel, self.periods)
         x, x_variance = line.covariate.standardise(x), x_variance / line.covariate.scale**2
         intercept, slope = (backend.to_device(field.evaluate(points)) for field in self.fields)
-        columns, results = backend.to_device(x.T), []
+        columns, by_period = backend.to_device(x.T), []
         for k, (mean, covariance) in enumerate(self.weights):
             design = backend.xp.concatenate([intercept, slope * columns[k]])
-            spread = (design * (covariance @ design)).sum(axis=0)
-            results.append(
-                backend.xp.stack([mean @ design, spread, mean[len(intercept) :] @ slope])
+            field_variance = (design * (covariance @ design)).sum(axis=0)
+            by_period.append(
+                backend.xp.stack([mean @ design, field_variance, mean[len(intercept) :] @ slope])
             )
-        fields, variance, local_slope = backend.to_host(backend.xp.stack(results)).transpose(
-            1, 2, 0
-        )
+        stacked = backend.to_host(backend.xp.stack(by_period))
+        fields, variance, local_slope = stacked.transpose(1, 2, 0)
         lost = [
             f.lost_variance(points)[:, None] * v
             for f, v in zip(self.fields, self.variances, strict=True)

@@ -15,6 +15,11 @@ from gpufusion.mcmc.diagnostics import MONITORED
 from gpufusion.mcmc.moves import choose, inner, metropolis
 
 NAMES = ("response", "intercept", "slope")
+# In the log precisions: the step of the evidence's forward differences, and how far from the guess
+# its peak is sought.
+_NUDGE, _SEARCH_RADIUS = 1e-4, 15
+# The sd of the chains' starting log precisions about the guess, and of their first proposals.
+_DISPERSION, _FIRST_STEP = 1.15, 0.3
 
 
 class State(NamedTuple):
@@ -40,14 +45,16 @@ class DownscalerSampler:
         rates: np.ndarray,
         monitored: tuple[np.ndarray, np.ndarray],
     ) -> None:
-        put, seen, (sites, periods) = backend.to_device, np.isfinite(left), monitored
+        put, seen = backend.to_device, np.isfinite(left)
+        sites, periods = monitored
         self.backend, self.regression = backend, FieldRegression(backend, bases)
+        # Multiply-adds in a sweep, which regresses twice, beside a fixed overhead.
         self.work = 5e5 + 2 * len(left) * (self.regression.work + 200 * left.shape[1])
         self.count, self.rates = float(seen.sum()), put(rates[:, None])
         self.left = put(np.nan_to_num(left))
         self.multipliers = put(np.stack([seen, seen * covariate])[:, None])
-        spread = float(np.nanvar(left)) + rates[0] / 10
-        self.guess = np.array([2.0, 2.0, 2 + 10 * float(np.mean(covariate[seen] ** 2))]) / spread
+        variance = float(np.nanvar(left)) + rates[0] / 10
+        self.guess = np.array([2.0, 2.0, 2 + 10 * float(np.mean(covariate[seen] ** 2))]) / variance
         self.periods = put(periods)
         self.loadings = [
             put(bases[0][:, sites].T),
@@ -68,25 +75,24 @@ class DownscalerSampler:
     def log_evidence(self) -> float:
         """The posterior density's peak over the precisions, for comparing decays."""
         rng = self.backend.random(np.random.SeedSequence(0))
-        nudges = 1e-4 * np.column_stack([np.zeros(3), np.eye(3)])
+        nudges = _NUDGE * np.column_stack([np.zeros(3), np.eye(3)])
 
         def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
             precisions = self.backend.to_device(np.exp(logs[:, None] + nudges))
             density = self.backend.to_host(self.regress(rng, precisions)[1]) / self.count
-            return -density[0], (density[0] - density[1:]) / 1e-4
+            return -density[0], (density[0] - density[1:]) / _NUDGE
 
         start = np.log(self.guess)
-        bounds = list(zip(start - 15, start + 15, strict=True))
-        found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
-        return -float(found.fun) * self.count
+        bounds = list(zip(start - _SEARCH_RADIUS, start + _SEARCH_RADIUS, strict=True))
+        peak = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
+        return -float(peak.fun) * self.count
 
     def start(self, rng: Random, chains: int) -> State:
         xp = self.backend.xp
-        precisions = self.backend.to_device(self.guess[:, None]) * xp.exp(
-            1.15 * rng.normal((3, chains))
-        )
+        factors = xp.exp(_DISPERSION * rng.normal((3, chains)))
+        precisions = self.backend.to_device(self.guess[:, None]) * factors
         weights = tuple(self.regress(rng, precisions)[0])
-        return State(precisions, weights, xp.full((3, chains), 0.3))
+        return State(precisions, weights, xp.full((3, chains), _FIRST_STEP))
 
     def sweep(self, state: State, rng: Random, adapt: float) -> State:
         """A Metropolis step on one precision in turn, the fields, then all three by Gibbs."""

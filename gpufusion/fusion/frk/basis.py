@@ -15,6 +15,10 @@ from gpufusion.prepare.scaler import Scaler
 _FIRST_SIDE = 4
 # Cressie and Johannesson (2008): a bisquare reaches 1.5 times the distance between centres.
 _REACH = 1.5
+# A centre is kept if it is within this many of those distances of the water.
+_NEAR_WATER = 0.75
+# Pixels that are enough to outline the lake.
+_OUTLINE_PIXELS = 5000
 
 
 def _plane(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,11 +43,14 @@ class FrkBasis:
         points: np.ndarray, resolutions: int, lake_wide: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Centres and radii on ever finer grids, without those that hardly reach the water."""
-        points = points[:: max(len(points) // 5000, 1)]
+        points = points[:: max(len(points) // _OUTLINE_PIXELS, 1)]
         origin, axes = _plane(points)
         flat = (points - origin) @ axes.T
         middle, extent = (flat.max(axis=0) + flat.min(axis=0)) / 2, np.ptp(flat, axis=0)
-        centres, radii = [origin[None]] * lake_wide, [np.array([np.inf])] * lake_wide
+        centres, radii = [], []
+        if lake_wide:
+            centres.append(origin[None])
+            radii.append(np.array([np.inf]))
         for level in range(resolutions):
             step = (diameter(points) or 1.0) / (_FIRST_SIDE * 2**level - 1)
             counts = np.round(extent / step) + 1
@@ -51,7 +58,7 @@ class FrkBasis:
                 middle[k] + step * (np.arange(counts[k]) - (counts[k] - 1) / 2) for k in (0, 1)
             ]
             grid = origin + np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2) @ axes
-            centres.append(grid[cdist(grid, points).min(axis=1) < 0.75 * step])
+            centres.append(grid[cdist(grid, points).min(axis=1) < _NEAR_WATER * step])
             radii.append(np.full(len(centres[-1]), _REACH * step))
         return np.concatenate(centres), np.concatenate(radii)
 
@@ -61,7 +68,7 @@ class FrkBasis:
         return np.repeat(np.unique(-self.radii, return_inverse=True)[1], self.time.size)
 
     def space(self, points: np.ndarray) -> np.ndarray:
-        """The bisquares at ``points`` (n, dimensions), as (k, n)."""
+        """``max(1 - (distance / radius)^2, 0)^2`` at ``points`` (n, dimensions), as (k, n)."""
         return np.maximum(1 - (cdist(self.centres, points) / self.radii[:, None]) ** 2, 0.0) ** 2
 
     def line(self, covariate: np.ndarray) -> np.ndarray:

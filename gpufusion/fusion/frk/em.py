@@ -10,6 +10,8 @@ from gpufusion.backend import Array, Backend
 _MOST_CYCLES = 200
 # In log-likelihood. Variances this close to the best give the same maps.
 _TOLERANCE = 1e-4
+# An extrapolation moves no variance by more than this in its logarithm.
+_LONGEST_LEAP = 3.0
 
 
 class Products(NamedTuple):
@@ -31,9 +33,10 @@ class Iterate(NamedTuple):
 
 
 class MixedModel:
-    """The first ``len(groups)`` weights are normal, with a variance per group.
+    """``y = X w + noise``, where the first ``len(groups)`` weights have a variance per group.
 
-    The rest are fixed effects, given the vague prior variance ``vague`` (one each).
+    The rest are fixed effects, given the vague prior variance ``vague`` (one each). EM moves a
+    group's variance to the mean of its ``E w^2``, and the noise's to ``E |y - X w|^2 / N``.
     """
 
     def __init__(
@@ -47,26 +50,26 @@ class MixedModel:
 
     def _root(self, variances: np.ndarray) -> tuple[Array, float]:
         """U on the device, where U'U is the weights' covariance, and log |prior x precision|."""
-        xp, spread = self.backend.xp, self.backend.to_device(np.sqrt(self._prior(variances)))
-        scaled = self.gram * (spread[:, None] * spread / float(variances[-1])) + xp.eye(len(spread))
+        xp, sd = self.backend.xp, self.backend.to_device(np.sqrt(self._prior(variances)))
+        scaled = self.gram * (sd[:, None] * sd / float(variances[-1])) + xp.eye(len(sd))
         inverse = self.backend.inverse_cholesky(scaled)
-        return inverse * spread, -2 * float(np.log(self.backend.to_host(inverse.diagonal())).sum())
+        return inverse * sd, -2 * float(np.log(self.backend.to_host(inverse.diagonal())).sum())
 
     def root(self, variances: np.ndarray) -> np.ndarray:
         return self.backend.to_host(self._root(variances)[0])
 
     def step(self, variances: np.ndarray) -> Iterate:
-        (gram, score, sum_squares, count) = self.products
+        gram, score, sum_squares, count = self.products
         noise = variances[-1]
         backend = self.backend
         root, log_determinant = self._root(variances)
         mean = backend.to_host(root @ backend.to_device(score / noise) @ root)
-        spread = backend.to_host((root * root).sum(axis=0))
+        weight_variance = backend.to_host((root * root).sum(axis=0))
         misfit = (sum_squares - score @ mean) / noise
         log_likelihood = -0.5 * (count * np.log(2 * np.pi * noise) + log_determinant + misfit)
-        second_moment = (mean**2 + spread)[: len(self.groups)]
+        second_moment = (mean**2 + weight_variance)[: len(self.groups)]
         residual = max(sum_squares - mean @ (2 * score - gram @ mean), 1e-12 * sum_squares)
-        explained = noise * (1 - spread / self._prior(variances)).sum()
+        explained = noise * (1 - weight_variance / self._prior(variances)).sum()
         by_group = np.bincount(self.groups, second_moment) / np.bincount(self.groups)
         return Iterate(
             variances,
@@ -88,7 +91,8 @@ class MixedModel:
             first, second, third = np.log([current.variances, current.updated, plain.updated])
             move, bend = second - first, third - 2 * second + first
             length = max(float(np.linalg.norm(move) / (np.linalg.norm(bend) + 1e-300)), 1.0)
-            leap = np.exp(first + np.clip(2 * length * move + length**2 * bend, -3.0, 3.0))
+            shift = np.clip(2 * length * move + length**2 * bend, -_LONGEST_LEAP, _LONGEST_LEAP)
+            leap = np.exp(first + shift)
             bold = self.step(self.step(leap).updated)
             current = (
                 bold if bold.log_likelihood > plain.log_likelihood else self.step(plain.updated)

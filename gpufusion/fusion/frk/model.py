@@ -22,6 +22,10 @@ from gpufusion.prepare.scaler import Scaler
 # EM factorises a dense matrix of this order in every step.
 _USUAL_WEIGHTS, _MOST_WEIGHTS = 1200, 6000
 _TWO_RESOLUTIONS_FROM = 30  # sites
+# The line's prior variance, over the response's mean square. It is wide enough to count as flat.
+_VAGUE = 1e4
+_DRAWS = 1000
+_UNSETTLED = "EM was still improving when it stopped. Lower --resolutions or --n-basis."
 
 
 def cross_products(
@@ -36,23 +40,42 @@ def cross_products(
 
     ``space`` is (k, n), ``time`` (T, m), ``line`` (2, n, T), and ``y`` and ``count`` (n, T).
     """
-    (k, _), (dates, m), y = space.shape, time.shape, np.nan_to_num(y)
+    k, (dates, m) = len(space), time.shape
+    y = np.nan_to_num(y)
     by_date = np.stack([(space * weight) @ space.T for weight in count.T]).reshape(dates, -1)
     pairs = (time[:, :, None] * time[:, None, :]).reshape(dates, -1)
     random = (by_date.T @ pairs).reshape(k, k, m, m).transpose(0, 2, 1, 3).reshape(k * m, k * m)
     columns = np.concatenate([line, y[None]])
     cross = (space @ (count * columns) @ time).reshape(3, -1)
     flat = columns.reshape(3, -1)
-    own = (flat * count.ravel()) @ flat.T
-    gram = np.block([[random, cross[:2].T], [cross[:2], own[:2, :2]]])
+    squares = (flat * count.ravel()) @ flat.T
+    gram = np.block([[random, cross[:2].T], [cross[:2], squares[:2, :2]]])
     return Products(
-        gram, np.append(cross[2], own[2, :2]), float(own[2, 2] + scatter), float(count.sum())
+        gram,
+        np.append(cross[2], squares[2, :2]),
+        float(squares[2, 2] + scatter),
+        float(count.sum()),
     )
+
+
+def _independent_draws(
+    design: np.ndarray, mean: np.ndarray, root: np.ndarray, sampling: Sampling
+) -> Run:
+    """Of ``design @ w``, for weights w with this ``mean`` and the covariance ``root' root``."""
+    factor = np.linalg.qr(root @ design.T, mode="r")
+    draws = sampling.draws or _DRAWS
+    rng = np.random.default_rng(sampling.seed)
+    normals = rng.standard_normal((sampling.chains, draws, len(factor)))
+    trace = {MONITORED: design @ mean + normals @ factor}
+    return Run(trace, kept={}, diagnostics=summarise(trace), warmup=0, draws=draws)
 
 
 @dataclass(frozen=True, kw_only=True)
 class FRK(FusionModel):
     """Fixed rank kriging: a slope on the covariate, plus bisquares times B-splines in time.
+
+    ``y(s, t) = a + b x(s, t) + sum over k and j of w_kj S_k(s) B_j(t) + noise``, where the weights
+    of each resolution of bisquares S share a variance (Cressie and Johannesson 2008).
 
     Its variances are fitted by EM and then taken as known, so it needs no chains; ``chains`` and
     ``draws`` only size the independent draws in ``posterior``. The other settings are as for `NSD`.
@@ -109,7 +132,7 @@ class FRK(FusionModel):
         days = problem.response_days
         seen = problem.count > 0
         covariate = GapFree.fit(problem, backend)
-        x, gap = covariate.at(problem.site_pixel, days)
+        x, gap_variance = covariate.at(problem.site_pixel, days)
         clouded = covariate.gaps(problem.site_pixel, days)[seen].sum()
         sampling.announce(
             f"FRK ({self.preset}) on {backend.name}: {len(basis.radii)} bisquares x "
@@ -123,32 +146,25 @@ class FRK(FusionModel):
             space, time, line, y, problem.count, problem.scatter.sum() / basis.response.scale**2
         )
         power = products.sum_squares / products.observations
-        vague = 1e4 * power / np.array([1.0, np.mean(line[1] ** 2) or 1.0])
+        vague = _VAGUE * power / np.array([1.0, np.mean(line[1] ** 2) or 1.0])
         model = MixedModel(backend, products, basis.groups, vague)
-        found, history, settled = model.fit(np.full(basis.groups.max() + 2, np.nanvar(y) / 4))
-        root = model.root(found.variances)
+        fitted, history, settled = model.fit(np.full(basis.groups.max() + 2, np.nanvar(y) / 4))
+        root = model.root(fitted.variances)
 
         sites, dates = monitored_points(problem)
         tensor = (space.T[sites, :, None] * time[dates, None, :]).reshape(len(sites), -1)
         design = np.column_stack([tensor, line[:, sites, dates].T])
-        spread = np.linalg.qr(root @ design.T, mode="r")
-        shape = (sampling.chains, sampling.draws or 1000, len(spread))
-        trace = {
-            MONITORED: design @ found.mean
-            + np.random.default_rng(sampling.seed).standard_normal(shape) @ spread
-        }
+        run = _independent_draws(design, fitted.mean, root, sampling)
         stored = covariate.beside(basis.to_dataset()).assign(
-            weight_mean=("weight", found.mean),
+            weight_mean=("weight", fitted.mean),
             weight_covariance=(("weight", "other_weight"), root.T @ root),
-            group_variance=("group", found.variances[:-1]),
-            noise_variance=found.variances[-1],
-            usual_gap_variance=gap[seen].mean(),
+            group_variance=("group", fitted.variances[:-1]),
+            noise_variance=fitted.variances[-1],
+            usual_gap_variance=gap_variance[seen].mean(),
             log_likelihood=("cycle", history),
         )
         settings = {"resolutions": resolutions, "n_basis": basis.time.size}
-        result = Run(trace, {}, summarise(trace), 0, shape[1])
         estimate = sampled_estimate(
-            problem, result, stored, settings, basis.response.centre, (basis.response.scale, 1.0)
+            problem, run, stored, settings, basis.response.centre, (basis.response.scale, 1.0)
         )
-        slow = "EM was still improving when it stopped. Lower --resolutions or --n-basis."
-        return estimate._replace(notes=() if settled else (slow,))
+        return estimate._replace(notes=() if settled else (_UNSETTLED,))

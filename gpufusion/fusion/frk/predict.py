@@ -20,8 +20,9 @@ class FrkPredictor:
         self.usual_gap = float(stored["usual_gap_variance"])
         mean, covariance = stored["weight_mean"].values, stored["weight_covariance"].values
         k, m = len(self.basis.radii), self.basis.time.size
-        self.slope, self.days_weights = float(mean[-1]), []
+        self.slope = float(mean[-1])
         # On one day the weights reduce to one per spatial function, and the line's two.
+        self.days_weights = []
         for splines in self.basis.time.evaluate(days):
             used = np.flatnonzero(splines)
             index = np.append((np.arange(k)[:, None] * m + used).ravel(), [k * m, k * m + 1])
@@ -36,16 +37,19 @@ class FrkPredictor:
         return np.full((len(places.site), 1), variance), NORMAL
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        backend, basis, results = self.backend, self.basis, []
-        x, gap = self.covariate.at(places.pixel, self.days)
+        backend, basis = self.backend, self.basis
+        x, gap_variance = self.covariate.at(places.pixel, self.days)
         space = backend.to_device(basis.space(self.problem.geometry.to_km(places.xy)))
         line = backend.to_device(basis.line(x.T))
+        by_day = []
         for t, (mean, covariance) in enumerate(self.days_weights):
             design = backend.xp.concatenate([space, line[:, t]])
-            results.append(
+            by_day.append(
                 backend.xp.stack([mean @ design, (design * (covariance @ design)).sum(axis=0)])
             )
-        mean, variance = backend.to_host(backend.xp.stack(results)).transpose(1, 2, 0)
+        mean, variance = backend.to_host(backend.xp.stack(by_day)).transpose(1, 2, 0)
         # The noise already holds the covariate's usual error where the response was seen.
-        excess = (self.slope / basis.covariate.scale) ** 2 * np.maximum(gap - self.usual_gap, 0.0)
+        excess = (self.slope / basis.covariate.scale) ** 2 * np.maximum(
+            gap_variance - self.usual_gap, 0.0
+        )
         return basis.response.restore_moments(mean, variance + self.noise + excess)

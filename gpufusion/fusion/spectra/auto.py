@@ -35,11 +35,11 @@ def nest(dataset: xr.Dataset, component: int) -> xr.Dataset:
 
 
 def unnest(stored: xr.Dataset, component: int) -> xr.Dataset:
-    own = stored[list(part_of({str(name): name for name in stored}, component).values())]
-    names = part_of({str(name): name for name in (*own.variables, *own.dims)}, component)
-    own = own.rename({nested: name for name, nested in names.items()})
-    own.attrs = part_of(stored.attrs, component)
-    return own
+    part = stored[list(part_of({str(name): name for name in stored}, component).values())]
+    names = part_of({str(name): name for name in (*part.variables, *part.dims)}, component)
+    part = part.rename({nested: name for name, nested in names.items()})
+    part.attrs = part_of(stored.attrs, component)
+    return part
 
 
 class ComponentSampler:
@@ -72,15 +72,20 @@ class ComponentSampler:
         return tuple(part.start(rng, chains) for part in self._parts)
 
     def sweep(self, state: tuple[State, ...], rng: Random, adapt: float) -> tuple[State, ...]:
-        return tuple(p.sweep(own, rng, adapt) for p, own in zip(self._parts, state, strict=True))
+        return tuple(
+            part.sweep(part_state, rng, adapt)
+            for part, part_state in zip(self._parts, state, strict=True)
+        )
 
     def review(self, state: tuple[State, ...]) -> tuple[State, ...]:
-        return tuple(part.review(own) for part, own in zip(self._parts, state, strict=True))
+        return tuple(
+            part.review(part_state) for part, part_state in zip(self._parts, state, strict=True)
+        )
 
     def trace(self, state: tuple[State, ...]) -> dict[str, Array]:
         fused, variance = 0.0, self._noise[1]
-        for k, (part, own) in enumerate(zip(self._parts, state, strict=True)):
-            trace = part.trace(own)
+        for k, (part, part_state) in enumerate(zip(self._parts, state, strict=True)):
+            trace = part.trace(part_state)
             fused = fused + self._loadings[k] * trace[MONITORED]
             variance = variance + self._noise[0][k] / trace["response_precision"][:, None]
         return {"response_precision": 1 / variance, MONITORED: fused}
@@ -88,6 +93,6 @@ class ComponentSampler:
     def snapshot(self, state: tuple[State, ...]) -> dict[str, Array]:
         return {
             _prefix(k) + name: values
-            for k, (part, own) in enumerate(zip(self._parts, state, strict=True))
-            for name, values in part.snapshot(own).items()
+            for k, (part, part_state) in enumerate(zip(self._parts, state, strict=True))
+            for name, values in part.snapshot(part_state).items()
         }

@@ -9,6 +9,7 @@ smoothness and sizes, so the result is averaged over a grid of them by marginal 
 from itertools import product
 
 import numpy as np
+from scipy.special import softmax
 
 from gpufusion.bases.space import correlation
 
@@ -38,42 +39,57 @@ def _thinned(bands: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     return bands[kept], values[kept]
 
 
+def _guide(bands: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariate's bands and standardised values, or none if they show no shape."""
+    bands, values = _thinned(bands, values)
+    centred = values - values.mean() if len(values) > 2 else values[:0]
+    if not centred.any():
+        return bands[:0], centred[:0]
+    return bands, centred / centred.std()
+
+
 def _average(
-    own: tuple[np.ndarray, np.ndarray], other: tuple[np.ndarray, np.ndarray], wanted: np.ndarray
+    response: tuple[np.ndarray, np.ndarray],
+    covariate: tuple[np.ndarray, np.ndarray],
+    wanted: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean and variance at ``wanted``, given both sources' bands and standardised values."""
-    bands = np.concatenate([own[0], other[0]])
-    is_other = np.arange(len(bands)) >= len(own[0])
-    both_other = np.outer(is_other, is_other)
+    bands = np.concatenate([response[0], covariate[0]])
+    is_covariate = np.arange(len(bands)) >= len(response[0])
+    both_covariate = np.outer(is_covariate, is_covariate)
     # The covariance does not involve the gain once the covariate is divided by it.
-    sides = np.concatenate([own[1], other[1]])[:, None] * np.column_stack([~is_other, is_other])
+    sides = np.concatenate([response[1], covariate[1]])[:, None] * np.column_stack(
+        [~is_covariate, is_covariate]
+    )
     gains, freedom = np.concatenate([-_GAINS, _GAINS]), len(bands)
-    broad = _kernel(True, _BROAD_NM, bands, bands) * both_other
-    level = _LEVEL_VARIANCE * (is_other[:, None] == is_other)
-    like, wide, own_noise, other_noise = (_SIZES**2).T[:, :, None, None]
-    noise = np.where(is_other, other_noise, own_noise) * np.eye(len(bands))
+    broad = _kernel(True, _BROAD_NM, bands, bands) * both_covariate
+    level = _LEVEL_VARIANCE * (is_covariate[:, None] == is_covariate)
+    like, wide, response_noise, covariate_noise = (_SIZES**2).T[:, :, None, None]
+    noise = np.where(is_covariate, covariate_noise, response_noise) * np.eye(len(bands))
     logs, means, variances = [], [], []
     for smooth, length in product((True, False), _LENGTHS_NM):
         shape = _kernel(smooth, length, bands, bands)
-        lower = np.linalg.cholesky(level + shape * (1 + like * both_other) + wide * broad + noise)
-        cross = _kernel(smooth, length, bands, wanted) + _LEVEL_VARIANCE * ~is_other[:, None]
+        lower = np.linalg.cholesky(
+            level + shape * (1 + like * both_covariate) + wide * broad + noise
+        )
+        cross = _kernel(smooth, length, bands, wanted) + _LEVEL_VARIANCE * ~is_covariate[:, None]
         root = np.linalg.inv(lower)
         data, cross = root @ sides, root @ cross
         # (sizes, gains): F's variance is integrated out, under a prior worth one band.
         squares = 1.0 + ((data[:, :, :1] + data[:, :, 1:] * gains) ** 2).sum(axis=1)
-        log = is_other.sum() * np.log(np.abs(gains)) - 0.5 * (freedom + 1) * np.log(squares)
+        log = is_covariate.sum() * np.log(np.abs(gains)) - 0.5 * (freedom + 1) * np.log(squares)
         log -= np.log(lower.diagonal(0, 1, 2)).sum(axis=1, keepdims=True)
         weight = np.exp(log - log.max(axis=1, keepdims=True))
         logs.append(log.max(axis=1) + np.log(weight.sum(axis=1)))
         weight /= weight.sum(axis=1, keepdims=True)
         gain = (weight @ gains)[:, None]
-        (direct, guided) = (data.swapaxes(1, 2) @ cross).swapaxes(0, 1)
-        left = 1.0 + _LEVEL_VARIANCE + own_noise[:, 0] - (cross**2).sum(axis=1)
+        direct, guided = (data.swapaxes(1, 2) @ cross).swapaxes(0, 1)
+        left = 1.0 + _LEVEL_VARIANCE + response_noise[:, 0] - (cross**2).sum(axis=1)
         size = (weight * squares).sum(axis=1, keepdims=True) / max(freedom - 1, 1)
         means.append(direct + gain * guided)
         variances.append(size * left + ((weight @ gains**2)[:, None] - gain**2) * guided**2)
     log, mean, variance = map(np.concatenate, (logs, means, variances))
-    weight = np.exp(log - log.max()) / np.exp(log - log.max()).sum()
+    weight = softmax(log)
     return weight @ mean, weight @ (np.maximum(variance, 0.0) + (mean - weight @ mean) ** 2)
 
 
@@ -85,11 +101,10 @@ def cokrige(
 
     It passes through ``values``. ``other_values`` may have gaps.
     """
-    own, other = _thinned(bands, values), _thinned(other_bands, other_values)
-    centre, scale = own[1].mean(), own[1].std() or np.abs(own[1]).max() or 1.0
-    guide = other[1] - other[1].mean() if len(other[1]) > 2 else other[1][:0]
-    other = (other[0], guide / guide.std()) if guide.any() else (other[0][:0], guide[:0])
-    mean, variance = _average((own[0], (own[1] - centre) / scale), other, wanted)
+    used_bands, used = _thinned(bands, values)
+    centre, scale = used.mean(), used.std() or np.abs(used).max() or 1.0
+    response = used_bands, (used - centre) / scale
+    mean, variance = _average(response, _guide(other_bands, other_values), wanted)
     mean = centre + scale * mean
     mean += np.interp(wanted, bands, values - np.interp(bands, wanted, mean))
     apart = np.abs(wanted[:, None] - bands).min(axis=1)

@@ -18,12 +18,12 @@ _POOLED_DATES = 10
 
 def _noise_between(bands: np.ndarray, variance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """From (n, B) to (n, L). Linear in the variance, which errs on the wide side."""
-    found = variance @ linear_weights(bands, wanted)
+    noise = variance @ linear_weights(bands, wanted)
     for outer, inner in ((0, 1), (-1, -2)) if len(bands) > 1 else ():
         beyond = np.maximum((wanted - bands[outer]) / (bands[outer] - bands[inner]), 0.0)
         growth = np.maximum(np.log(variance[:, [outer]] / variance[:, [inner]]), 0.0) * beyond
-        found *= np.exp(np.minimum(growth, np.log(_MOST_GROWTH)))
-    return found
+        noise *= np.exp(np.minimum(growth, np.log(_MOST_GROWTH)))
+    return noise
 
 
 class ComponentPredictor:
@@ -38,8 +38,8 @@ class ComponentPredictor:
         wavelengths: np.ndarray,
     ) -> None:
         assert split.reduction is not None
-        self.days = days
-        self.parts, self.bands, self.wavelengths = parts, split.whole.bands("response"), wavelengths
+        self.parts, self.days, self.wavelengths = parts, days, wavelengths
+        self.bands = split.whole.bands("response")
         self.chunk = min(part.chunk for part in self.parts)
         self.curves, self.doubts = split.reduction.at(wavelengths)
         self.shares, self.rest = split.reduction.band_noise()
@@ -58,7 +58,8 @@ class ComponentPredictor:
         """
         assert split.reduction is not None
         problem, curves = split.whole, split.reduction.at(self.bands)[0]
-        seen, (noise, tails) = problem.count.any(axis=2), self._at_bands(problem.sites)
+        seen = problem.count.any(axis=2)
+        noise, tails = self._at_bands(problem.sites)
         *_, expected, variance, gross = np.array(samples).transpose(1, 2, 0)
         noise, sound = noise[np.nonzero(seen)[0]], gross.max(axis=1, keepdims=True) < SUSPECT
         total = variance @ self.shares + noise
@@ -77,22 +78,22 @@ class ComponentPredictor:
 
     def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
         variance, tails = self._at_bands(places)
-        found = _noise_between(self.bands, variance, self.wavelengths)[:, None]
-        return found * self.factors[places.site], tails
+        between = _noise_between(self.bands, variance, self.wavelengths)[:, None]
+        return between * self.factors[places.site], tails
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
         mean, variance = np.stack([part.moments(places) for part in self.parts], axis=-1)
         variance -= np.stack([part.sample_noise(places)[0] for part in self.parts], axis=-1)
         doubt = self.doubts[0] + (mean**2 + variance) @ self.doubts[1:]
-        spread = variance @ self.curves[1:] ** 2 * self.factors[places.site]
+        of_scores = variance @ self.curves[1:] ** 2 * self.factors[places.site]
         noise = self.sample_noise(places)[0]
-        return self.curves[0] + mean @ self.curves[1:], spread + doubt + noise
+        return self.curves[0] + mean @ self.curves[1:], of_scores + doubt + noise
 
     def draws(self, places: Places, seed: np.random.SeedSequence) -> Iterator[np.ndarray]:
         """Between the bands each curve has one error, which all places and dates share."""
-        each = [
-            part.draws(places, own)
-            for part, own in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
+        by_component = [
+            part.draws(places, part_seed)
+            for part, part_seed in zip(self.parts, seed.spawn(len(self.parts)), strict=True)
         ]
         rng, sites = np.random.default_rng(seed), np.flatnonzero(places.site >= 0)
         widening = np.sqrt(self.factors[places.site[sites]]) - 1
@@ -100,14 +101,14 @@ class ComponentPredictor:
             sites, widening = sites[:0], widening[:0]
         means = np.empty((len(sites), len(self.days), len(self.parts)))
         for rows in (slice(k, k + self.chunk) for k in range(0, len(sites), self.chunk)):
-            own = places.take(sites[rows])
-            means[rows] = np.stack([part.moments(own)[0] for part in self.parts], axis=-1)
+            chunk = places.take(sites[rows])
+            means[rows] = np.stack([part.moments(chunk)[0] for part in self.parts], axis=-1)
 
         def spectra(*parts: np.ndarray) -> np.ndarray:
             errors = np.sqrt(self.doubts) * rng.standard_normal((len(self.doubts), 1))
             scores, curves = np.stack(parts, axis=-1), self.curves + errors
-            found = curves[0] + scores @ curves[1:]
-            found[sites] += widening * ((scores[sites] - means) @ self.curves[1:])
-            return found
+            drawn = curves[0] + scores @ curves[1:]
+            drawn[sites] += widening * ((scores[sites] - means) @ self.curves[1:])
+            return drawn
 
-        return map(spectra, *each)
+        return map(spectra, *by_component)

@@ -63,7 +63,15 @@ class TensorPredictor(PublishedPredictor):
         def at(k: slice) -> CurveSystem:
             y, x = weigh(self.backend, response, p_y[k]), weigh(self.backend, covariate, p_x[k])
             intercept, slope = fields(k)
-            return CurveSystem(y.gram, y.score, intercept, precisions[:, k], slope, x.gram, x.score)
+            return CurveSystem(
+                y.gram,
+                y.score,
+                mean=intercept,
+                precisions=precisions[:, k],
+                slope=slope,
+                covariate_gram=x.gram,
+                covariate_score=x.score,
+            )
 
         return at
 
@@ -71,10 +79,8 @@ class TensorPredictor(PublishedPredictor):
         return np.tile(self.noise, (len(places.site), 1, 1)), NORMAL
 
     def _drawer(self, places: Places) -> Drawer:
-        curves, shape = (
-            self.by_kind(places, self._curve_drawer),
-            (self.basis.size, self.spectral.size),
-        )
+        curves = self.by_kind(places, self._curve_drawer)
+        shape = self.basis.size, self.spectral.size
         time, spectral = map(self.backend.to_device, (self.design, self.spectral_design))
 
         def draw(k: slice, normals: Normals) -> Array:
@@ -83,9 +89,9 @@ class TensorPredictor(PublishedPredictor):
         return draw
 
     def moments(self, places: Places) -> tuple[np.ndarray, np.ndarray]:
-        xp, (curves, covariance) = self.xp, self.coefficients(places)
+        curves, covariance = self.coefficients(places)
         mean, size = curves.mean(axis=0), curves.shape[1]
-        centred, between = curves - mean, xp.zeros(covariance.shape)
+        centred, between = curves - mean, self.xp.zeros(covariance.shape)
         for k in range(len(covariance)):
             between[k, k:] = self.backend.dots(centred[:, k:], centred[:, : size - k], axis=0)
         covariance = covariance + self.backend.to_host(between) / max(self.count - 1, 1)

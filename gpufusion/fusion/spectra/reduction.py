@@ -15,9 +15,13 @@ from gpufusion.prepare.problem import Problem
 
 # Same-day pairs are enough to relate the sensors once they span this many dates.
 _PAIRED_DATES = 30
+# Values of the response that are enough for those regressions.
 _PAIRED_VALUES = 200_000
+# The regression on the covariate's spectrum has a slope for every so many pairs.
 _PAIRS_PER_SLOPE = 20
+# The curves are tabulated at this many wavelengths, beside the bands.
 _CURVE_STEPS = 400
+# A component needs this many reliable scores.
 _FEWEST_RELIABLE = 8
 
 
@@ -61,10 +65,10 @@ def _residuals(problem: Problem, other: Components) -> np.ndarray | None:
     return residuals
 
 
-def sampled_scores(problem: Problem, own: Components, count: int) -> tuple[np.ndarray, ...]:
+def sampled_scores(problem: Problem, components: Components, count: int) -> tuple[np.ndarray, ...]:
     """Enough of the sites, and their leading scores and weights (count, sites x dates)."""
     sites = np.arange(0, len(problem.site_xy), problem.count[..., 0].size // _PAIRED_VALUES + 1)
-    scores, weights = own.observed_scores(problem.response[sites], count)
+    scores, weights = components.observed_scores(problem.response[sites], count)
     return sites, scores.reshape(count, -1), weights.reshape(count, -1)
 
 
@@ -90,9 +94,9 @@ class Reduction:
         to_km = problem.geometry.to_km
         other = Components.fit(problem.covariate, to_km(problem.pixel_xy))
         residuals = None if alone else _residuals(problem, other)
-        own = Components.fit(problem.response, to_km(problem.site_xy), residuals)
-        count = min(count or own.signals, len(own.mean))
-        sites, scores, weights = sampled_scores(problem, own, count)
+        response = Components.fit(problem.response, to_km(problem.site_xy), residuals)
+        count = min(count or response.signals, len(response.mean))
+        sites, scores, weights = sampled_scores(problem, response, count)
         # Gaps may leave a weak component unseen in nearly every spectrum.
         unseen = (weights >= RELIABLE).sum(axis=1) < _FEWEST_RELIABLE
         count = max(int(unseen.argmax()) if unseen.any() else count, 1)
@@ -105,9 +109,9 @@ class Reduction:
         wavelengths = problem.bands("response"), problem.bands("covariate")
         assert problem.wavelength_span is not None
         nodes = np.union1d(np.linspace(*problem.wavelength_span, _CURVE_STEPS), wavelengths[0])
-        pairs = zip([own.mean, *own.loadings[:count]], [other.mean, *shapes], strict=True)
-        found = [cokrige(wavelengths[0], y, wavelengths[1], x, nodes) for y, x in pairs]
-        return cls(own, other, nodes, *np.array(found).swapaxes(0, 1))
+        pairs = zip([response.mean, *response.loadings[:count]], [other.mean, *shapes], strict=True)
+        kriged = [cokrige(wavelengths[0], y, wavelengths[1], x, nodes) for y, x in pairs]
+        return cls(response, other, nodes, *np.array(kriged).swapaxes(0, 1))
 
     def problems(self, problem: Problem) -> list[Problem]:
         scores, weights = self.response.observed_scores(problem.response, self.count)

@@ -16,6 +16,11 @@ from gpufusion.io import storage
 from gpufusion.prepare.problem import Problem
 
 
+def leading_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of the first part, from what `Split.settings` gave."""
+    return dict(settings.get("components", [settings])[0])
+
+
 @dataclass(frozen=True)
 class Split:
     whole: Problem
@@ -44,8 +49,11 @@ class Split:
 
     def samples(self, stored: xr.Dataset) -> list[Samples]:
         """What each part's fit made of its samples, in that part's units, if anything."""
-        found = [(Samples.from_dataset(part), part) for part in self.parts(stored)]
-        return [own.restored(storage.from_dataset(part).scaler) for own, part in found if own]
+        return [
+            samples.restored(storage.from_dataset(part).scaler)
+            for part in self.parts(stored)
+            if (samples := Samples.from_dataset(part)) is not None
+        ]
 
     def settings(self, parts: list[dict[str, Any]]) -> dict[str, Any]:
         if self.reduction is None:
