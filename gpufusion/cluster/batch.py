@@ -40,7 +40,8 @@ def _stamp(path: Path) -> dict[str, Any] | None:
 
 def run_lake(lake: Lake, output: Path, backend: str) -> dict[str, Any]:
     """Fit one lake and write its result. A second attempt goes on from the first's checkpoint."""
-    start, options = time.perf_counter(), dict[str, Any](backend=backend)
+    start = time.perf_counter()
+    options: dict[str, Any] = {"backend": backend}
     checkpoint = output.parent / _CHECKPOINTS / lake.name / f"{lake.key[:16]}.nc"
     if lake.job.model.name in FUSION_MODELS:
         options["checkpoint"] = checkpoint
@@ -121,16 +122,14 @@ def usual_values(lakes: Sequence[Iterable[Path]]) -> float:
 
     A file that several lakes are cut from is shared among them.
     """
-    files = {file for own in lakes for file in own}
+    files = {file for inputs in lakes for file in inputs}
     return sum(file.stat().st_size for file in files if file.exists()) / 4 / max(len(lakes), 1)
 
 
 def cause(error: Exception) -> str:
-    return (
-        str(error)
-        if isinstance(error, InputError | FitError)
-        else f"{type(error).__name__}: {error}"
-    )
+    if isinstance(error, InputError | FitError):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
 
 
 def _tidy(folder: Path, rows: list[dict[str, Any]]) -> None:
@@ -200,24 +199,23 @@ def batch(
     backend = cluster.backend(backend, usual_values([lakes[k].job.recipe.inputs for k in todo]))
     log.info("%d of %d lakes to run; the rest are unchanged.", len(todo), len(lakes))
 
-    def summarise() -> pd.DataFrame:
+    def write_summary() -> pd.DataFrame:
         table = pd.DataFrame(rows, columns=_COLUMNS).astype({"converged": "boolean"})
         write_table(table, folder / SUMMARY, overwrite=True)
         return table
 
     tasks = [(lakes[k], folder / f"{lakes[k].name}.nc", backend) for k in todo]
     with cluster.connect(len(tasks), backend) as connected:
-        summarise()
+        write_summary()
         outcomes = run_tasks(connected, run_lake, tasks, threads)
-        for task, value, error in Progress("Fitting", "lake[s]", len(tasks), progress).over(
-            outcomes
-        ):
+        counter = Progress("Fitting", "lake[s]", len(tasks), progress)
+        for task, value, error in counter.over(outcomes):
             row = rows[todo[task]]
             if error is None:
                 row |= {"status": "done", "file": tasks[task][1].name, **value}
             else:
                 row |= {"status": "failed", "message": cause(error)}
                 log.info("Lake %s failed: %s", row["lake"], row["message"])
-            summarise()
+            write_summary()
     _tidy(folder, rows)
-    return summarise()
+    return write_summary()

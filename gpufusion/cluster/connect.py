@@ -46,7 +46,8 @@ def _gpu_cluster(workers: int | None) -> Any:
             f"--gpus needs dask-cuda, which does not load ({error}). Install the cuda12 or cuda13 "
             "extra, or leave --gpus out."
         ) from error
-    if (workers or 0) > (devices := gpu.load_cuda().cupy.cuda.runtime.getDeviceCount()):
+    devices = gpu.load_cuda().cupy.cuda.runtime.getDeviceCount()
+    if workers is not None and workers > devices:
         raise InputError(
             f"--workers {workers} is more than this machine's GPUs, of which each worker needs its "
             f"own. Use at most {devices}, or leave it out."
@@ -78,9 +79,8 @@ class Cluster:
 
     def __post_init__(self) -> None:
         checks.at_most_one(client=self.client, scheduler=self.scheduler, workers=self.workers)
-        if self.workers == "auto":
-            object.__setattr__(self, "workers", None)
-        checks.require_whole(self, "workers", int(self.gpus))
+        if self.workers != "auto":
+            checks.require_whole(self, "workers", 1 if self.gpus else 0)
         checks.require_whole(self, "threads", 1)
         if self._scheduler_file and not self._scheduler_file.is_file():
             raise InputError(
@@ -99,22 +99,28 @@ class Cluster:
     def _is_local(self) -> bool:
         return self.client is None and self.scheduler is None
 
+    def check_backend(self, wanted: str) -> None:
+        """That it exists and suits ``gpus``, and that a local cluster has any GPU that it needs."""
+        checks.one_of("backend", wanted, BACKENDS)
+        if self.gpus and wanted == "numpy":
+            raise InputError("--gpus and --backend numpy contradict each other. Keep one.")
+        if self._is_local:
+            check_backend("cupy" if self.gpus else wanted)
+
     def backend(self, wanted: str, values: float | None = None) -> str:
         """The back end that tasks must ask for. ``values`` is the size of a usual one, if known.
 
         ``auto`` stays so where the tasks are to choose. No context is opened here, as it would
         take memory on the first GPU from that one's worker.
         """
-        checks.one_of("backend", wanted, BACKENDS)
-        if self.gpus and wanted == "numpy":
-            raise InputError("--gpus and --backend numpy contradict each other. Keep one.")
-        wanted = "cupy" if self.gpus else wanted
-        if self._is_local:
-            check_backend(wanted)
+        self.check_backend(wanted)
+        if self.gpus:
+            return "cupy"
         if wanted != "auto":
             return wanted
         if self._is_local:
             return "auto" if worth_a_gpu(values) else "numpy"
+        # This machine's GPU says nothing of the workers', so only the size can be judged here.
         return "numpy" if values is not None and values < GPU_VALUES else "auto"
 
     def _usual_workers(self, backend: str) -> int:
@@ -124,7 +130,7 @@ class Cluster:
     def _start(self, tasks: int, backend: str) -> Any:
         from distributed import LocalCluster
 
-        count = self.workers if isinstance(self.workers, int) else None
+        count = None if self.workers == "auto" else self.workers
         if self.gpus:
             return _gpu_cluster(count)
         workers = min(count or self._usual_workers(backend), tasks)

@@ -33,7 +33,7 @@ _READING = COMMON | {
     for prefix in ("", "response_", "covariate_")
     for key, option in PER_SOURCE.items()
 }
-_PATHS = (*PAIR, *SINGLE, *(key for key, own in _READING.items() if own.metavar == "FILE"))
+_PATHS = (*PAIR, *SINGLE, *(key for key, option in _READING.items() if option.metavar == "FILE"))
 # What each setting may be in TOML. The models check their own.
 _KINDS: dict[str, tuple[type, ...]] = {
     **{key: _ANY for entry in MODELS.values() for key in entry.settings},
@@ -106,9 +106,7 @@ def _describe_files(files: list[Path], content: Callable[[Path], str]) -> list[A
     return [(file.name, fact.st_size, fact.st_mtime_ns) for file, fact in facts.items()]
 
 
-def _lake(
-    name: str, defaults: dict[str, Any], own: Any, folder: Path, content: Callable[[Path], str]
-) -> Lake:
+def _check_name(name: str) -> None:
     # Many scripts write vowels and accents as marks, or need joiners, which are no letters.
     letters = "".join(
         k for k in name if unicodedata.category(k)[0] != "M" and k not in "\u200c\u200d"
@@ -119,16 +117,22 @@ def _lake(
         or len(name.encode()) > 240
     ):
         raise InputError("the name cannot be that of a file. Use letters, digits, spaces and -_.")
-    if not isinstance(own, dict):
+
+
+def _lake(
+    name: str, defaults: dict[str, Any], table: Any, folder: Path, content: Callable[[Path], str]
+) -> Lake:
+    _check_name(name)
+    if not isinstance(table, dict):
         raise InputError("it is not a table. Write [lakes.NAME], and its settings below that.")
-    own = _checked(own)
-    settings = defaults | own
-    if "seed" not in own and settings.get("seed", 0) >= 0:
+    table = _checked(table)
+    settings = defaults | table
+    if "seed" not in table and settings.get("seed", 0) >= 0:
         settings["seed"] = task_seed(settings.get("seed", 0), name)
 
     def locate(given: Any) -> Any:
         if isinstance(given, list):
-            return [locate(own) for own in given]
+            return [locate(path) for path in given]
         return given and _located(given.replace("{name}", name), folder)
 
     paths = {key: locate(settings.pop(key)) for key in _PATHS if key in settings}
@@ -177,14 +181,15 @@ def read_manifest(path: str | os.PathLike[str]) -> list[Lake]:
         raise InputError(f"{path}: this is not TOML in UTF-8 ({error}). Correct it.") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    lakes, mistakes, names, content = [], [], set(), cache(_content)
-    for name, own in entries:
+    content = cache(_content)  # lakes may share a file
+    lakes, mistakes, names = [], [], set()
+    for name, table in entries:
         try:
             # Some file systems ignore case, and how an accent is encoded.
             if (plain := unicodedata.normalize("NFC", name).casefold()) in names:
                 raise InputError("another lake has this name. Give each its own.")
             names.add(plain)
-            lakes.append(_lake(name, defaults, own, file.absolute().parent, content))
+            lakes.append(_lake(name, defaults, table, file.absolute().parent, content))
         except InputError as error:
             mistakes.append(f"\n  lake {name!r}: {error}")
     if mistakes:

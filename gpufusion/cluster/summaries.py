@@ -11,7 +11,7 @@ from gpufusion._errors import InputError, warn
 from gpufusion._load import load
 from gpufusion._progress import Progress
 from gpufusion.cluster.batch import SUMMARY, cause, read_summary, usual_values
-from gpufusion.cluster.connect import Workers, choose_cluster
+from gpufusion.cluster.connect import Cluster, Workers, choose_cluster
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.regions import RegionSource
 from gpufusion.summaries.answers import COLUMNS, NoRegionError, Question, announced
@@ -35,18 +35,47 @@ def _joined(
 ) -> tuple[pd.DataFrame, list[Note]]:
     tables = [table.assign(lake=lake) for lake, (table, _) in answers.items()]
     whole = pd.concat(tables, ignore_index=True)
-    bands = ["wavelength"] * ("wavelength" in whole)
+    bands = ["wavelength"] if "wavelength" in whole else []
     notes = [
         note._replace(text=f"{lake}: {note.text}")
-        for lake, (_, own) in answers.items()
-        for note in own
+        for lake, (_, lake_notes) in answers.items()
+        for note in lake_notes
     ]
-    if question.regions and (
-        empty := [name for name in question.regions.outlines if name not in set(whole["region"])]
-    ):
-        text = f"{question.regions.label}: these regions reach no lake, and have no rows"
-        notes.append(Note(f"{text}: {some_of(empty)}.", grave=True))
+    if question.regions:
+        reached = set(whole["region"])
+        if empty := [name for name in question.regions.outlines if name not in reached]:
+            text = f"{question.regions.label}: these regions reach no lake, and have no rows"
+            notes.append(Note(f"{text}: {some_of(empty)}.", grave=True))
     return whole[["lake", *COLUMNS[:2], *bands, *COLUMNS[2:]]], notes
+
+
+def _ask_lakes(
+    results: dict[str, Path | None],
+    question: Question,
+    cluster: Cluster,
+    backend: str,
+    progress: bool,
+) -> tuple[dict[str, tuple[pd.DataFrame, list[Note]]], dict[str, str]]:
+    """The lakes' answers, and why each other lake has none. Both are in the batch's order."""
+    files = {lake: file for lake, file in results.items() if file is not None}
+    lakes = list(files)
+    backend = cluster.backend(backend, usual_values([[file] for file in files.values()]))
+    tasks = [(file, question, backend) for file in files.values()]
+    with cluster.connect(len(tasks), backend) as connected:
+        running = run_tasks(connected, _answer, tasks, cluster.threads)
+        counter = Progress("Summarising", "lake[s]", len(tasks), progress)
+        outcomes = {lakes[outcome.task]: outcome for outcome in counter.over(running)}
+    answers, left_out = {}, {}
+    for lake in results:
+        if lake not in outcomes:
+            left_out[lake] = "It has no result."
+        elif (error := outcomes[lake].error) is None:
+            answers[lake] = outcomes[lake].value
+        elif isinstance(error, NoRegionError):
+            left_out[lake] = "No region reaches it."
+        else:
+            left_out[lake] = cause(error)
+    return answers, left_out
 
 
 def summarise(
@@ -86,38 +115,19 @@ def summarise(
         ['region', 'time', 'statistic', 'estimate', 'lower', 'upper']
     """
     question = Question.of(per, regions, threshold, region_field, region_layer, seed)
-    cluster, path = (
-        choose_cluster(client, scheduler, workers, threads, gpus),
-        Path(result).expanduser(),
-    )
+    cluster = choose_cluster(client, scheduler, workers, threads, gpus)
+    path = Path(result).expanduser()
     path = path.parent if path.name == SUMMARY else path
     if not path.is_dir():
         return announced(*load(path)._answer(question, cluster.backend(backend), progress))
 
     results, question = batch_results(path.absolute()), replace(question, among_lakes=True)
-    left_out = {lake: "It has no result." for lake, file in results.items() if file is None}
-    lakes, answers = [lake for lake in results if lake not in left_out], {}
-    backend = cluster.backend(backend, usual_values([[file] for file in results.values() if file]))
-    with cluster.connect(len(lakes), backend) as connected:
-        tasks = [(results[lake], question, backend) for lake in lakes]
-        outcomes = run_tasks(connected, _answer, tasks, threads)
-        for task, value, error in Progress("Summarising", "lake[s]", len(tasks), progress).over(
-            outcomes
-        ):
-            if error is None:
-                answers[lakes[task]] = value
-            else:
-                left_out[lakes[task]] = (
-                    "No region reaches it." if isinstance(error, NoRegionError) else cause(error)
-                )
-    left_out = {lake: left_out[lake] for lake in results if lake in left_out}
+    answers, left_out = _ask_lakes(results, question, cluster, backend, progress)
     if not answers:
         first = next((f" For {lake}: {text}" for lake, text in left_out.items()), "")
         raise InputError(f"{path}: none of its {len(results)} lakes can be summarised.{first}")
     for lake, text in left_out.items():
         warn(f"Lake {lake} is left out. {text}")
-    table = announced(
-        *_joined({lake: answers[lake] for lake in lakes if lake in answers}, question)
-    )
+    table = announced(*_joined(answers, question))
     table.attrs["left_out"] = left_out
     return table

@@ -40,6 +40,11 @@ def _outcome(task: int, get: Callable[..., Any], *arguments: Any) -> Outcome:
         return Outcome(task, error=error)
 
 
+def _is_dask(client: Any) -> bool:
+    """Told without importing distributed, which is slow."""
+    return hasattr(client, "scheduler_info")
+
+
 def _on_dask(
     client: Any, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], threads: int
 ) -> Iterator[Outcome]:
@@ -55,7 +60,8 @@ def _on_dask(
         future.release()
         return outcome
 
-    pending, killed = {submit(task): task for task in range(len(tasks))}, []
+    pending = {submit(task): task for task in range(len(tasks))}
+    killed = []
     try:
         for future in as_completed(list(pending), loop=client.loop):
             outcome = collect(pending.pop(future), future)
@@ -86,7 +92,7 @@ def run_tasks(
     """
     if client is None:
         yield from (_outcome(k, function, *task) for k, task in enumerate(tasks))
-    elif hasattr(client, "scheduler_info"):
+    elif _is_dask(client):
         yield from _on_dask(client, function, tasks, threads)
     else:
         pending: list[futures.Future] = [
@@ -97,7 +103,7 @@ def run_tasks(
 
 def share(client: Any, value: Any) -> Any:
     """Send a large argument to a Dask cluster once, for many tasks."""
-    if not hasattr(client, "scheduler_info"):
+    if not _is_dask(client):
         return value
     # Unlike scattered data, a task's result is made again if the worker that holds it dies.
     return client.submit(_same, value, pure=False)

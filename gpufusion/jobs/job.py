@@ -44,7 +44,8 @@ class Job:
         given = {name: value for name, value in settings.items() if value is not None}
         name = given.pop("model", "ssfpca" if SINGLE[0] in given else "nsd")
         checks.one_of("model", name, list(MODELS))
-        kind, roles = MODELS[name].model(), SINGLE if name in FILL_MODELS else PAIR
+        kind = MODELS[name].model()
+        roles = SINGLE if name in FILL_MODELS else PAIR
         if missing := [role for role in roles if role not in given]:
             raise InputError(f"--model {name} needs a {missing[0]}. Give its file, folder or glob.")
         recipe = Recipe.take(given, roles)
