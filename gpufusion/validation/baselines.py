@@ -15,15 +15,17 @@ from gpufusion.prepare.problem import Places, Problem
 
 # Entries of a distance matrix held at once.
 _PAIRS = 2**22
+# A distance at which a site has no weight beside any other.
+_FAR_KM = 1e12
 
 
 def _in_time(
     values: np.ndarray, days: np.ndarray, rows: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
     """Some rows interpolated in time. The lake's mean stands in for row -1 and for empty rows."""
-    own = interpolate_rows(values[rows], days, wanted)
+    interpolated = interpolate_rows(values[rows], days, wanted)
     lake = np.interp(wanted, days, np.nanmean(values, axis=0))
-    return np.where(np.isnan(own) | (rows[:, None] < 0), lake, own)
+    return np.where(np.isnan(interpolated) | (rows[:, None] < 0), lake, interpolated)
 
 
 def raw_covariate(problem: Problem, places: Places, days: np.ndarray) -> np.ndarray:
@@ -54,11 +56,12 @@ def inverse_distance(problem: Problem, places: Places, days: np.ndarray) -> np.n
     empty = np.isnan(values).all(axis=0)
     values[:, empty] = interpolate_rows(problem.response, problem.response_days, days[empty])
     sites, points = problem.geometry.to_km(problem.site_xy), problem.geometry.to_km(places.xy)
-    filled, seen, parts = np.nan_to_num(values), np.isfinite(values).astype(float), []
+    filled, seen = np.nan_to_num(values), np.isfinite(values).astype(float)
+    parts = []
     for chunk in np.array_split(points, len(points) * len(sites) // _PAIRS + 1):
         distance = cdist(chunk, sites)
         # A site's own series is the other baseline's business, and counts only if it is alone.
-        weights = np.where(distance > SAME_PLACE_KM, distance, 1e12) ** -2.0
+        weights = np.where(distance > SAME_PLACE_KM, distance, _FAR_KM) ** -2.0
         parts.append(weights @ filled / (weights @ seen))
     return np.concatenate(parts)
 
@@ -75,8 +78,8 @@ def _at_wavelength(values: np.ndarray, bands: np.ndarray, wavelength: float) -> 
     """Spectra (n, T, B) as (n, T), linear between each one's nearest bands with values."""
     rows = values.reshape(-1, len(bands))
     # Bands can lie less than 1 nm apart, and the interpolation counts in whole units.
-    found = interpolate_rows(rows, 1e3 * bands, np.array([1e3 * wavelength]))
-    return found.reshape(values.shape[:2])
+    interpolated = interpolate_rows(rows, 1e3 * bands, np.array([1e3 * wavelength]))
+    return interpolated.reshape(values.shape[:2])
 
 
 def predict_baseline(
@@ -85,12 +88,12 @@ def predict_baseline(
     """(n, T), or (n, T, L) for spectra, where each source is first taken to each wavelength."""
     if wavelengths is None:
         return BASELINES[name](problem, places, days)
-    found = []
+    by_band = []
     for wavelength in wavelengths:
         response, covariate = (
             _at_wavelength(getattr(problem, role), problem.bands(role), wavelength)
             for role in ("response", "covariate")
         )
         band = problem.with_values(response, np.isfinite(response) * 1.0, covariate)
-        found.append(BASELINES[name](band, places, days))
-    return np.stack(found, axis=2)
+        by_band.append(BASELINES[name](band, places, days))
+    return np.stack(by_band, axis=2)

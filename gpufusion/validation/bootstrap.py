@@ -31,19 +31,21 @@ def simulate_images(
 ) -> Images:
     """The statistics of new images with the same ``gaps``, drawn without going through pixels."""
     dates, size = gaps.score.shape
-    own = np.sqrt(p.variances) * rng.standard_normal((dates, len(p.variances))) @ p.patterns.T
+    coefficients = (
+        np.sqrt(p.variances) * rng.standard_normal((dates, len(p.variances))) @ p.patterns.T
+    )
     if p.dynamics is not None:
         states = [first]
         for push in rng.standard_normal((steps[-1], size)) @ _root(p.dynamics.innovation).T:
             states.append(p.dynamics.transition @ states[-1] + push)
-        own += np.array(states)[steps]
+        coefficients += np.array(states)[steps]
     # The noise has a part within the basis's span, and a chi-squared rest.
     values, vectors = np.linalg.eigh(gaps.gram)
     shown = values > 1e-11 * values.max()
     within = shown * rng.standard_normal(values.shape) * np.sqrt(p.noise)
     rest = 2 * p.noise * rng.gamma(np.maximum(gaps.count - shown.sum(axis=1), 0) / 2)
     score = (vectors @ (np.sqrt(shown * values) * within)[:, :, None])[:, :, 0]
-    return Images(gaps.gram, score, (within**2).sum(axis=1) + rest, gaps.count).less(-own)
+    return Images(gaps.gram, score, (within**2).sum(axis=1) + rest, gaps.count).less(-coefficients)
 
 
 def run_replicate(
@@ -52,9 +54,31 @@ def run_replicate(
     gaps, p, structure, first = model
     with single_threaded_blas():
         images = simulate_images(np.random.default_rng(seed), gaps, p, structure.steps, first)
-        found = estimate(get_backend(backend), images, p, structure).parameters
-    sign = np.where((found.patterns * p.patterns).sum(axis=0) < 0, -1.0, 1.0)
-    return found._replace(patterns=sign * found.patterns)
+        refitted = estimate(get_backend(backend), images, p, structure).parameters
+    sign = np.where((refitted.patterns * p.patterns).sum(axis=0) < 0, -1.0, 1.0)
+    return refitted._replace(patterns=sign * refitted.patterns)
+
+
+def _gaps(fit: FillFit) -> Images:
+    """The statistics of images that are zero wherever the fit used a value."""
+    series, fitted = fit._series, fit._fitted
+    with single_threaded_blas():
+        zeros = replace(series, values=np.where(series.seen, np.float32(0), np.nan))
+        values = zeros.on(to_days(fitted["fitted_time"]))
+        gaps = reduce_images(get_backend("numpy"), fitted.basis, series.points, values)
+    return gaps.weighted(fitted.details["weight"] * (fitted["count"] > 0))
+
+
+def _with_replicates(fitted: Fitted, refits: list[Any]) -> Fitted:
+    """With the `Parameters` of these ``refits`` in place of any earlier bootstrap's."""
+    data = fitted.data.drop_dims("replicate", errors="ignore")
+    for name in ("patterns", "variances", "noise"):
+        values = [getattr(p, name) for p in refits]
+        data[f"bootstrap_{name}"] = (("replicate", *data[name].dims), values)
+    if "transition" in data:
+        spread = np.std([p.dynamics.transition for p in refits], axis=0, ddof=1)
+        data["transition_error"] = (data["transition"].dims, spread)
+    return Fitted(data)
 
 
 def bootstrap(
@@ -97,26 +121,12 @@ def bootstrap(
     # A replicate works on the images' coefficients alone, however many pixels they have.
     fitted = fit._fitted
     backend = cluster.backend(backend, fitted["mean"].size * fitted.basis.size)
-    with single_threaded_blas():
-        # Only where the gaps lie matters.
-        seen = replace(fit._series, values=np.where(fit._series.seen, np.float32(0), np.nan))
-        values = seen.on(to_days(fitted["fitted_time"]))
-        gaps = reduce_images(get_backend("numpy"), fitted.basis, fit._series.points, values)
-    gaps = gaps.weighted(fitted.details["weight"] * (fitted["count"] > 0))
-    model = gaps, fitted.parameters, fitted.structure, fitted["dynamic"][0]
+    model = _gaps(fit), fitted.parameters, fitted.structure, fitted["dynamic"][0]
     with cluster.connect(replicates, backend) as connected:
         shared = share(connected, model)
         tasks = [(shared, task_seed(seed, k), backend) for k in range(replicates)]
         outcomes = run_tasks(connected, run_replicate, tasks, threads)
-        found = gather(Progress("Bootstrap", "fit[s]", replicates, progress).over(outcomes))
-    data = fitted.data.drop_dims("replicate", errors="ignore")
-    for name in ("patterns", "variances", "noise"):
-        data[f"bootstrap_{name}"] = (
-            ("replicate", *data[name].dims),
-            [getattr(p, name) for p in found],
-        )
-    if "transition" in data:
-        spread = np.std([p.dynamics.transition for p in found], axis=0, ddof=1)
-        data["transition_error"] = (data["transition"].dims, spread)
+        refits = gather(Progress("Bootstrap", "fit[s]", replicates, progress).over(outcomes))
+    fitted = _with_replicates(fitted, refits)
     settings = fit.settings | {"bootstrap": replicates}
-    return FillFit(fit._series, fit._days, fit._moments, Fitted(data), settings, fit._learned)
+    return FillFit(fit._series, fit._days, fit._moments, fitted, settings, fit._learned)

@@ -25,8 +25,9 @@ def pixel_and_image_means(series: ImageSeries) -> np.ndarray:
     shown = np.isfinite(series.values).any(axis=0)
     images = date_means(series.values[:, shown], shrinkage=1e-9)
     images = np.interp(series.days, series.days[shown], images)
-    left, count = np.nan_to_num(series.values - images), series.seen.sum(axis=1, keepdims=True)
-    return left.sum(axis=1, keepdims=True) / np.maximum(count, 1) + images
+    residuals = np.nan_to_num(series.values - images)
+    count = series.seen.sum(axis=1, keepdims=True)
+    return residuals.sum(axis=1, keepdims=True) / np.maximum(count, 1) + images
 
 
 def time_interpolation(series: ImageSeries) -> np.ndarray:
@@ -73,7 +74,8 @@ def run_cloud_fold(
 ) -> FoldResult:
     """Hide other images' clouds on these dates, and fill them by a model or a named baseline."""
     training, hidden = under_clouds(series, dates, index, sampling.seed)
-    start, observed = time.perf_counter(), Observed(series.values[hidden].astype(float))
+    start = time.perf_counter()
+    observed = Observed(series.values[hidden].astype(float))
     with single_threaded_blas():
         if isinstance(method, str):
             mean = FILL_BASELINES[method](training)[hidden]

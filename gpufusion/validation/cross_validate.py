@@ -4,10 +4,11 @@ import itertools
 import logging
 import os
 import warnings
+from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,13 @@ from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import Outcome, gather, run_tasks, share
 from gpufusion.fusion.base import FusionModel, make_sampling
 from gpufusion.gapfill.models import FillModel
+from gpufusion.gapfill.series import ImageSeries
 from gpufusion.io.lake_cells import LAKE_CELLS
 from gpufusion.io.read import Data
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.covariates import Covariates
+from gpufusion.prepare.problem import Problem
 from gpufusion.validation.baselines import BASELINES
 from gpufusion.validation.cloud_folds import (
     FILL_BASELINES,
@@ -32,8 +35,8 @@ from gpufusion.validation.cloud_folds import (
     run_cloud_fold,
     under_clouds,
 )
-from gpufusion.validation.folds import make_folds
-from gpufusion.validation.nested import NESTED, rmspe, tuned_results
+from gpufusion.validation.folds import Fold, make_folds
+from gpufusion.validation.nested import NESTED, tuned_results
 from gpufusion.validation.scores import overall
 from gpufusion.validation.tasks import FoldResult, run_fold, run_folds_together
 
@@ -87,7 +90,7 @@ def _rows(
     groups: list[tuple[dict[str, Any], pd.DataFrame]] = [({}, samples)]
     if "wavelength" in samples:
         groups = [({"wavelength": np.nan}, samples)]
-        groups += [({"wavelength": band}, own) for band, own in samples.groupby("wavelength")]
+        groups += [({"wavelength": band}, part) for band, part in samples.groupby("wavelength")]
     return [
         {
             "method": method if isinstance(method, str) else method.name,
@@ -132,45 +135,113 @@ def _as_seen(source: Any) -> Any:
     return source.assign_attrs({LAKE_CELLS: ""})
 
 
-@dataclass(frozen=True)
-class _Scorer:
-    """Makes and runs the folds of a `Problem`, or if ``filling``, of an `ImageSeries`."""
+def _read(models: list[Any], response: Data, covariate: Covariates | None) -> Problem | ImageSeries:
+    """The data that all these models are scored on."""
+    # Only `auto` reads all that the image model needs.
+    reader = min(models, key=lambda model: model.preset != "auto")
+    mixed = any(model.preset != reader.preset for model in models)
+    if isinstance(reader, FillModel):
+        return reader._read(_as_seen(response) if mixed else response)
+    problem = reader._align(response, _as_seen(covariate) if mixed else covariate)
+    for model in models:
+        model._check_sources(problem)
+    return problem
 
-    filling: bool
-    scheme: str
+
+def _bounds_notes(models: list[Any], data: Problem | ImageSeries) -> set[str]:
+    """What the models that cannot take the response's bounds have to say of them."""
+    if isinstance(data, ImageSeries) or data.side is None:
+        return set()
+    return {model._bounds_note(data) for model in models if not model._takes_bounds}
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Scorer(ABC):
+    """Makes ``count`` folds of some data, and runs methods on them."""
+
+    baselines: ClassVar[Mapping[str, object]]
+    task: ClassVar[Callable[..., FoldResult]]  # one method on one fold
+
     count: int
     sampling: Sampling
     backend: str
     threads: int
     progress: bool
 
+    @abstractmethod
     def folds(self, data: Any) -> list[Any]:
-        if self.filling:
-            return cloud_folds(data, self.count, self.sampling.seed)
-        return make_folds(data, self.scheme, self.count, self.sampling.seed)
+        """What each fold holds out."""
 
+    @abstractmethod
     def training(self, data: Any, fold: Any, index: int) -> Any:
-        if self.filling:
-            return under_clouds(data, fold, index, self.sampling.seed)[0]
-        return data.without(fold.hidden)
+        """The data that fold ``index`` leaves."""
+
+    def _outcomes(
+        self, client: Any, methods: Sequence[Any], data: Any, folds: list[Any]
+    ) -> Iterable[Outcome]:
+        shared = share(client, data)
+        tasks = [
+            (method, shared, fold, k, self.sampling, self.backend)
+            for method in methods
+            for k, fold in enumerate(folds)
+        ]
+        return run_tasks(client, self.task, tasks, self.threads)
 
     def results(
         self, client: Any, methods: Sequence[Any], data: Any, folds: list[Any]
     ) -> list[list[FoldResult]]:
         """By method and fold."""
-        outcomes: Iterable[Outcome]
-        if client is None and not self.filling and self.backend != "numpy":
-            device = get_backend(self.backend)
-            each = (run_folds_together(m, data, folds, self.sampling, device) for m in methods)
-            outcomes = itertools.starmap(Outcome, enumerate(itertools.chain(*each)))
-        else:
-            shared, run = share(client, data), run_cloud_fold if self.filling else run_fold
-            how = self.sampling, self.backend
-            tasks = [(m, shared, fold, k, *how) for m in methods for k, fold in enumerate(folds)]
-            outcomes = run_tasks(client, run, tasks, self.threads)
+        outcomes = self._outcomes(client, methods, data, folds)
         total = len(methods) * len(folds)
         done = gather(Progress("Scoring", "fold[s]", total, self.progress).over(outcomes))
         return [done[first : first + len(folds)] for first in range(0, total, len(folds))]
+
+
+class _FillScorer(_Scorer):
+    """Hides clouds in the images."""
+
+    baselines = FILL_BASELINES
+    task = staticmethod(run_cloud_fold)
+
+    def folds(self, data: ImageSeries) -> list[np.ndarray]:
+        return cloud_folds(data, self.count, self.sampling.seed)
+
+    def training(self, data: ImageSeries, fold: np.ndarray, index: int) -> ImageSeries:
+        return under_clouds(data, fold, index, self.sampling.seed)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FusionScorer(_Scorer):
+    """Hides responses, by a ``scheme``."""
+
+    baselines = BASELINES
+    task = staticmethod(run_fold)
+
+    scheme: str
+
+    def folds(self, data: Problem) -> list[Fold]:
+        return make_folds(data, self.scheme, self.count, self.sampling.seed)
+
+    def training(self, data: Problem, fold: Fold, index: int) -> Problem:
+        return data.without(fold.hidden)
+
+    def _outcomes(
+        self, client: Any, methods: Sequence[Any], data: Problem, folds: list[Fold]
+    ) -> Iterable[Outcome]:
+        if client is not None or self.backend == "numpy":
+            return super()._outcomes(client, methods, data, folds)
+        device = get_backend(self.backend)
+        results = itertools.chain.from_iterable(
+            run_folds_together(method, data, folds, self.sampling, device) for method in methods
+        )
+        return (Outcome(task, result) for task, result in enumerate(results))
+
+
+def _scorer(data: Problem | ImageSeries, scheme: str | None, **shared: Any) -> _Scorer:
+    """The kind that suits the ``data``. ``shared`` are the fields of every `_Scorer`."""
+    if isinstance(data, ImageSeries):
+        return _FillScorer(**shared)
+    return _FusionScorer(scheme=scheme or "spatial", **shared)
 
 
 def _inner_folds(scorer: _Scorer, training: Any) -> list[Any]:
@@ -180,6 +251,31 @@ def _inner_folds(scorer: _Scorer, training: Any) -> list[Any]:
         raise InputError(
             f"--nested has too little to tune on once a fold is left out. {error}"
         ) from error
+
+
+def _check_request(model: Model, covariate: Covariates | None, scheme: str | None) -> None:
+    """That the sources and the scheme are those of this kind of model."""
+    filling = isinstance(model, FillModel)
+    if filling == (covariate is not None):
+        wanted = "one source, and no covariate" if filling else "a response and a covariate"
+        raise InputError(f"--model {model.name} takes {wanted}. Give that, or another model.")
+    checks.one_of("scheme", scheme, (None, "clouds") if filling else (None, *SCHEMES))
+
+
+def _table(
+    models: list[Model], methods: list[Model | str], results: list[list[FoldResult]]
+) -> pd.DataFrame:
+    """The methods' rows, best first. The ``models`` are the first of the ``methods``."""
+    varied = _varied(models)
+    by_method = [
+        _rows(method, by_fold, varied) for method, by_fold in zip(methods, results, strict=True)
+    ]
+    table = pd.DataFrame([row for rows in by_method for row in rows])
+    order = ["wavelength", "rmspe"] if "wavelength" in table else ["rmspe"]
+    table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)
+    errors = pd.Series([rows[0]["rmspe"] for rows in by_method[: len(models)]])
+    table.attrs["best"] = models[int(errors.argmin())]
+    return table
 
 
 def cross_validate(
@@ -248,53 +344,36 @@ def cross_validate(
         )
     sampling = make_sampling(chains, warmup, draws, seed, progress=False)
     cluster = choose_cluster(client, scheduler, workers, threads, gpus)
-    cluster.backend(backend)
-    filling = isinstance(models[0], FillModel)
-    if filling == (covariate is not None):
-        wanted = "one source, and no covariate" if filling else "a response and a covariate"
-        raise InputError(f"--model {models[0].name} takes {wanted}. Give that, or another model.")
-    checks.one_of("scheme", scheme, (None, "clouds") if filling else (None, *SCHEMES))
-    # Only `auto` reads all that the image model needs.
-    reader = min(models, key=lambda one: one.preset != "auto")
-    if any(one.preset != reader.preset for one in models):
-        response, covariate = _as_seen(response) if filling else response, _as_seen(covariate)
-    problem: Any
-    if filling:
-        problem = reader._read(response)
-    else:
-        problem = reader._align(response, covariate)
-        for one in models:
-            one._check_sources(problem)
-        for note in {
-            m._bounds_note(problem)
-            for m in models
-            if not m._takes_bounds and problem.side is not None
-        }:
-            warn(note)
+    cluster.check_backend(backend)
+    _check_request(models[0], covariate, scheme)
+    data = _read(models, response, covariate)
+    for note in _bounds_notes(models, data):
+        warn(note)
 
-    backend = cluster.backend(backend, problem.values.size if filling else problem.size)
-    scorer = _Scorer(filling, scheme or "spatial", folds, sampling, backend, threads, progress)
-    methods: list[Model | str] = [*models, *(FILL_BASELINES if filling else BASELINES)]
-    splits, winners = scorer.folds(problem), list[int]()
+    backend = cluster.backend(backend, data.size if isinstance(data, Problem) else data.values.size)
+    scorer = _scorer(
+        data,
+        scheme,
+        count=folds,
+        sampling=sampling,
+        backend=backend,
+        threads=threads,
+        progress=progress,
+    )
+    methods: list[Model | str] = [*models, *scorer.baselines]
+    splits = scorer.folds(data)
     with cluster.connect(len(models) * len(splits), backend) as connected:
-        results = scorer.results(connected, methods, problem, splits)
+        results = scorer.results(connected, methods, data, splits)
         if nested:
             tuned, winners = tuned_results(
                 results,
-                lambda k: scorer.training(problem, splits[k], k),
-                lambda data: scorer.results(connected, models, data, _inner_folds(scorer, data)),
+                lambda k: scorer.training(data, splits[k], k),
+                lambda rest: scorer.results(connected, models, rest, _inner_folds(scorer, rest)),
             )
             methods, results = [*methods, NESTED], [*results, tuned]
-    rows, varied = [], _varied(models)
-    for method, own in zip(methods, results, strict=True):
-        rows.extend(_rows(method, own, varied))
-        if not isinstance(method, str):
-            _pass_on_warnings(method, own)
-    table = pd.DataFrame(rows)
-    order = ["wavelength", "rmspe"] if "wavelength" in table else ["rmspe"]
-    table = table.sort_values(order, kind="stable", na_position="first", ignore_index=True)
-    errors = [rmspe(own) for own in results[: len(models)]]
-    table.attrs["best"] = models[int(pd.Series(errors).argmin())]
+    for candidate, by_fold in zip(models, results[: len(models)], strict=True):
+        _pass_on_warnings(candidate, by_fold)
+    table = _table(models, methods, results)
     if nested:
         table.attrs["chosen"] = [models[k] for k in winners]
         for k, times in Counter(winners).most_common():

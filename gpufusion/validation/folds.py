@@ -25,14 +25,15 @@ class Fold(NamedTuple):
 def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fold]:
     """Folds that hide every response once. There are fewer than ``count`` if the data are few."""
     sites, dates = problem.response.shape[:2]
-    all_sites, all_dates, *every = (np.ones(size, dtype=bool) for size in problem.response.shape)
+    all_sites, all_dates = np.ones(sites, dtype=bool), np.ones(dates, dtype=bool)
+    all_bands = np.ones(problem.response.shape[2], dtype=bool) if problem.spectral else None
     if scheme == "band":
-        if not every or len(every[0]) < 3:
+        if all_bands is None or len(all_bands) < 3:
             raise InputError(
                 "--scheme band needs a response with three or more bands. Read them with a "
                 "pattern such as --response-var 'Rw*', or use another scheme."
             )
-        return [Fold(all_sites, all_dates, band) for band in np.diag(every[0])]
+        return [Fold(all_sites, all_dates, band) for band in np.diag(all_bands)]
     unit, size = ("date", dates) if scheme == "temporal" else ("site", sites)
     if size < 2:
         other = "spatial" if scheme == "temporal" else "temporal"
@@ -47,5 +48,5 @@ def make_folds(problem: Problem, scheme: str, count: int, seed: int) -> list[Fol
     else:
         group = np.random.default_rng(seed).permutation(size) % count
     if scheme == "temporal":
-        return [Fold(all_sites, group == k, *every) for k in range(count)]
-    return [Fold(group == k, all_dates, *every) for k in range(count)]
+        return [Fold(all_sites, group == k, all_bands) for k in range(count)]
+    return [Fold(group == k, all_dates, all_bands) for k in range(count)]

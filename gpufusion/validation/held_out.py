@@ -38,19 +38,23 @@ class HeldOut(NamedTuple):
 
 def _suspects(fit: Fit) -> np.ndarray:
     """Where the response of one variable is probably a gross error."""
-    found = np.zeros(fit._problem.count.shape, dtype=bool)
+    suspects = np.zeros(fit._problem.count.shape, dtype=bool)
     if (samples := Samples.from_dataset(fit._stored)) is not None:
-        found[fit._problem.count > 0] = samples.gross > SUSPECT
-    return found
+        suspects[fit._problem.count > 0] = samples.gross > SUSPECT
+    return suspects
 
 
 def _folds(problem: Problem, seed: int) -> list[Fold]:
     folds = make_folds(problem, "spatial", _FOLDS, seed)
-    return folds[: 1 if problem.observations > _MANY else None]
+    return folds[:1] if problem.observations > _MANY else folds
 
 
-def _by_algebra(fit: Fit, folds: list[Fold]) -> pd.DataFrame:
+def _by_algebra(fit: Fit, suspects: np.ndarray) -> pd.DataFrame:
+    """The scores of an exact fit, which can leave stations out without fitting again."""
     problem = fit._problem
+    # The fit holds the suspects too, and perhaps sites and dates that have nothing else. So the
+    # baselines' folds, which are made without them, may not have its shape.
+    folds = _folds(problem, fit.settings["seed"])
     predictor = fit._predictor(problem.response_days[:1], None, get_backend("numpy"))
     assert isinstance(predictor, ExactPredictor)
     with single_threaded_blas():
@@ -59,7 +63,7 @@ def _by_algebra(fit: Fit, folds: list[Fold]) -> pd.DataFrame:
         problem.sites.take(slice(1))._replace(site=np.array([-1]))
     )
     seen = problem.count > 0
-    hidden = np.any([fold.hidden for fold in folds], axis=0) & ~_suspects(fit)
+    hidden = np.any([fold.hidden for fold in folds], axis=0) & ~suspects
     predicted = Predictive(mean, variance + noise.item(), noise.item(), 0, (tails,))
     observed = observed_within(problem.response, problem.side)
     return sample_scores(observed.take(seen & hidden), predicted.take(hidden[seen]))
@@ -67,7 +71,8 @@ def _by_algebra(fit: Fit, folds: list[Fold]) -> pd.DataFrame:
 
 def _model(fit: Fit, sites: int) -> FusionModel:
     """With the settings that the fit resolved, for a fold of so many ``sites``."""
-    entry = MODELS[(settings := fit.settings)["model"]]
+    settings = fit.settings
+    entry = MODELS[settings["model"]]
     given = {name: settings[name] for name in entry.settings if name in settings}
     if isinstance(given.get("knots"), int) and given["knots"] >= sites:
         given["knots"] = "all"
@@ -83,38 +88,36 @@ def _reuse_images(fit: Fit) -> None:
         raise InputError("This fit is of an older gpufusion's default model. Use gpufusion cv.")
     if not problem.spectral:
         regressors = (term.regressor for term in storage.from_dataset(fit._stored).terms)
-        models = next(own.models for own in regressors if isinstance(own, Parts))
+        models = next(regressor.models for regressor in regressors if isinstance(regressor, Parts))
         problem.once(CHANNELS, lambda: list(models))
 
 
 def held_out(fit: Fit) -> HeldOut:
     """Raises `InputError` if there is but one station, or the model cannot be fitted again."""
-    settings, suspects = fit.settings, _suspects(fit)
+    seed, suspects = fit.settings["seed"], _suspects(fit)
     problem = fit._problem.without(suspects)
-    folds = _folds(problem, settings["seed"])
-    sampling, refitted = (
-        Sampling(chains=2, seed=settings["seed"]),
-        problem.spectral or not fit._exact,
-    )
-
+    folds = _folds(problem, seed)
+    refitted = problem.spectral or not fit._exact
     if refitted:
         _reuse_images(fit)
 
     def scored(method: FusionModel | str) -> pd.DataFrame:
-        each = (run_fold(method, problem, own, k, sampling, "numpy") for k, own in enumerate(folds))
-        return pd.concat([result.samples for result in each])
+        sampling = Sampling(chains=2, seed=seed)
+        results = (
+            run_fold(method, problem, fold, k, sampling, "numpy") for k, fold in enumerate(folds)
+        )
+        return pd.concat([result.samples for result in results])
 
     with collected_warnings():
-        fewest = min(int((~fold.sites).sum()) for fold in folds)
-        own = (
-            scored(_model(fit, fewest))
-            if refitted
-            else _by_algebra(fit, _folds(fit._problem, settings["seed"]))
-        )
-        samples = {"this model": own} | {name: scored(name) for name in BASELINES}
+        if refitted:
+            fewest_sites = min(int((~fold.sites).sum()) for fold in folds)
+            of_model = scored(_model(fit, fewest_sites))
+        else:
+            of_model = _by_algebra(fit, suspects)
+        samples = {"this model": of_model} | {name: scored(name) for name in BASELINES}
     return HeldOut(
-        {name: overall(part) for name, part in samples.items()},
-        len(own),
-        refitted,
-        int(suspects.sum()),
+        scores={name: overall(part) for name, part in samples.items()},
+        values=len(of_model),
+        refitted=refitted,
+        suspects=int(suspects.sum()),
     )

@@ -18,7 +18,7 @@ Data = TypeVar("Data")
 NESTED = "nested tuning"
 
 
-def rmspe(results: Sequence[FoldResult]) -> float:
+def _rmspe(results: Sequence[FoldResult]) -> float:
     return float(overall(pd.concat([result.samples for result in results]))["rmspe"])
 
 
@@ -37,8 +37,8 @@ def tuned_results(
     results, winners = [], []
     for k in range(len(outer[0])):
         inner = score(training(k))
-        winners.append(int(np.argmin([rmspe(own) for own in inner])))
-        seconds = sum(result.seconds for own in inner for result in own)
+        winners.append(int(np.argmin([_rmspe(by_fold) for by_fold in inner])))
+        seconds = sum(result.seconds for by_fold in inner for result in by_fold)
         chosen = outer[winners[-1]][k]
         results.append(chosen._replace(seconds=chosen.seconds + seconds))
     return results, winners

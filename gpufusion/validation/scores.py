@@ -18,6 +18,8 @@ _PAIRS = 2**21
 # Gauss-Legendre points for a tail's integral, which ends this many of the widest sds out.
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 _FARTHEST = 6.0
+# Below this many sds, a normal density and its tail are zero in double precision.
+_LEAST_Z = -40.0
 
 
 class Observed(NamedTuple):
@@ -41,10 +43,10 @@ def observed_within(values: np.ndarray, side: np.ndarray | None) -> Observed:
         return Observed(values)
     limits = []
     for sign in (-1, 1):
-        own = pd.DataFrame(np.where(side == sign, values, np.nan))
+        bounds = pd.DataFrame(np.where(side == sign, values, np.nan))
         # The site's own if it has any, and else the lake's.
-        lake = own.median().ffill().bfill().to_numpy()
-        near = own.ffill(axis=1).bfill(axis=1).to_numpy()
+        lake = bounds.median().ffill().bfill().to_numpy()
+        near = bounds.ffill(axis=1).bfill(axis=1).to_numpy()
         near = np.where(np.isnan(near), lake, near)
         limits.append(np.where(sign * (near - values) >= 0, near, sign * np.inf))
     return Observed(values, side, *limits)
@@ -52,26 +54,29 @@ def observed_within(values: np.ndarray, side: np.ndarray | None) -> Observed:
 
 def _mean_excess(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The mean of ``max(X, 0)`` for a normal X."""
-    z = np.clip(mean / sd, -40.0, None)
+    z = np.clip(mean / sd, _LEAST_Z, None)
     return sd * (z * ndtr(z) + np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi))
 
 
 def _squared_tail(limit: np.ndarray, shares: np.ndarray, sds: np.ndarray) -> np.ndarray:
     """The integral of F(x)^2 below ``limit`` (N,), for mixtures (N, J) about zero."""
-    narrow, found = sds.min(axis=1, keepdims=True), np.zeros(len(limit))
+    narrow = sds.min(axis=1, keepdims=True)
     # Even steps in asinh(x) follow both the narrow parts and the wide.
     first = np.arcsinh(-_FARTHEST * sds.max(axis=1, keepdims=True) / narrow)
     half = np.maximum(np.arcsinh(limit[:, None] / narrow) - first, 0.0) / 2
+    integral = np.zeros(len(limit))
     for point, weight in zip(_POINTS, _WEIGHTS, strict=True):
         angle = first + half * (1 + point)
         below = (shares * ndtr(narrow * np.sinh(angle) / sds)).sum(axis=1)
-        found += weight * below**2 * (half * narrow * np.cosh(angle))[:, 0]
-    return found
+        integral += weight * below**2 * (half * narrow * np.cosh(angle))[:, 0]
+    return integral
 
 
 def _scores(observed: Observed, predictive: Predictive) -> dict[str, np.ndarray]:
     shares, sds = predictive.mixture()
-    values, low, high = (np.asarray(x - predictive.mean) for x in (observed[0], *observed[2:]))
+    values, low, high = (
+        np.asarray(x - predictive.mean) for x in (observed.values, observed.low, observed.high)
+    )
 
     def mixed(parts: np.ndarray) -> np.ndarray:
         return np.asarray((shares * parts).sum(axis=1))
@@ -90,11 +95,11 @@ def _scores(observed: Observed, predictive: Predictive) -> dict[str, np.ndarray]
     # A bound is covered with the probability that the true value beyond it is.
     below = mixed(ndtr(values[:, None] / sds))
     beyond = np.maximum(np.where(np.asarray(observed.side) < 0, below, 1 - below), 1e-300)
-    found = {"error": error, "crps": crps, "width": 2 * predictive.half_width()}
+    scores = {"error": error, "crps": crps, "width": 2 * predictive.half_width()}
     for name, level in (("coverage", 0.95), ("coverage_50", 0.5)):
         inside = np.clip(beyond - (1 - level) / 2, 0.0, level) / beyond
-        found[name] = np.where(observed.side, inside, np.abs(below - 0.5) <= level / 2)
-    return found
+        scores[name] = np.where(observed.side, inside, np.abs(below - 0.5) <= level / 2)
+    return scores
 
 
 def sample_scores(observed: Observed, predicted: Predictive | np.ndarray) -> pd.DataFrame:
@@ -105,16 +110,16 @@ def sample_scores(observed: Observed, predicted: Predictive | np.ndarray) -> pd.
         return pd.DataFrame({"error": error, "crps": np.abs(error), **lacking})
     count, parts = len(observed.values), max(len(tails.shares) for tails in predicted.tails)
     runs = np.array_split(np.arange(count), count * parts**2 // _PAIRS + 1)
-    found = [pd.DataFrame(_scores(observed.take(run), predicted.take(run))) for run in runs]
-    return pd.concat(found, ignore_index=True)
+    tables = [pd.DataFrame(_scores(observed.take(run), predicted.take(run))) for run in runs]
+    return pd.concat(tables, ignore_index=True)
 
 
 def overall(samples: pd.DataFrame) -> dict[str, float]:
     """RMSPE, bias, the 95% interval's coverage and mean width, and CRPS."""
     error = samples["error"].to_numpy()
-    found = {"rmspe": np.sqrt(np.mean(error**2)), "bias": error.mean()}
-    found |= {name: samples[name].to_numpy().mean() for name in ("coverage", "width", "crps")}
-    return {name: float(value) for name, value in found.items()}
+    means = {"rmspe": np.sqrt(np.mean(error**2)), "bias": error.mean()}
+    means |= {name: samples[name].to_numpy().mean() for name in ("coverage", "width", "crps")}
+    return {name: float(value) for name, value in means.items()}
 
 
 def score(observed: np.ndarray, mean: np.ndarray, sd: np.ndarray | None) -> dict[str, float]:

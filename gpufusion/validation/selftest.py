@@ -26,6 +26,8 @@ from gpufusion.simulate.fields import months
 
 # In predictive standard deviations. The stored draws are single precision.
 TOLERANCE = 1e-4
+# In standard errors. A sound stream all but never strays so far.
+_STREAM_TOLERANCE = 5.0
 
 Sources = tuple[xr.DataArray, Any]
 
@@ -37,7 +39,7 @@ def _stations() -> Sources:
 
 def _spectra() -> Sources:
     """Any smooth function of the values will do for bands."""
-    (response, covariate) = _stations()
+    response, covariate = _stations()
     bands = xr.DataArray([400.0, 480, 560, 640], dims="wavelength")
     powers = (bands / 640).assign_coords(wavelength=bands)
     return response ** powers[:3], covariate[:, 8:16] ** powers[1:]
@@ -49,7 +51,7 @@ def _two_sensors() -> Sources:
 
 
 def _untidy() -> Sources:
-    """The same, with bounds on both sides and a slip."""
+    """Two sensors, and a response with bounds on both sides and a slip."""
     response, covariates = _two_sensors()
     low, high = np.nanquantile(response, [0.2, 0.9])
     side = (response.values > high).astype(np.int8) - (response.values < low)
@@ -157,7 +159,8 @@ def _results(
         when = problem.days[::5], problem.wavelengths
         mean, variance = fit._predictive(problem.pixels, *when, side)[:2]
         # For the same reason, both sides draw from one fit.
-        predictor = (first := first or fit)._predictor(*when, side)
+        first = first or fit
+        predictor = first._predictor(*when, side)
         if isinstance(predictor, JointPredictor):
             yield mean, variance, next(predictor.draws(problem.pixels, seed()))
         else:
@@ -166,7 +169,7 @@ def _results(
 
 def compare_with_numpy(backend: Backend) -> Iterator[tuple[str, float, float]]:
     """Each check's name, error and limit. Fits get the same random numbers on both sides."""
-    yield "random streams", _stream_error(backend), 5.0
+    yield "random streams", _stream_error(backend), _STREAM_TOLERANCE
     twin = copy.copy(backend)
     twin.random = lambda seed: _UploadedStream(backend, seed)  # type: ignore[method-assign]
     twin.normals = partial(_uploaded_normals, backend)  # type: ignore[method-assign]

@@ -95,14 +95,14 @@ def test_baselines_on_a_case_worked_by_hand():
     problem = gf.NSD()._align(rows.assign(v=response), rows.assign(v=(response - 1) / 2))
     training = problem.without(np.outer([False, True, False], [False, True, False]))
     place, day = training.sites.take(np.array([1])), problem.response_days[1:2]
-    found = {name: method(training, place, day).item() for name, method in BASELINES.items()}
+    predicted = {name: method(training, place, day).item() for name, method in BASELINES.items()}
     expected = {
         "raw covariate": 1.5,
         "linear calibration": 4,
         "inverse distance": (3 + 8 / 4) / 1.25,
         "time interpolation": 3,
     }
-    assert found == pytest.approx(expected)
+    assert predicted == pytest.approx(expected)
 
 
 def test_a_grid_search_ends_in_the_best_model_on_any_executor():
