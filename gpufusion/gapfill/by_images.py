@@ -21,6 +21,9 @@ from gpufusion.prepare.images import Images
 
 Moments = tuple[np.ndarray, np.ndarray]
 
+# Relative variances that differ by no more than this count as equal.
+_SAME_VARIANCE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Learned(Stored):
@@ -43,7 +46,8 @@ class _Variable:
 
     def predictive(self, pixels: np.ndarray, days: np.ndarray, lake: np.ndarray) -> Predictive:
         """(n, L), given the fit's ``lake`` on these days."""
-        model, (mean, variance) = self.fit.model, self.fit.predictive(pixels, days, lake)
+        model = self.fit.model
+        mean, variance = self.fit.predictive(pixels, days, lake)
         factors = self._calibration.factors(self._features, pixels, days, variance)
         noise = model.scaler.scale**2 * model.noise(pixels)
         return Predictive(mean, factors * variance, factors * noise)
@@ -55,11 +59,12 @@ class _Variable:
         arrays: np.ndarray = np.empty((3, *size), backend.working_type(size[0] * size[1]))
         mean, variance, shared = arrays
         for rows in fit.runs(len(days), len(pixels)):
-            found = self.predictive(own := pixels[rows], days, lake)
-            pixel = fit.pixel_parts(own, days).variance
-            share = pixel / (pixel + fit.lake_variance(own, days, lake, pixel))
-            mean[rows], variance[rows] = found.mean, share * found.noise_free_variance
-            shared[rows] = np.sqrt((1 - share) * found.noise_free_variance)
+            run = pixels[rows]
+            predicted = self.predictive(run, days, lake)
+            pixel = fit.pixel_parts(run, days).variance
+            share = pixel / (pixel + fit.lake_variance(run, days, lake, pixel))
+            mean[rows], variance[rows] = predicted.mean, share * predicted.noise_free_variance
+            shared[rows] = np.sqrt((1 - share) * predicted.noise_free_variance)
         errors = PixelErrors(fit, pixels, days, variance, backend)
         common, normals = lake_errors(fit, days, backend), backend.normals(seed)
         sd = backend.to_device(shared)
@@ -82,8 +87,8 @@ def _variables(images: Images, components: Components | None) -> Iterator[Images
         # A spectrum that lacks some bands gives a less certain score.
         stated = 1 / np.where(weights > 0, weights, 1.0)
         stated = stated if images.stated is None else stated * images.stated
-        own = replace(images, values=scores, stated=stated if np.ptp(stated) > 1e-3 else None)
-        yield own.without_blanks()
+        uneven = np.ptp(stated) > _SAME_VARIANCE
+        yield replace(images, values=scores, stated=stated if uneven else None).without_blanks()
 
 
 class ImageFill:
@@ -97,21 +102,22 @@ class ImageFill:
     def learn(cls, images: Images, remembers: bool, seed: int, backend: Backend) -> "ImageFill":
         components = Components.fit(images.values, images.km) if images.values.ndim == 3 else None
         variables, calibrations = [], []
-        for own in _variables(images, components):
-            model = ImageModel.learn(own, remembers)
-            calibrations.append(calibrate(model, ladder := model.ladder(), own, seed, backend))
-            fit = ImageFit.given(model, ladder, own, backend)
-            variables.append(_Variable(fit, calibrations[-1], own))
-        models = tuple(own.fit.model for own in variables)
+        for series in _variables(images, components):
+            model = ImageModel.learn(series, remembers)
+            ladder = model.ladder()
+            calibrations.append(calibrate(model, ladder, series, seed, backend))
+            fit = ImageFit.given(model, ladder, series, backend)
+            variables.append(_Variable(fit, calibrations[-1], series))
+        models = tuple(variable.fit.model for variable in variables)
         return cls(Learned(models, tuple(calibrations), components), variables)
 
     @classmethod
     def given(cls, learned: Learned, images: Images, backend: Backend) -> "ImageFill":
-        each = _variables(images, learned.spectra)
+        by_variable = _variables(images, learned.spectra)
         variables = [
-            _Variable(ImageFit.given(model, model.ladder(), own, backend), calibration, own)
-            for model, calibration, own in zip(
-                learned.models, learned.calibrations, each, strict=True
+            _Variable(ImageFit.given(model, model.ladder(), series, backend), calibration, series)
+            for model, calibration, series in zip(
+                learned.models, learned.calibrations, by_variable, strict=True
             )
         ]
         return cls(learned, variables)
@@ -133,12 +139,12 @@ class ImageFill:
 
     def predictor(self, days: np.ndarray) -> Callable[[np.ndarray], Predictive]:
         """What gives the distribution of new values at some pixels on these days."""
-        lakes = [own.fit.lake(days) for own in self._variables]
+        lakes = [variable.fit.lake(days) for variable in self._variables]
 
         def at(pixels: np.ndarray) -> Predictive:
-            each = zip(self._variables, lakes, strict=True)
-            found = [own.predictive(pixels, days, lake)[:3] for own, lake in each]
-            mean, variance, noise = map(list, zip(*found, strict=True))
+            pairs = zip(self._variables, lakes, strict=True)
+            moments = [variable.predictive(pixels, days, lake)[:3] for variable, lake in pairs]
+            mean, variance, noise = map(list, zip(*moments, strict=True))
             return Predictive(self._values(mean), self._variances(variance), self._variances(noise))
 
         return at
@@ -146,10 +152,8 @@ class ImageFill:
     def moments(self, days: np.ndarray) -> Moments:
         """The mean and variance of a new value at every pixel, in single precision."""
         fit, at = self._variables[0].fit, self.predictor(days)
-        pixels, bands = (
-            np.arange(len(fit.daily)),
-            self._components.mean.shape if self._components else (),
-        )
+        pixels = np.arange(len(fit.daily))
+        bands = self._components.mean.shape if self._components else ()
         mean, variance = (np.empty((len(pixels), len(days), *bands), np.float32) for _ in range(2))
         for rows in fit.runs(mean[0].size):
             mean[rows], variance[rows] = at(pixels[rows])[:2]
@@ -160,8 +164,8 @@ class ImageFill:
     ) -> Iterator[np.ndarray]:
         """Joint draws of the values without the sensor's noise, without end."""
         seeds = seed.spawn(len(self._variables))
-        each = [
-            own.draws(pixels, days, k, backend)
-            for own, k in zip(self._variables, seeds, strict=True)
+        streams = [
+            variable.draws(pixels, days, child, backend)
+            for variable, child in zip(self._variables, seeds, strict=True)
         ]
-        return (self._values(list(scores)) for scores in zip(*each, strict=True))
+        return (self._values(list(scores)) for scores in zip(*streams, strict=True))

@@ -26,7 +26,8 @@ def _backward_steps(
 
     That is the backward pass of Carter and Kohn (1994), less its means.
     """
-    (transition, innovation, covariance), found = dynamics, []
+    transition, innovation, covariance = dynamics
+    passes = []
     seen = dict(zip(steps.tolist(), information, strict=True))
     for step in range(int(steps[-1]) + 1):
         if step in seen:
@@ -36,9 +37,9 @@ def _backward_steps(
         gain = np.linalg.solve(ahead, moved).T * (step < steps[-1])
         # As a sum of squares, which rounding cannot make negative.
         kept = np.eye(len(gain)) - gain @ transition
-        found.append((gain, lower_root(kept @ covariance @ kept.T + gain @ innovation @ gain.T)))
+        passes.append((gain, lower_root(kept @ covariance @ kept.T + gain @ innovation @ gain.T)))
         covariance = ahead
-    return found[::-1]
+    return passes[::-1]
 
 
 class PatternFill:
@@ -48,9 +49,11 @@ class PatternFill:
         values, p = self._scaler.standardise(series.on(self._days)), fitted.parameters
         images = reduce_images(backend, fitted.basis, self._points, values).less(fitted["mean"])
         self._images = Images(*map(backend.to_device, images))
-        found = posterior(backend, self._images, p, fitted["steps"])
-        own, self._covariance = map(backend.to_host, coefficients(backend, found, p.patterns))
-        self._mean = fitted["mean"] + own
+        smoothed = posterior(backend, self._images, p, fitted["steps"])
+        departure, self._covariance = map(
+            backend.to_host, coefficients(backend, smoothed, p.patterns)
+        )
+        self._mean = fitted["mean"] + departure
 
     def _nearest(self, days: np.ndarray) -> np.ndarray:
         return np.searchsorted((self._days[1:] + self._days[:-1]) / 2, days)
@@ -78,14 +81,18 @@ class PatternFill:
         """Joint draws (n, L) of the images without their noise, without end."""
         fitted, p, rng = self._fitted, self._fitted.parameters, np.random.default_rng(seed)
         scores, basis = integrate_scores(self._backend, self._images, p), fitted.basis
-        back, half, information = map(self._backend.to_host, (*scores[:2], scores.information))
+        back, half, information = map(
+            self._backend.to_host, (scores.back, scores.half, scores.information)
+        )
         passes = _backward_steps(p.dynamics, information, fitted["steps"]) if p.dynamics else []
+        # Without dynamics, every date takes the one error of beta, which is zero.
+        steps = fitted["steps"] if passes else np.zeros_like(fitted["steps"])
         splines, dates = basis.splines(self._points[pixels]), self._nearest(days)
         while True:
             errors = [np.zeros(basis.size)]
             for gain, root in passes:
                 errors.append(gain @ errors[-1] + root @ rng.standard_normal(basis.size))
-            beta = np.array(errors[::-1])[fitted["steps"] * bool(passes)]
+            beta = np.array(errors[::-1])[steps]
             alpha = back @ (rng.standard_normal((*half.shape[:2], 1)) - half @ beta[:, :, None])
             drawn = self._mean + beta + alpha[:, :, 0] @ p.patterns.T
             yield self._scaler.restore(splines @ (basis.mixing @ drawn[dates].T))

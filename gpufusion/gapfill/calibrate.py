@@ -31,6 +31,11 @@ _FEWEST_ERRORS, _MOST_ERRORS = 100, 200_000
 _SPREAD_DATES = 3
 # The slopes are shrunk to zero as if by this many more errors.
 _RIDGE = 30.0
+# The features are clipped to these quantiles, so that the regression is never taken far afield.
+_FEATURE_RANGE = (0.001, 0.999)
+# Steps of the regression, and the most that one wild error may pull in each.
+_SCORING_STEPS, _MOST_PULL = 20, 10.0
+_COVERAGE = 0.95  # that of `Z95`
 
 
 class Features:
@@ -64,51 +69,64 @@ class Calibration(Stored):
         self, features: Features, pixels: np.ndarray, days: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
         """What multiplies the pixels' ``variance`` (n, L): one, where the images have a value."""
-        images, found = features.images, np.ones(variance.shape)
+        images, factors = features.images, np.ones(variance.shape)
         rows, dates = np.nonzero(np.isnan(on_days(images.values[pixels], images.days, days)))
-        own = features.at(pixels[rows], days[dates], variance[rows, dates]).clip(*self.limits)
-        found[rows, dates] = np.exp(2 * (self.constant + own @ self.slopes))
-        return found
+        in_gaps = features.at(pixels[rows], days[dates], variance[rows, dates]).clip(*self.limits)
+        factors[rows, dates] = np.exp(2 * (self.constant + in_gaps @ self.slopes))
+        return factors
 
 
 def _regress(errors: np.ndarray, features: np.ndarray, groups: np.ndarray) -> Calibration:
-    """From absolute errors (N,) in the model's sds. Each group is an image, or a strip of one."""
+    """From absolute errors (N,) in the model's sds. Each group is an image, or a strip of one.
+
+        log E[error] = intercept + features @ slopes
+
+    The intercept then gives way to the constant under which the intervals cover.
+    """
     # A group's errors go together. So each group counts once, and the scale is known only as well
     # as that many values would tell it.
     _, group, size = np.unique(groups, return_inverse=True, return_counts=True)
     weight = size.mean() / size[group]
-    allowance = stdtrit(max(len(size) - 1, 4), 0.975) / Z95**2
-    limits = np.quantile(features, [0.001, 0.999], axis=0)
+    allowance = stdtrit(max(len(size) - 1, 4), (1 + _COVERAGE) / 2) / Z95**2
+    limits = np.quantile(features, _FEATURE_RANGE, axis=0)
     features = features.clip(*limits)
     design = np.column_stack([np.ones(len(errors)), features - features.mean(axis=0)])
-    ridge, found = np.diag([0.0] + [_RIDGE] * features.shape[1]), np.zeros(design.shape[1])
-    found[0] = np.log(errors.mean() + 1e-9)
+    ridge = np.diag([0.0] + [_RIDGE] * features.shape[1])
+    coefficients = np.zeros(design.shape[1])
+    coefficients[0] = np.log(errors.mean() + 1e-9)
     # Fisher scoring for a Gamma regression with a log link.
-    for _ in range(20):
-        pull = design.T @ (weight * np.minimum(errors * np.exp(-design @ found) - 1, 10.0))
-        found += np.linalg.solve(design.T * weight @ design + ridge, pull - ridge @ found)
-    left = errors * np.exp(-features @ found[1:])
-    quantile = np.quantile(left, 0.95, weights=weight, method="inverted_cdf")
-    return Calibration(found[1:], limits, float(np.log(allowance * quantile + 1e-9)))
+    for _ in range(_SCORING_STEPS):
+        pull = design.T @ (
+            weight * np.minimum(errors * np.exp(-design @ coefficients) - 1, _MOST_PULL)
+        )
+        coefficients += np.linalg.solve(
+            design.T * weight @ design + ridge, pull - ridge @ coefficients
+        )
+    scaled = errors * np.exp(-features @ coefficients[1:])
+    quantile = np.quantile(scaled, _COVERAGE, weights=weight, method="inverted_cdf")
+    return Calibration(coefficients[1:], limits, float(np.log(allowance * quantile + 1e-9)))
 
 
 def _trial(
     model: ImageModel, ladder: Ladder, images: Images, hidden: np.ndarray, backend: Backend
 ) -> tuple[np.ndarray, ...]:
     """The errors, features and groups of a fill with the ``hidden`` values (n, T) left out."""
-    every, (n, count) = hidden.sum() // _MOST_ERRORS + 1, hidden.shape
+    n, count = hidden.shape
+    every = hidden.sum() // _MOST_ERRORS + 1
     rows, dates = (index[::every] for index in np.nonzero(hidden))
     rest = replace(images, values=np.where(hidden, np.nan, images.values)).without_blanks()
     if count < _FEWEST_DATES and model.roughness.any():
         # The hidden values would otherwise have shown how rough their own pixels are.
-        ladder = (model := model.with_roughness_of(rest)).ladder()
-    fit, found = ImageFit.given(model, ladder, rest, backend), []
+        model = model.with_roughness_of(rest)
+        ladder = model.ladder()
+    fit = ImageFit.given(model, ladder, rest, backend)
     lake = fit.lake(images.days)
+    by_run = []
     for run in fit.runs():
-        own = slice(*np.searchsorted(rows, [run.start, run.stop]))
+        within = slice(*np.searchsorted(rows, [run.start, run.stop]))
         moments = fit.predictive(run, images.days, lake)
-        found.append([moment[rows[own] - run.start, dates[own]] for moment in moments])
-    mean, variance = map(np.concatenate, zip(*found, strict=True))
+        by_run.append([moment[rows[within] - run.start, dates[within]] for moment in moments])
+    mean, variance = map(np.concatenate, zip(*by_run, strict=True))
     errors = np.abs(mean - images.values[rows, dates]) / np.sqrt(variance)
     strips = max(_GROUPS // count, 1)
     groups = dates * strips + rows * strips // n
@@ -119,17 +137,22 @@ def calibrate(
     model: ImageModel, ladder: Ladder, images: Images, seed: int, backend: Backend
 ) -> Calibration:
     """Hide clouds in the ``images``, fill them, and learn what gives 95% coverage."""
-    rng, (n, count), found = np.random.default_rng(seed), images.values.shape, []
-    if count > (most := max(_ONE_TRIAL // n, _FEWEST_DATES)):
-        images = images.on_dates(slice(first := rng.integers(count - most + 1), first + most))
+    rng = np.random.default_rng(seed)
+    n, count = images.values.shape
+    most = max(_ONE_TRIAL // n, _FEWEST_DATES)
+    if count > most:
+        first = rng.integers(count - most + 1)
+        images = images.on_dates(slice(first, first + most))
     seen, dates = np.isfinite(images.values), np.arange(len(images.days))
     wanted = min(-(-_TRIAL_IMAGES * _PARTS // len(dates)), _ALL_TRIALS // seen.size)
     parts = min(_PARTS, len(dates))
+    trials = []
     for k in range(int(np.clip(wanted, 1, 2 * parts))):
-        dates = dates if k % parts else rng.permutation(dates)
+        if k % parts == 0:
+            dates = rng.permutation(dates)
         hidden = borrowed_clouds(seen, dates[k % parts :: parts], rng)
         if 0 < hidden.sum() < seen.sum():
-            found.append(_trial(model, ladder, images, hidden, backend))
-    if sum(len(errors) for errors, *_ in found) < _FEWEST_ERRORS:
+            trials.append(_trial(model, ladder, images, hidden, backend))
+    if sum(len(errors) for errors, *_ in trials) < _FEWEST_ERRORS:
         return Calibration(np.zeros(4), np.zeros((2, 4)), 0.0)
-    return _regress(*map(np.concatenate, zip(*found, strict=True)))
+    return _regress(*map(np.concatenate, zip(*trials, strict=True)))

@@ -16,6 +16,8 @@ from gpufusion.gapfill.smoother import Dynamics, Parameters, Posterior, coeffici
 
 # The least variance of anything, in standard units.
 FLOOR = 1e-8
+# That of a pattern's scores. It is not zero, as EM would never move such a pattern again.
+_LEAST_EIGENVALUE = 1e-4 * FLOOR
 
 
 class Structure(NamedTuple):
@@ -52,7 +54,13 @@ def tied(values: np.ndarray, groups: np.ndarray | None) -> np.ndarray:
 
 
 def _update_dynamics(old: Dynamics, sums: np.ndarray, structure: Structure) -> Dynamics:
-    (before, lagged, after), groups, transition = sums, structure.groups, old.transition
+    """M, and the innovations' covariance Q, from the ``sums`` in `States.steps`.
+
+    M = lagged before^-1, or the best of the structure's kind
+    Q = (after - M lagged' - lagged M' + M before M') / the number of steps
+    """
+    before, lagged, after = sums
+    groups, transition = structure.groups, old.transition
     if structure.transition == "full":
         transition = np.linalg.solve(before, lagged.T).T
     elif structure.transition == "diagonal" and groups is not None:
@@ -74,17 +82,26 @@ def _update_dynamics(old: Dynamics, sums: np.ndarray, structure: Structure) -> D
 def orthonormal(root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvectors (K, P) and eigenvalues of ``root @ root.T``."""
     vectors, values, _ = np.linalg.svd(root, full_matrices=False)
-    return vectors, np.maximum(values**2, 1e-4 * FLOOR)
+    return vectors, np.maximum(values**2, _LEAST_EIGENVALUE)
 
 
 def _update_patterns(
-    backend: Backend, images: Images, p: Parameters, found: Posterior
+    backend: Backend, images: Images, p: Parameters, smoothed: Posterior
 ) -> Parameters:
-    (dates, size), count, beta = images.score.shape, len(p.variances), found.states.mean
-    second = found.score_covariance + found.scores[:, :, None] * found.scores[:, None]
+    """Theta a column at a time, then the noise, then the scores' variances.
+
+    With each image's ``gram`` G and ``score`` s, and summed over the images, column k solves
+
+        sum over q of E[alpha_k alpha_q] G theta_q = E[alpha_k] s - G E[alpha_k beta]
+    """
+    dates, size = images.score.shape
+    count, beta = len(p.variances), smoothed.states.mean
+    second = smoothed.score_covariance + smoothed.scores[:, :, None] * smoothed.scores[:, None]
     # alpha and beta are dependent given the data, so their cross moment enters.
-    with_beta = found.cross + found.scores[:, :, None] * beta[:, None]
-    linear = backend.to_host(found.scores.T @ images.score - (with_beta @ images.gram).sum(axis=0))
+    with_beta = smoothed.cross + smoothed.scores[:, :, None] * beta[:, None]
+    linear = backend.to_host(
+        smoothed.scores.T @ images.score - (with_beta @ images.gram).sum(axis=0)
+    )
     grams = second.reshape(dates, -1).T @ images.gram.reshape(dates, -1)
     grams, patterns = backend.to_host(grams).reshape(count, count, size, size), p.patterns.copy()
     for k in np.flatnonzero(p.variances):
@@ -92,7 +109,7 @@ def _update_patterns(
         # The ridge damps the step in directions that no image informs, and keeps it uphill.
         ridge = (1e-10 * grams[k, k].trace() + 1e-300) * np.eye(size)
         patterns[:, k] += np.linalg.solve(grams[k, k] + ridge, pull)
-    mean, covariance = coefficients(backend, found, patterns)
+    mean, covariance = coefficients(backend, smoothed, patterns)
     squares = images.less(mean).squares.sum() + (images.gram * covariance).sum()
     noise = max(float(backend.to_host(squares / images.count.sum())), FLOOR)
     if not p.variances.any():
@@ -105,23 +122,23 @@ def _update_patterns(
 
 def estimate(backend: Backend, images: Images, p: Parameters, structure: Structure) -> Result:
     """Iterate from ``p``, on host ``images`` whose mean has been taken away."""
-    images, steps, history = Images(*map(backend.to_device, images)), structure.steps, []
+    images, steps = Images(*map(backend.to_device, images)), structure.steps
     least = structure.tolerance * structure.parameters(*p.patterns.shape)
-    for _ in Progress("Finding patterns", "iteration[s]", None, structure.progress).over(
-        itertools.count()
-    ):
-        found = posterior(backend, images, p, steps)
-        history.append(float(backend.to_host(found.log_likelihood)))
+    counter = Progress("Finding patterns", "iteration[s]", None, structure.progress)
+    history = []
+    for _ in counter.over(itertools.count()):
+        smoothed = posterior(backend, images, p, steps)
+        history.append(float(backend.to_host(smoothed.log_likelihood)))
         if not np.isfinite(history[-1]):
             raise FitError("EM lost numerical precision. Use fewer basis functions or components.")
         converged = len(history) > 2 and history[-1] - history[-3] < 2 * least
         if converged or len(history) > structure.iterations:
             break
         if p.dynamics is not None:
-            sums = backend.to_host(found.states.steps)
+            sums = backend.to_host(smoothed.states.steps)
             p = p._replace(dynamics=_update_dynamics(p.dynamics, sums, structure))
             # With few parameters in the dynamics, a second cycle is not worth its cost.
             if structure.groups is None:
-                found = posterior(backend, images, p, steps)
-        p = _update_patterns(backend, images, p, found)
-    return Result(p, found, history, converged)
+                smoothed = posterior(backend, images, p, steps)
+        p = _update_patterns(backend, images, p, smoothed)
+    return Result(p, smoothed, history, converged)

@@ -18,7 +18,7 @@ from gpufusion.bases.image import ImageBasis, grid_shape
 from gpufusion.gapfill import select
 from gpufusion.gapfill.by_images import ImageFill, Moments, leading_component
 from gpufusion.gapfill.em import Structure
-from gpufusion.gapfill.filler import SHORT, Filler
+from gpufusion.gapfill.filler import SHORT, TREATMENTS, Filler
 from gpufusion.gapfill.patterns import Fitted
 from gpufusion.gapfill.result import FillFit
 from gpufusion.gapfill.series import ImageSeries
@@ -38,11 +38,32 @@ _AUTO_TOLERANCE, _AUTO_ITERATIONS = 0.03, 100
 _PUBLISHED_COVERAGE = 0.1
 # Patterns need this many images.
 _FEWEST_IMAGES = 3
+# The centre and the scale are taken from about this many values.
+_SAMPLE = 2**22
+
+
+def _check_filter_memory(steps: int, functions: int, backend: Backend) -> None:
+    size = 8 * 12 * steps * functions**2  # a dozen matrices of doubles for each step
+    check = partial(require_memory, size, "The filter", "Lower --n-basis, or use --time-means.")
+    check()
+    if (device := backend.device_memory()) is not None:
+        check(device, "GPU memory")
+
+
+def _restored(moments: Moments, scaler: Scaler) -> Moments:
+    """In the data's units. It works in place, as these may be most of the memory."""
+    estimates, variances = moments
+    estimates *= scaler.scale
+    estimates += scaler.centre
+    variances *= scaler.scale**2
+    return estimates, variances
 
 
 @dataclass(frozen=True, kw_only=True)
 class FillModel(checks.Description):
     """A frozen description of a model. `fit` returns a new object."""
+
+    _remembers: ClassVar[bool] = False  # whether an image tells of the next
 
     transform: str = "none"
     preset: str = "auto"
@@ -87,16 +108,20 @@ class FillModel(checks.Description):
         groups = (
             None if transition == "full" else np.ceil(np.log2(np.arange(size) + 1) / 2).astype(int)
         )
-        return Structure(steps, transition, groups, _AUTO_ITERATIONS, _AUTO_TOLERANCE)
+        return Structure(
+            steps, transition, groups, iterations=_AUTO_ITERATIONS, tolerance=_AUTO_TOLERANCE
+        )
 
     def _without_sparse_images(self, series: ImageSeries) -> tuple[ImageSeries, float]:
-        """With those blank that are too sparse to filter, and the threshold."""
-        count, filtered = series.seen.sum(axis=0), self._transition(0) is not None
-        usual = _PUBLISHED_COVERAGE if self.preset == "published" and filtered else 0.0
+        """The series with the images that are too sparse to filter blank, and the threshold."""
+        usual = _PUBLISHED_COVERAGE if self.preset == "published" and self._remembers else 0.0
         least = usual if self.min_coverage is None else self.min_coverage
         if not (sparse := series.sparse_images(least)).any():
             return series, least
-        if (count > 0).sum() - sparse.sum() < (fewest := min((count > 0).sum(), _FEWEST_IMAGES)):
+        count = series.seen.sum(axis=0)
+        shown = np.count_nonzero(count)
+        fewest = min(shown, _FEWEST_IMAGES)
+        if shown - sparse.sum() < fewest:
             raise InputError(
                 f"Fewer than {fewest} images show {least:.0%} of the lake. Lower --min-coverage."
             )
@@ -130,18 +155,21 @@ class FillModel(checks.Description):
         backend: Backend,
         progress: bool,
     ) -> Filler:
-        steps, auto = regular_steps(days), self.preset == "auto"
+        steps = regular_steps(days)
         shape = self._shape(points, values, steps[-1] + 1)
-        size = 8 * 12 * (steps[-1] + 1) * (shape[0] * shape[1]) ** 2
-        check = partial(require_memory, size, "The filter", "Lower --n-basis, or use --time-means.")
-        check()
-        if (device := backend.device_memory()) is not None:
-            check(device, "GPU memory")
-        basis = ImageBasis.build(points, shape, by_roughness=auto)
+        _check_filter_memory(steps[-1] + 1, shape[0] * shape[1], backend)
+        basis = ImageBasis.build(points, shape, by_roughness=self.preset == "auto")
         structure = self._structure(steps, basis.size, int(np.isfinite(values).any(axis=0).sum()))
-        choice = self.n_components, self.criterion, self.variance_share
         return Filler(
-            backend, auto, basis, structure._replace(progress=progress), points, days, *choice
+            backend=backend,
+            treatment=TREATMENTS[self.preset],
+            basis=basis,
+            structure=structure._replace(progress=progress),
+            points=points,
+            days=days,
+            n_components=self.n_components,
+            criterion=self.criterion,
+            variance_share=self.variance_share,
         )
 
     def _patterns(
@@ -150,23 +178,19 @@ class FillModel(checks.Description):
         """The FPCA on ``days``, the settings that it resolved, and under ``published`` its fill."""
         if series.wavelengths is not None:
             series = replace(series, values=leading_component(series.images()), wavelengths=None)
-        scaler = Scaler.fit(series.values[:: series.values.size // 2**22 + 1])
-        filler = self._filler(
-            values := scaler.standardise(series.on(days)), series.points, days, backend, progress
-        )
-        found = filler.fit(values)
-        settings = {"n_basis": filler.basis.size, "splines": list(filler.basis.shape)}
-        settings |= {"n_components": len(found.result.parameters.variances)}
-        fitted = Fitted.of(filler, found, (scaler.centre, scaler.scale))
-        resolved = settings | {"transition": filler.structure.transition}
-        if filler.auto:
-            return fitted, resolved, None
-        estimates, variances = filler.fill(found)
-        # In place, as these may be most of the memory.
-        estimates *= scaler.scale
-        estimates += scaler.centre
-        variances *= scaler.scale**2
-        return fitted, resolved, (estimates, variances)
+        scaler = Scaler.fit(series.values[:: series.values.size // _SAMPLE + 1])
+        values = scaler.standardise(series.on(days))
+        filler = self._filler(values, series.points, days, backend, progress)
+        fpca = filler.fit(values)
+        resolved = {
+            "n_basis": filler.basis.size,
+            "splines": list(filler.basis.shape),
+            "n_components": len(fpca.result.parameters.variances),
+            "transition": filler.structure.transition,
+        }
+        fitted = Fitted.of(filler, fpca, (scaler.centre, scaler.scale))
+        moments = _restored(filler.fill(fpca), scaler) if self.preset == "published" else None
+        return fitted, resolved, moments
 
     def _fit(
         self,
@@ -177,20 +201,21 @@ class FillModel(checks.Description):
         progress: bool = False,
     ) -> FillFit:
         self._check_series(series)
-        (used, least), wanted = self._without_sparse_images(series), series.wanted_days(at)
+        used, least = self._without_sparse_images(series)
+        wanted = series.wanted_days(at)
         settings = {"model": self.name, **asdict(self), "min_coverage": least}
-        days, fitted, moments, learned = np.union1d(series.days, wanted), None, None, None
+        days = np.union1d(series.days, wanted)
+        fitted = moments = learned = None
         if used.shown >= _FEWEST_IMAGES:
             fitted, resolved, moments = self._patterns(used, days, backend, progress)
             settings |= resolved
         if moments is None:
             with stage("Filling the clouds"):
-                fill = ImageFill.learn(
-                    used.images(), self._transition(0) is not None, seed, backend
-                )
+                fill = ImageFill.learn(used.images(), self._remembers, seed, backend)
                 moments, learned = fill.moments(wanted), fill.learned
         elif len(wanted) < len(days):
-            moments = moments[0][:, np.isin(days, wanted)], moments[1][:, np.isin(days, wanted)]
+            kept = np.isin(days, wanted)
+            moments = moments[0][:, kept], moments[1][:, kept]
         settings |= {"seed": seed, "backend": backend.name}
         return FillFit(series, wanted, moments, fitted, settings, learned)
 
@@ -285,6 +310,7 @@ class SSFPCA(FillModel):
     """
 
     name: ClassVar[str] = "ssfpca"
+    _remembers: ClassVar[bool] = True
 
     transition: str | None = None
 

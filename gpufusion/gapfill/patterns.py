@@ -8,11 +8,13 @@ import xarray as xr
 
 from gpufusion.bases.image import ImageBasis
 from gpufusion.gapfill.em import Structure
-from gpufusion.gapfill.filler import Filler, Found
+from gpufusion.gapfill.filler import Decomposition, Filler
 from gpufusion.gapfill.smoother import Dynamics, Parameters
 from gpufusion.prepare.dates import to_times
 
 _SQUARE = ("function", "other_function")
+# The fields of a `Structure` that are no arrays.
+_STRUCTURE_DETAILS = ("transition", "iterations", "tolerance")
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,10 @@ class Fitted:
     data: xr.Dataset
 
     @classmethod
-    def of(cls, filler: Filler, found: Found, units: tuple[float, float]) -> "Fitted":
+    def of(cls, filler: Filler, fpca: Decomposition, units: tuple[float, float]) -> "Fitted":
         """``units`` are the centre and the scale that the data were standardised by."""
         backend, basis, structure = filler.backend, filler.basis, filler.structure
-        offset, images, mean, result = found
+        offset, images, mean, result = fpca
         p, posterior = result.parameters, result.posterior
         dynamic, scores = backend.to_host(posterior.states.mean), backend.to_host(posterior.scores)
         if p.dynamics is None:
@@ -56,7 +58,7 @@ class Fitted:
             arrays |= {name: (_SQUARE, values) for name, values in p.dynamics._asdict().items()}
         if structure.groups is not None:
             arrays["groups"] = ("function", structure.groups)
-        details = {k: getattr(structure, k) for k in ("transition", "iterations", "tolerance")}
+        details = {k: getattr(structure, k) for k in _STRUCTURE_DETAILS}
         details |= {"shape": basis.shape, "units": units, "converged": result.converged}
         details |= {"weight": filler.weight}
         return cls(
@@ -88,7 +90,7 @@ class Fitted:
     @property
     def structure(self) -> Structure:
         groups = self["groups"] if "groups" in self.data else None
-        rest = {k: self.details[k] for k in ("transition", "iterations", "tolerance")}
+        rest = {k: self.details[k] for k in _STRUCTURE_DETAILS}
         return Structure(self["steps"], groups=groups, **rest)
 
     def shares(self) -> tuple[np.ndarray, float]:
@@ -102,13 +104,14 @@ class Fitted:
 
         They are in the data's units, with eigenimages of unit sum of squares as in the papers.
         """
-        (centre, scale), basis, root = self.details["units"], self.basis, np.sqrt(len(points))
+        centre, scale = self.details["units"]
+        basis, root = self.basis, np.sqrt(len(points))
         shares, dynamic_share = self.shares()
         by_score, image = ("time", "component"), ("component", "pixel")
         mean = basis.evaluate(points, self["mean"][self["count"] > 0].mean(axis=0)[None])[:, 0]
         mean += self["offset"]
         constant = self["count"].sum() * np.log(scale)
-        found = {
+        quantities = {
             "mean": (("pixel",), centre + scale * mean, "mean image"),
             "eigenimage": (
                 image,
@@ -135,30 +138,34 @@ class Fitted:
             ),
         }
         if "transition" in self.data:
-            found["dynamic_share"] = (
+            quantities["dynamic_share"] = (
                 (),
                 dynamic_share,
                 "dynamic component's share of that variance",
             )
-            found["transition"] = (_SQUARE, self["transition"], "transition matrix")
-        if "bootstrap_variances" not in self.data:
-            return found
+            quantities["transition"] = (_SQUARE, self["transition"], "transition matrix")
+        if "bootstrap_variances" in self.data:
+            for name, errors in self._standard_errors(points).items():
+                dims, _, title = quantities[name]
+                quantities[f"{name}_se"] = (
+                    dims,
+                    errors,
+                    f"bootstrap standard error of the {title}",
+                )
+        return quantities
+
+    def _standard_errors(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """From the bootstrap, under the names and in the units of `summary`."""
+        scale, root = self.details["units"][1], np.sqrt(len(points))
+        images = [self._image_error(points, k) for k in range(len(self["variances"]))]
         errors = {
             "eigenvalue": (scale * root) ** 2 * self["bootstrap_variances"].std(axis=0, ddof=1),
             "noise_variance": scale**2 * self["bootstrap_noise"].std(ddof=1),
-            "eigenimage": np.stack([self._image_error(points, k) for k in range(len(shares))])
-            / root,
+            "eigenimage": np.stack(images) / root,
         }
         if "transition" in self.data:
             errors["transition"] = self["transition_error"]
-        return found | {
-            f"{name}_se": (
-                found[name][0],
-                values,
-                f"bootstrap standard error of the {found[name][2]}",
-            )
-            for name, values in errors.items()
-        }
+        return errors
 
     def _image_error(self, points: np.ndarray, component: int) -> np.ndarray:
         draws = self["bootstrap_patterns"][:, :, component]

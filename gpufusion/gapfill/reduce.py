@@ -13,7 +13,10 @@ _RUN = 2**20
 
 
 class Images(NamedTuple):
-    """All that T images say about their K coefficients."""
+    """All that T images say about their K coefficients.
+
+    For an image's values y, and the basis Phi at their pixels: Phi'Phi, Phi'y, y'y and how many.
+    """
 
     gram: Array  # (T, K, K)
     score: Array  # (T, K)
@@ -21,7 +24,7 @@ class Images(NamedTuple):
     count: Array  # (T,)
 
     def less(self, mean: Array) -> "Images":
-        """The same after taking away the images with coefficients ``mean`` (T or 1, K)."""
+        """The statistics of these images, less those with coefficients ``mean`` (T or 1, K)."""
         score = self.score - (self.gram @ mean[:, :, None])[:, :, 0]
         squares = self.squares - (mean * (score + self.score)).sum(axis=1)
         return Images(self.gram, score, squares, self.count)
@@ -55,13 +58,13 @@ def reduce_images(
     score = np.zeros((size, dates))
     totals = np.zeros((2, dates))
     for rows, index, splines in _runs(basis, points, dates):
-        own = values[rows].astype(float)
-        seen = np.isfinite(own)
-        own[~seen] = 0.0
+        known = values[rows].astype(float)
+        seen = np.isfinite(known)
+        known[~seen] = 0.0
         products = backend.to_device(_pairs(splines)).T @ backend.to_device(seen.astype(float))
         gram[np.ix_(index, index)] += backend.to_host(products).reshape(len(index), len(index), -1)
-        score[index] += splines.T @ own
-        totals += np.einsum("nt,nt->t", own, own), seen.sum(axis=0)
+        score[index] += splines.T @ known
+        totals += np.einsum("nt,nt->t", known, known), seen.sum(axis=0)
     gram = basis.mixing.T @ np.ascontiguousarray(gram.transpose(2, 0, 1)) @ basis.mixing
     return Images(gram, score.T @ basis.mixing, *totals)
 

@@ -22,11 +22,14 @@ def basis_by_criterion(points: np.ndarray, values: np.ndarray, criterion: str) -
     """The grid of splines that best represents each image by itself, as the paper chooses it."""
     rows = np.random.default_rng(0).permutation(len(points))[:_MOST_PIXELS]
     sizes = [size for size in _SIZES if size <= len(points) / 2] or [1]
-    scores, own, values = {}, points[rows], values[rows]
+    sample, values = points[rows], values[rows]
+    scores = {}
     for shape in dict.fromkeys(grid_shape(points, size) for size in sizes):
-        images = reduce_images(get_backend("numpy"), ImageBasis.build(own, shape), own, values)
+        images = reduce_images(
+            get_backend("numpy"), ImageBasis.build(sample, shape), sample, values
+        )
         spectrum, vectors = np.linalg.eigh(images.gram)
-        shown, count = spectrum > 1e-9 * len(own), images.count.sum()
+        shown, count = spectrum > 1e-9 * len(sample), images.count.sum()
         fitted = ((images.score[:, None] @ vectors)[:, 0] ** 2)[shown] / spectrum[shown]
         noise, used = max((images.squares.sum() - fitted.sum()) / count, FLOOR), shown.sum()
         # Sparse images can be fitted exactly, so the small-sample correction matters.
@@ -41,7 +44,8 @@ def components_by_criterion(
     """Add components until two more have not improved the criterion."""
     results, scores = [], []
     for count in range(1, most + 1):
-        results.append(result := fit(count))
+        result = fit(count)
+        results.append(result)
         free = structure.parameters(*result.parameters.patterns.shape)
         scores.append(_penalty(criterion, dates) * free - 2 * result.log_likelihoods[-1])
         if np.argmin(scores) < len(scores) - 2:

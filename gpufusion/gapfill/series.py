@@ -53,18 +53,18 @@ class ImageSeries:
         if imaged:
             source.warn_of_empty_places()
         return cls(
-            source.values,
-            source.days,
-            source.xy,
-            source.cell,
-            with_mapping(source.layout),
-            geometry,
-            source.attrs,
-            tuple(input_files(data)),
-            source.wavelengths,
-            source.label,
-            source.detours(geometry) if imaged else None,
-            source.stated,
+            values=source.values,
+            days=source.days,
+            xy=source.xy,
+            cell=source.cell,
+            layout=with_mapping(source.layout),
+            geometry=geometry,
+            attrs=source.attrs,
+            files=tuple(input_files(data)),
+            wavelengths=source.wavelengths,
+            label=source.label,
+            detours=source.detours(geometry) if imaged else None,
+            stated=source.stated,
         )
 
     @property
@@ -140,13 +140,13 @@ class ImageSeries:
         values, xy, cell = (groups["inputs"][name] for name in ("source", "pixel_xy", "pixel_cell"))
         days, geometry = to_days(values["source_time"].values), Geometry(xy.attrs["units"])
         return cls(
-            values.values,
-            days,
-            xy.values,
-            cell.values,
-            groups["layout"],
-            geometry,
-            dict(values.attrs),
+            values=values.values,
+            days=days,
+            xy=xy.values,
+            cell=cell.values,
+            layout=groups["layout"],
+            geometry=geometry,
+            attrs=dict(values.attrs),
             wavelengths=values["source_wavelength"].values if values.ndim == 3 else None,
             stated=groups["inputs"]["stated"].values if "stated" in groups["inputs"] else None,
         )

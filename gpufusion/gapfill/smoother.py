@@ -65,10 +65,18 @@ def _constant(backend: Backend, information: Array, linear: Array) -> States:
 def _smooth(
     backend: Backend, information: Array, linear: Array, dynamics: Dynamics, steps: np.ndarray
 ) -> States:
-    """``steps`` (T,) is each image's place in a regular series, whose other places are blank."""
+    """``steps`` (T,) is each image's place in a regular series, whose other places are blank.
+
+    With an image's ``information`` J and ``linear`` term h, the mean a and covariance A that the
+    past predicts become m and C. The pass back then gives the smoothed s and S.
+
+        C = (A^-1 + J)^-1,  m = a + C (h - J a),  next a = M m,  next A = M C M' + Cov(u)
+        G = C M' (next A)^-1,  s = m + G (next s - next a),  S = C + G (next S - next A) G'
+    """
     xp, image = backend.xp, {step: t for t, step in enumerate(steps.tolist())}
     transition, innovation, covariance = map(backend.to_device, dynamics)
-    mean, passed, diagonals, terms = xp.zeros((len(transition),)), [], [], []
+    mean = xp.zeros((len(transition),))
+    passed, diagonals, terms = [], [], []
     for step in range(int(steps[-1]) + 1):
         root = backend.inverse_cholesky(covariance)
         predicted = (mean, covariance, root.T @ root)
@@ -87,11 +95,11 @@ def _smooth(
     means, covariances, lagged = [mean], [covariance], xp.zeros(covariance.shape)
     for step in range(len(passed) - 2, -1, -1):
         (ahead, spread, precision, *_) = passed[step + 1]
-        (*_, own, own_covariance, moved) = passed[step]
+        (*_, filtered, filtered_covariance, moved) = passed[step]
         gain = precision @ moved
         lagged += covariance @ gain
-        mean = own + (mean - ahead) @ gain
-        covariance = own_covariance + gain.T @ (covariance - spread) @ gain
+        mean = filtered + (mean - ahead) @ gain
+        covariance = filtered_covariance + gain.T @ (covariance - spread) @ gain
         means.append(mean)
         covariances.append(covariance)
     del passed
@@ -110,11 +118,11 @@ def _smooth(
 
 
 class Scores(NamedTuple):
-    """Each image's, given beta: ``alpha = back (own - half beta + standard normal values)``."""
+    """Each image's, given beta: ``alpha = back (whitened - half beta + z)``, for z ~ N(0, I)."""
 
     back: Array  # (T, P, P)
     half: Array  # (T, P, K)
-    own: Array  # (T, P, 1)
+    whitened: Array  # (T, P, 1)
     log_determinant: Array
     # What is then left of the image's likelihood for beta.
     information: Array  # (T, K, K)
@@ -127,16 +135,18 @@ def integrate_scores(backend: Backend, images: Images, p: Parameters) -> Scores:
     # In units of each score's sd, so that a variance near zero does no harm.
     coupling = loadings.T @ gram
     root = backend.inverse_cholesky(coupling @ loadings + xp.eye(len(p.variances)))
-    half, own = root @ coupling, root @ (score @ loadings)[:, :, None]
+    half, whitened = root @ coupling, root @ (score @ loadings)[:, :, None]
     information = gram - _transposed(half) @ half
-    linear = score - (_transposed(half) @ own)[:, :, 0]
+    linear = score - (_transposed(half) @ whitened)[:, :, 0]
     back = backend.to_device(np.sqrt(p.variances))[:, None] * _transposed(root)
-    return Scores(back, half, own, _log_determinant(backend, root), information, linear)
+    return Scores(back, half, whitened, _log_determinant(backend, root), information, linear)
 
 
 def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray) -> Posterior:
     """``images`` are on the device."""
-    back, half, own, log_determinant, information, linear = integrate_scores(backend, images, p)
+    back, half, whitened, log_determinant, information, linear = integrate_scores(
+        backend, images, p
+    )
     if p.dynamics is None:
         states = _constant(backend, information, linear)
     else:
@@ -144,18 +154,20 @@ def posterior(backend: Backend, images: Images, p: Parameters, steps: np.ndarray
 
     gain = back @ half
     cross = -(gain @ states.covariance)
-    scores = (back @ own - gain @ states.mean[:, :, None])[:, :, 0]
+    scores = (back @ whitened - gain @ states.mean[:, :, None])[:, :, 0]
     covariance = back @ _transposed(back) - cross @ _transposed(gain)
     deviance = (
         float(np.log(2 * np.pi * p.noise)) * images.count.sum() + images.squares.sum() / p.noise
     )
-    deviance += log_determinant - (own * own).sum()
+    deviance += log_determinant - (whitened * whitened).sum()
     return Posterior(states, scores, covariance, cross, states.log_likelihood - 0.5 * deviance)
 
 
-def coefficients(backend: Backend, found: Posterior, patterns: np.ndarray) -> tuple[Array, Array]:
+def coefficients(
+    backend: Backend, smoothed: Posterior, patterns: np.ndarray
+) -> tuple[Array, Array]:
     """The mean (T, K) and covariance (T, K, K) of ``beta + Theta alpha``."""
     theta = backend.to_device(patterns)
-    cross = theta @ found.cross
-    covariance = found.states.covariance + theta @ found.score_covariance @ theta.T
-    return found.states.mean + found.scores @ theta.T, covariance + cross + _transposed(cross)
+    cross = theta @ smoothed.cross
+    covariance = smoothed.states.covariance + theta @ smoothed.score_covariance @ theta.T
+    return smoothed.states.mean + smoothed.scores @ theta.T, covariance + cross + _transposed(cross)

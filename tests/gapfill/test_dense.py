@@ -54,7 +54,7 @@ def test_the_smoother_matches_a_dense_gaussian(seed):
     rng, steps = np.random.default_rng(seed), np.array([0, 1, 2, 4, 5, 8])
     points, basis, design, values = small_lake(rng)
     p, size = parameters(rng, basis.size), basis.size
-    found = posterior(CPU, reduce_images(CPU, basis, points, values), p, steps)
+    smoothed = posterior(CPU, reduce_images(CPU, basis, points, values), p, steps)
 
     prior = block_diag(state_covariance(p.dynamics, 9), np.diag(np.tile(p.variances, 6)))
     whole = np.hstack([np.kron(np.eye(9)[steps], np.eye(size)), np.kron(np.eye(6), p.patterns)])
@@ -65,18 +65,18 @@ def test_the_smoother_matches_a_dense_gaussian(seed):
     mean, covariance = gain @ y, prior - gain @ observe @ prior
 
     close = {"rtol": 1e-6, "atol": 1e-7}
-    assert found.log_likelihood == pytest.approx(multivariate_normal(cov=marginal).logpdf(y))
-    np.testing.assert_allclose(found.scores.ravel(), mean[9 * size :], **close)
-    own, spread = coefficients(CPU, found, p.patterns)
-    np.testing.assert_allclose(own.ravel(), whole @ mean, **close)
+    assert smoothed.log_likelihood == pytest.approx(multivariate_normal(cov=marginal).logpdf(y))
+    np.testing.assert_allclose(smoothed.scores.ravel(), mean[9 * size :], **close)
+    estimate, spread = coefficients(CPU, smoothed, p.patterns)
+    np.testing.assert_allclose(estimate.ravel(), whole @ mean, **close)
     blocks = (whole @ covariance @ whole.T).reshape(6, size, 6, size)
     np.testing.assert_allclose(spread, np.einsum("tatb->tab", blocks), **close)
     second = (covariance + np.outer(mean, mean))[: 9 * size, : 9 * size].reshape(9, size, 9, size)
     sums = [second[:-1, :, :-1], second[1:, :, :-1], second[1:, :, 1:]]
-    np.testing.assert_allclose(found.states.steps, np.einsum("ktatb->kab", sums), **close)
+    np.testing.assert_allclose(smoothed.states.steps, np.einsum("ktatb->kab", sums), **close)
 
-    images, variances = expand_images(CPU, basis, points, own, spread)
-    np.testing.assert_allclose(images, design @ own.T, rtol=1e-5, atol=1e-6)
+    images, variances = expand_images(CPU, basis, points, estimate, spread)
+    np.testing.assert_allclose(images, design @ estimate.T, rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(variances, np.einsum("na,tab,nb->nt", design, spread, design), 1e-5)
 
 
@@ -85,14 +85,16 @@ def test_without_dynamics_the_mean_is_generalised_least_squares(seed):
     rng = np.random.default_rng(seed)
     points, basis, design, values = small_lake(rng)
     p = parameters(rng, basis.size, moving=False)
-    found = posterior(CPU, reduce_images(CPU, basis, points, values), p, np.arange(6))
+    smoothed = posterior(CPU, reduce_images(CPU, basis, points, values), p, np.arange(6))
     seen, loadings = np.isfinite(values.T.ravel()), design @ p.patterns
     image = loadings * p.variances @ loadings.T + p.noise * np.eye(25)
     marginal = np.kron(np.eye(6), image)[np.ix_(seen, seen)]
     x, y = np.tile(design, (6, 1))[seen], values.T.ravel()[seen]
     beta = np.linalg.solve(x.T @ np.linalg.solve(marginal, x), x.T @ np.linalg.solve(marginal, y))
-    np.testing.assert_allclose(found.states.mean[3], beta, atol=1e-7)
-    assert found.log_likelihood == pytest.approx(multivariate_normal(x @ beta, marginal).logpdf(y))
+    np.testing.assert_allclose(smoothed.states.mean[3], beta, atol=1e-7)
+    assert smoothed.log_likelihood == pytest.approx(
+        multivariate_normal(x @ beta, marginal).logpdf(y)
+    )
 
 
 @given(seeds, st.integers(1, 7), st.integers(1, 7), st.booleans())
@@ -111,7 +113,7 @@ def test_bootstrap_statistics_are_distributed_as_those_of_simulated_pixels():
     draws = [simulate_images(rng, gaps, p, np.arange(6), None) for _ in range(4000)]
     signal, gram = p.patterns * p.variances @ p.patterns.T, gaps.gram[0]
     expected = gram @ signal @ gram + p.noise * gram
-    found = np.cov([draw.score[0] for draw in draws], rowvar=False)
-    np.testing.assert_allclose(found, expected, atol=0.07 * expected.max())
+    covariance = np.cov([draw.score[0] for draw in draws], rowvar=False)
+    np.testing.assert_allclose(covariance, expected, atol=0.07 * expected.max())
     squares = np.einsum("tab,ab->t", gaps.gram, signal) + p.noise * gaps.count
     np.testing.assert_allclose(np.mean([d.squares for d in draws], 0), squares, 0.07, 1e-9)

@@ -46,8 +46,8 @@ def test_the_first_eigenfunction_is_recovered():
     correlations, model = [], gf.SSFPCA(transition="identity", **PAPER)
     for seed in range(7):
         design = transect(seed)
-        found = model.fit(design.covariate).patterns["eigenimage"].isel(component=0)
-        correlations.append(abs(float(xr.corr(found, design.truth["eigenfunction_1"]))))
+        eigenimage = model.fit(design.covariate).patterns["eigenimage"].isel(component=0)
+        correlations.append(abs(float(xr.corr(eigenimage, design.truth["eigenfunction_1"]))))
     assert np.median(correlations) >= 0.95
 
 
@@ -155,10 +155,12 @@ def test_each_criterion_finds_the_number_of_patterns(criterion):
 def test_bootstrap_errors_match_theory_wherever_they_run(tmp_path):
     source = gf.simulate("transect-clean").covariate
     fit = gf.MMFPCA(**PAPER).fit(source)
-    found = gf.bootstrap(fit, 100).patterns
+    patterns = gf.bootstrap(fit, 100).patterns
     # The variance of T normal scores has a relative error of sqrt(2 / T).
-    np.testing.assert_allclose(found["eigenvalue_se"] / found["eigenvalue"], 0.02**0.5, rtol=0.25)
-    relative = float(found["noise_variance_se"] / found["noise_variance"])
+    np.testing.assert_allclose(
+        patterns["eigenvalue_se"] / patterns["eigenvalue"], 0.02**0.5, rtol=0.25
+    )
+    relative = float(patterns["noise_variance_se"] / patterns["noise_variance"])
     assert relative == pytest.approx((2 / source.size) ** 0.5, rel=0.25)
     with ThreadPoolExecutor(2) as pool:
         gf.bootstrap(fit, 4, client=pool).save(tmp_path / "fit.nc")
