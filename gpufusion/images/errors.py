@@ -29,6 +29,14 @@ _MARGIN = 1.5
 # Across a clear image, an error keeps at least exp(-this) of its correlation.
 _MOST_FORGOTTEN = 1.5
 _TINY = 1e-12
+# Distances are capped at this many ranges, where no correlation is left.
+_FARTHEST = 30.0
+# The innermost ring holds this share of the waves that the broadest scale has.
+_FIRST_RING = 0.1
+# A lasting share below this is drawn as none.
+_LEAST_LASTING = _TINY**0.25
+# The lake's memory is sought over this many days.
+_LONGEST_MEMORY = 10 * 366.0
 
 
 def _areas(model: ImageModel) -> np.ndarray:
@@ -36,7 +44,7 @@ def _areas(model: ImageModel) -> np.ndarray:
     points, ranges = model.points, model.prior.ranges
     centres = points[:: len(points) // _CENTRES + 1]
     sums = [
-        [correlation("matern32", np.minimum(apart / own, 30.0)).sum() for own in ranges]
+        [correlation("matern32", np.minimum(apart / reach, _FARTHEST)).sum() for reach in ranges]
         for apart in (cdist(centre[None], points) for centre in centres)
     ]
     return np.append(1.0, np.mean(sums, axis=0))
@@ -51,24 +59,22 @@ def _sharing(variances: np.ndarray, areas: np.ndarray) -> Callable[[np.ndarray],
     from scipy.optimize import nnls  # slow to import
 
     # Rings of wavenumber, each as the share of a pixel's waves that lie within it.
-    edges = np.append(0.0, np.geomspace(0.1 / areas.max(), 1.0, _RINGS))
+    edges = np.append(0.0, np.geomspace(_FIRST_RING / areas.max(), 1.0, _RINGS))
     widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    # The spectrum of a Matern 3/2 field on a plane.
     spectra = (1 + 2 / 3 * np.outer(middles, areas - 1)) ** -2.5
     spectra /= widths @ spectra
-    power, parts, shares = spectra @ variances / variances.sum(), [], []
+    power = spectra @ variances / variances.sum()
+    parts, shares = [], []
     for noise in _NOISE_LEVELS:
         left = noise * power / (noise + power)
         parts.append(widths @ left)
         rows = np.vstack([spectra / left[:, None], np.full(len(areas), _RINGS / parts[-1])])
-        mix = (
-            nnls(
-                rows / (sizes := np.linalg.norm(rows, axis=0)), np.append(np.ones(_RINGS), _RINGS)
-            )[0]
-            / sizes
-        )
+        sizes = np.linalg.norm(rows, axis=0)
+        mix = nnls(rows / sizes, np.append(np.ones(_RINGS), _RINGS))[0] / sizes
         shares.append(mix / mix.sum())
     return lambda part: np.stack(
-        [np.interp(_MARGIN * part, parts, own) for own in np.transpose(shares)]
+        [np.interp(_MARGIN * part, parts, of_scale) for of_scale in np.transpose(shares)]
     )
 
 
@@ -86,21 +92,34 @@ def _clock(
 
 def _series(lasting: np.ndarray, slow: Linear, backend: Backend) -> Callable[[Normals, int], Array]:
     """What draws k series of unit variance, of which a share ``lasting`` (T,) is ``slow``."""
-    days, kept, new = len(lasting), *map(backend.to_device, np.sqrt([lasting, 1 - lasting]))
-    if lasting.max() < _TINY**0.25:
+    days = len(lasting)
+    kept, new = map(backend.to_device, np.sqrt([lasting, 1 - lasting]))
+    if lasting.max() < _LEAST_LASTING:
         return lambda normals, k: normals((k, days))
     return lambda normals, k: kept * slow(normals((k, days))) + new * normals((k, days))
 
 
 def lake_errors(fit: ImageFit, days: np.ndarray, backend: Backend) -> Callable[[Normals], Array]:
     """What draws the lake-wide error (1, T), scaled to a variance of one."""
-    prior, (_, curve, _, anomaly) = fit.model.prior, fit.lake(days)
-    by_lag = prior.lake_curve(np.arange(10 * 366.0))
+    prior = fit.model.prior
+    _, curve, _, anomaly = fit.lake(days)
+    by_lag = prior.lake_curve(np.arange(_LONGEST_MEMORY))
     memory = max(float((by_lag < by_lag[0] / np.e).argmax()) or len(by_lag), 1.0)
     clock = _clock(fit, days, by_lag[0], prior.lake_variances[3], memory)
     lasting = curve / (curve + anomaly + _TINY) * ~np.isin(days, fit.days)
     series = _series(lasting, markov_root(clock, backend), backend)
     return lambda normals: series(normals, 1)
+
+
+def _space_roots(model: ImageModel, pixels: np.ndarray, backend: Backend) -> list[SpaceRoot]:
+    """Of the correlation among the ``pixels``, at the pixel's own scale and then at each range."""
+    prior = model.prior
+    roots = [SpaceRoot(len(pixels), np.empty((0, 0)), lambda weights: weights)]
+    for (east, both, north, _), reach in zip(metrics(prior.stretches), prior.ranges, strict=True):
+        points = model.points[pixels] / reach
+        points[:, :2] = points[:, :2] @ np.linalg.cholesky([[east, both], [both, north]])
+        roots.append(smooth_root("matern32", points, backend))
+    return roots
 
 
 class PixelErrors:
@@ -114,10 +133,9 @@ class PixelErrors:
         # With no lasting field, what outlives a day is the error in a seldom-seen pixel's offset.
         slow_variances = prior.variances[LASTING] + 1e-6 * prior.variances[OFFSET] + _TINY
         daily_variances, imaged = prior.variances[DAILY] + _TINY, np.isin(days, fit.days)
-        share_slow, share_daily, share_both = (
-            _sharing(own, areas)
-            for own in (slow_variances, daily_variances, slow_variances + daily_variances)
-        )
+        share_slow = _sharing(slow_variances, areas)
+        share_daily = _sharing(daily_variances, areas)
+        share_both = _sharing(slow_variances + daily_variances, areas)
         lasts = (slow_variances / (slow_variances + daily_variances))[:, None, None]
         sizes: np.ndarray = np.empty(
             (len(areas), *variance.shape), backend.working_type(variance.size)
@@ -125,7 +143,9 @@ class PixelErrors:
         by_date = np.zeros((2, len(areas), len(days)))
         for rows in fit.runs(len(areas) * len(days), len(pixels)):
             whole = fit.pixel_parts(pixels[rows], days).variance + _TINY
-            lasting, daily = prior.own(model.roughness[pixels[rows]]).T[LASTING:, :, None] + _TINY
+            lasting, daily = (
+                prior.at_pixels(model.roughness[pixels[rows]]).T[LASTING:, :, None] + _TINY
+            )
             slow = np.maximum(whole - daily, 0.0)
             parts = np.stack(
                 [
@@ -141,19 +161,10 @@ class PixelErrors:
             by_date += parts.clip(0.0).sum(axis=2)
         clock = _clock(fit, days, prior.totals[LASTING], prior.totals[DAILY], prior.memory)
         slowly = markov_root(clock, backend)
-        self._series = [
-            _series(own, slowly, backend) for own in by_date[0] / (by_date.sum(axis=0) + _TINY**2)
-        ]
-        self._sizes, self._spaces = (
-            backend.to_device(sizes),
-            [SpaceRoot(len(pixels), np.empty((0, 0)), lambda own: own)],
-        )
-        for (east, both, north, _), reach in zip(
-            metrics(prior.stretches), prior.ranges, strict=True
-        ):
-            points = model.points[pixels] / reach
-            points[:, :2] = points[:, :2] @ np.linalg.cholesky([[east, both], [both, north]])
-            self._spaces.append(smooth_root("matern32", points, backend))
+        lasting_shares = by_date[0] / (by_date.sum(axis=0) + _TINY**2)
+        self._series = [_series(share, slowly, backend) for share in lasting_shares]
+        self._sizes = backend.to_device(sizes)
+        self._spaces = _space_roots(model, pixels, backend)
 
     def draw(self, normals: Normals) -> Array:
         """(n, T)."""

@@ -52,7 +52,8 @@ class ImageFit(Stored):
     @classmethod
     def of(cls, images: Images, backend: Backend) -> "ImageFit":
         """Learn the model from the ``images``, and condition it on them."""
-        model = ImageModel.learn(images := images.without_blanks())
+        images = images.without_blanks()
+        model = ImageModel.learn(images)
         return cls.given(model, model.ladder(), images, backend)
 
     @classmethod
@@ -65,9 +66,19 @@ class ImageFit(Stored):
         noise = 1 / np.maximum(posterior.lake_precision, _TINY)
         evidence = np.stack([backend.to_host(mean[0]) + noise * pull, noise])
         variance = by_pixel(ladder, posterior.variance(), backend)
-        coefficients, lasting = (by_pixel(ladder, own, backend) for own in posterior.split(mean))
+        coefficients, lasting = (by_pixel(ladder, part, backend) for part in posterior.split(mean))
         daily = by_pixel(ladder, mean, backend)
-        fit = cls(model, days, weights, evidence, coefficients, lasting, daily, variance)
+        fit = cls(
+            model=model,
+            days=days,
+            weights=weights,
+            lake_evidence=evidence,
+            coefficients=coefficients,
+            lasting=lasting,
+            daily=daily,
+            variance=variance,
+        )
+        # So far `daily` holds the whole mean. The other parts are taken from it in place.
         lake, design = fit.lake(days)[::2].sum(axis=0), model.prior.fixed_design(days)[0]
         for rows in fit.runs():
             daily[rows] -= lake + coefficients[rows] @ design.T + lasting[rows]
@@ -86,6 +97,9 @@ class ImageFit(Stored):
         return krige_lake(curve, prior.lake_variances[3], self.days, means, noise, days)
 
     def _bridge(self, days: np.ndarray) -> _Bridge:
+        """Given correlations a and b with the images before and after a day, those two have the
+        weights ``a (1 - b^2)`` and ``b (1 - a^2)``, over ``1 - a^2 b^2``.
+        """
         after = np.searchsorted(self.days, days, "right")
         ends = np.pad(self.days.astype(float), 1, constant_values=(-np.inf, np.inf))
         back, on = fade(np.abs(ends[[after, after + 1]] - days) / self.model.prior.memory)
@@ -111,7 +125,7 @@ class ImageFit(Stored):
         """The mean over all pixels of their curves, and of their parts of the day: (2, L)."""
         design, fields = self.model.prior.fixed_design(days)
         coefficients, daily = (
-            own.mean(axis=0, dtype=float) for own in (self.coefficients, self.daily)
+            part.mean(axis=0, dtype=float) for part in (self.coefficients, self.daily)
         )
         curve = design @ (coefficients * (fields != OFFSET))
         curve += self._bridge(days).weights @ self.lasting.mean(axis=0, dtype=float)
@@ -131,7 +145,8 @@ class ImageFit(Stored):
         return (np.exp(2 * np.outer(self.model.roughness[pixels], prior.powers)) @ left)[:, None]
 
     def pixel_parts(self, pixels: np.ndarray | slice, days: np.ndarray) -> PixelParts:
-        prior, (bridge, left) = self.model.prior, self._bridge(days)
+        prior = self.model.prior
+        bridge, left = self._bridge(days)
         design, fields = prior.fixed_design(days)
         coefficients = self.coefficients[pixels].astype(float)
         offset = coefficients[:, fields == OFFSET].sum(axis=1, keepdims=True)
@@ -139,8 +154,9 @@ class ImageFit(Stored):
         daily = np.nan_to_num(on_days(self.daily[pixels], self.days, days))
         variance = on_days(self.variance[pixels], self.days, days).astype(float)
         if (between := ~np.isin(days, self.days)).any():
-            own = prior.own(self.model.roughness[pixels])
-            lasting, day, seen = own[:, [LASTING]], own[:, [DAILY]], self.variance[pixels]
+            by_field = prior.at_pixels(self.model.roughness[pixels])
+            lasting, day = by_field[:, [LASTING]], by_field[:, [DAILY]]
+            seen = self.variance[pixels]
             # Of the error in an image, what outlives its day.
             slow = np.maximum(seen * lasting / (lasting + day), seen - day)
             slow = np.maximum(slow, self._hidden_lasting(pixels))
@@ -171,7 +187,7 @@ class ImageFit(Stored):
     def predictive(
         self, pixels: np.ndarray | slice, days: np.ndarray, lake: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same of a new value from the sensor, and in its own units."""
+        """The mean and variance (n, L) of a new value from the sensor, in its own units."""
         mean, variance = self.moments(pixels, days, lake)
         return self.model.scaler.restore_moments(mean, variance + self.model.noise(pixels))
 

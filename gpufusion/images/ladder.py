@@ -44,7 +44,7 @@ class Ladder:
             levels.append(_level(prior, points, roughness, present, step))
             present = present[step.kept]
         alone = np.full((1, PARENTS), -1)
-        levels.append([present, alone, np.zeros(alone.shape), prior.own(roughness[present])])
+        levels.append([present, alone, np.zeros(alone.shape), prior.at_pixels(roughness[present])])
         order, parents, weights, variances = map(np.concatenate, zip(*levels[::-1], strict=True))
 
         node = np.zeros(len(order) + 1, dtype=np.int32)
@@ -70,9 +70,9 @@ def _level(
     dropped = np.delete(np.arange(len(present)), step.kept)
     two_rings, coarse = step.graph @ step.graph, present[step.kept]
 
-    def krige(own: np.ndarray) -> tuple[np.ndarray, ...]:
-        pixels = present[own]
-        parents = _nearest(prior, points, pixels, coarse, two_rings[step.group[own]])
+    def krige(run: np.ndarray) -> tuple[np.ndarray, ...]:
+        pixels = present[run]
+        parents = _nearest(prior, points, pixels, coarse, two_rings[step.group[run]])
         return pixels, parents, *_kriging(prior, points, roughness, pixels, parents)
 
     runs = get_backend("numpy").map(krige, np.array_split(dropped, -(-len(dropped) // _RUN)))
@@ -107,11 +107,11 @@ def _kriging(
     """The weights (k, `PARENTS`), and each field's variance (k, 4) of what they leave."""
     family = np.column_stack([pixels, parents])
     first, second = np.triu_indices(PARENTS + 1, 1)
-    own, present = points[family], family >= 0
+    places, present = points[family], family >= 0
     rough = roughness[family]
-    totals = prior.own(rough)
+    totals = prior.at_pixels(rough)
     pairs = prior.between(
-        separations(own[:, first], own[:, second]), rough[:, first] + rough[:, second]
+        separations(places[:, first], places[:, second]), rough[:, first] + rough[:, second]
     )
     pairs *= present[:, first] & present[:, second]
     # A pixel's other dates show its offset and season, so its gaps are a matter of the rest.

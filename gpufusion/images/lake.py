@@ -36,19 +36,25 @@ def krige_lake(
     is a covariance by lag, and ``anomaly`` a variance. The level has variance one, and counts as
     part of the curve.
     """
-    by_lag, found = 1.0 + curve, np.zeros((4, len(wanted)))
-    found[3] = anomaly
+    by_lag = 1.0 + curve
+    moments = np.zeros((4, len(wanted)))
+    moments[3] = anomaly
     for run, used in _stretches(days, wanted, whole):
-        seen, own = days[used], wanted[run]
+        seen, targets = days[used], wanted[run]
         covariance = by_lag[np.abs(seen[:, None] - seen)] + np.diag(anomaly + noise[used])
         lower = cho_factor(covariance, lower=True, overwrite_a=True)[0]
-        weights, cross = cho_solve((lower, True), means[used]), by_lag[np.abs(own[:, None] - seen)]
-        found[0, run] = cross @ weights
-        found[1, run] = by_lag[0] - (solve_triangular(lower, cross.T, lower=True) ** 2).sum(axis=0)
-        imaged = np.flatnonzero(np.isin(seen, own))
+        weights, cross = (
+            cho_solve((lower, True), means[used]),
+            by_lag[np.abs(targets[:, None] - seen)],
+        )
+        moments[0, run] = cross @ weights
+        moments[1, run] = by_lag[0] - (solve_triangular(lower, cross.T, lower=True) ** 2).sum(
+            axis=0
+        )
+        imaged = np.flatnonzero(np.isin(seen, targets))
         half = solve_triangular(lower, np.eye(len(seen))[:, imaged], lower=True)
         columns = np.searchsorted(wanted, seen[imaged])
-        found[2, columns] = anomaly * weights[imaged]
-        found[3, columns] -= anomaly**2 * (half**2).sum(axis=0)
-    found[1::2] = np.maximum(found[1::2], 0.0)
-    return found
+        moments[2, columns] = anomaly * weights[imaged]
+        moments[3, columns] -= anomaly**2 * (half**2).sum(axis=0)
+    moments[1::2] = np.maximum(moments[1::2], 0.0)
+    return moments

@@ -41,6 +41,12 @@ _POWER, _POWER_STEP = 0.5, 0.3
 _MOST_STEPS, _LONGEST_STEP, _ENOUGH_GAIN = 20, 1.5, 0.2
 # Of many patches, these few bring the search most of the way.
 _FIRST_PATCHES = 10
+# The finest range, in the pixels' spacings.
+_FINEST_RANGE = 1.5
+# First guesses: at each of the lake's variances, and at its time scales over those of the dates.
+_LAKE_VARIANCE, _LAKE_DAYS = 0.15, 1.5
+# The step in a stretch, for the central difference of its metric.
+_NUDGE = 1e-4
 
 
 def _chain(count: int, spread: float, step: float) -> np.ndarray:
@@ -97,6 +103,38 @@ class _Fit(NamedTuple):
     information: np.ndarray
 
 
+class _Factors(NamedTuple):
+    """Of a patch's covariance K, over its P pixels, D dates and N values.
+
+    ``K = 1 + sum of lake + sum over fields of space x time + diag(sum of noises)``.
+    """
+
+    rough: np.ndarray  # (P, P): log r(s) + log r(s')
+    decay: np.ndarray  # (J, P, P): (r(s) r(s'))^power exp(-u)
+    scales: np.ndarray  # (1 + J, P, P): each scale's covariance, for a variance of one
+    space: np.ndarray  # (4, P, P): each field's sum of those
+    time: np.ndarray  # (4, D, D): each field's correlation
+    in_time: dict[int, np.ndarray]  # (N, N): ``time`` by value, for the fields with a variance
+    lake: np.ndarray  # (4, D, D)
+    noises: np.ndarray  # (2, N): the pixel's, and the stated
+
+
+class _Misfit(NamedTuple):
+    """What the derivatives need of the values y, summed as far as K's factors allow."""
+
+    weights: np.ndarray  # (N,): w = K^-1 y
+    surprise: np.ndarray  # (N, N): S = w w' - K^-1
+    table: np.ndarray  # (P, D): w, and zero where there is no value
+    field_surprise: np.ndarray  # (4, P, P): S x each field's ``time``, summed over dates
+    field_table: np.ndarray  # (4, P, D): ``table @ time``
+    scale_surprise: np.ndarray  # (1 + J, P, P): those two, summed over fields by their variances
+    scale_table: np.ndarray  # (1 + J, P, D)
+
+
+# For k unknowns, each of which changes K by its dK: <S, dK> (k,), and dK w (k, N).
+_Derivatives = tuple[np.ndarray, np.ndarray]
+
+
 def _pairs(matrix: np.ndarray, index: np.ndarray) -> np.ndarray:
     """``matrix[index, index']``, by whole rows."""
     return matrix.take(index, axis=1).take(index, axis=0)
@@ -115,7 +153,8 @@ class _Block:
         self._apart = separations(points[pixels, None], points[pixels])
         self._roughness = roughness[pixels]
         self._lag = np.abs(days[dates, None] - days[dates]).astype(float)
-        self._season = (waves := harmonics(days[dates])) @ waves.T
+        waves = harmonics(days[dates])
+        self._season = waves @ waves.T
         self._pixel_members = np.eye(len(pixels))[:, self._pixel]
         self._date_members = np.eye(len(dates))[:, self._date]
 
@@ -127,69 +166,127 @@ class _Block:
         return self._date_members @ matrix @ self._date_members.T
 
     def fit(self, prior: ImagePrior) -> _Fit:
-        backend, lag, fields = get_backend("numpy"), self._lag, np.flatnonzero(prior.totals)
-        u = prior.scaled(self._apart)
-        rough = self._roughness[:, None] + self._roughness
-        decay = fade(u - prior.powers[1:, None, None] * rough)
-        own = np.exp(2 * prior.powers[0] * self._roughness)
-        scales = np.concatenate([np.diag(own)[None], (1 + u) * decay])
-        space = np.tensordot(prior.variances, scales, 1)
-        time = np.stack([np.ones(lag.shape), self._season, fade(lag / prior.memory), lag == 0])
-        lake = prior.lake_variances[:, None, None] * prior.lake_shapes(lag)
-        in_time = {k: _pairs(time[k], self._date) for k in fields}
-        in_space = {k: _pairs(space[k], self._pixel) for k in fields}
-        covariance = _pairs(1.0 + lake.sum(axis=0), self._date)
-        for k in fields:
-            covariance += in_time[k] * in_space[k]
-        noises = np.stack([prior.noise * own[self._pixel], prior.stated * self._stated])
-        covariance.flat[:: len(covariance) + 1] += noises.sum(axis=0) + LEAST_NOISE
-        lower = backend.cholesky(covariance[None])
+        """With w and S as in `_Misfit`, and dK_i the derivative of K by unknown i,
+
+        value          = -(log det K + y'w) / 2
+        gradient_i     = <S, dK_i> / 2
+        information_ij = (dK_i w)' K^-1 (dK_j w) / 2
+        """
+        backend, factors = get_backend("numpy"), self._factors(prior)
+        lower = backend.cholesky(self._covariance(factors)[None])
         log_root = np.log(lower[0].diagonal()).sum()
         inverse = backend.invert_factored(lower)[0]
-        weights = inverse @ self._values
-        # A change dK in the covariance adds <surprise, dK> / 2, and moves dK @ weights.
-        surprise, table = np.outer(weights, weights) - inverse, np.zeros((len(u[0]), len(lag)))
-        table[self._pixel, self._date] = weights
-
-        by_pixel = np.zeros(space.shape)
-        for k in fields:
-            by_pixel[k] = self._by_pixel(surprise * in_time[k])
-        spread = table @ time
-        gradient = [(prior.variances * np.tensordot(by_pixel, scales, ((1, 2), (1, 2)))).ravel()]
-        moved = [self._at(prior.variances[:, :, None, None] * (scales @ spread[:, None]))]
-        gradient.append(noises @ surprise.diagonal())
-        moved.append(noises * weights)
-
-        slow = 3 * (lag / prior.lake_days[0]) ** 2
-        slow *= prior.lake_variances[0] * fade(np.sqrt(slow))
-        changes = np.concatenate([lake, [slow, lake[2] * lag / prior.lake_days[1]]])
-        gradient.append(np.tensordot(changes, self._by_date(surprise), 2))
-        moved.append((changes @ table.sum(axis=0))[:, self._date])
-        change = time[LASTING] * lag / prior.memory
-        gradient.append(
-            [np.vdot(self._by_date(surprise * _pairs(space[LASTING], self._pixel)), change)]
+        misfit = self._misfit(prior, factors, inverse)
+        # In the order of `_Unknowns`.
+        derivatives = (
+            self._d_variances(prior, factors, misfit),
+            self._d_noises(factors, misfit),
+            self._d_lake(prior, factors, misfit),
+            self._d_memory(prior, factors, misfit),
+            self._d_stretches(prior, factors, misfit),
+            self._d_powers(factors, misfit),
         )
-        moved.append(self._at(space[LASTING] @ table @ change))
+        traces, moves = map(np.concatenate, zip(*derivatives, strict=True))
+        value = -log_root - misfit.weights @ self._values / 2
+        return _Fit(float(value), traces / 2, moves @ inverse @ moves.T / 2)
 
-        # d correlation / d distance^2 = -1.5 exp(-u) / range^2.
+    def _factors(self, prior: ImagePrior) -> _Factors:
+        lag, u = self._lag, prior.scaled(self._apart)
+        rough = self._roughness[:, None] + self._roughness
+        decay = fade(u - prior.powers[1:, None, None] * rough)
+        pixel_scale = np.exp(2 * prior.powers[0] * self._roughness)
+        scales = np.concatenate([np.diag(pixel_scale)[None], (1 + u) * decay])
+        time = np.stack([np.ones(lag.shape), self._season, fade(lag / prior.memory), lag == 0])
+        return _Factors(
+            rough=rough,
+            decay=decay,
+            scales=scales,
+            space=np.tensordot(prior.variances, scales, 1),
+            time=time,
+            in_time={k: _pairs(time[k], self._date) for k in np.flatnonzero(prior.totals).tolist()},
+            lake=prior.lake_variances[:, None, None] * prior.lake_shapes(lag),
+            noises=np.stack([prior.noise * pixel_scale[self._pixel], prior.stated * self._stated]),
+        )
+
+    def _covariance(self, factors: _Factors) -> np.ndarray:
+        covariance = _pairs(1.0 + factors.lake.sum(axis=0), self._date)
+        for field, in_time in factors.in_time.items():
+            covariance += in_time * _pairs(factors.space[field], self._pixel)
+        covariance.flat[:: len(covariance) + 1] += factors.noises.sum(axis=0) + LEAST_NOISE
+        return covariance
+
+    def _misfit(self, prior: ImagePrior, factors: _Factors, inverse: np.ndarray) -> _Misfit:
+        weights = inverse @ self._values
+        surprise = np.outer(weights, weights) - inverse
+        table = np.zeros((len(self._roughness), len(self._lag)))
+        table[self._pixel, self._date] = weights
+        field_surprise = np.zeros(factors.space.shape)
+        for field, in_time in factors.in_time.items():
+            field_surprise[field] = self._by_pixel(surprise * in_time)
+        field_table = table @ factors.time
+        return _Misfit(
+            weights=weights,
+            surprise=surprise,
+            table=table,
+            field_surprise=field_surprise,
+            field_table=field_table,
+            scale_surprise=np.tensordot(prior.variances.T, field_surprise, 1),
+            scale_table=np.tensordot(prior.variances.T, field_table, 1),
+        )
+
+    def _d_variances(self, prior: ImagePrior, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """By the log of a field's variance at a scale, dK is that variance x scale x time."""
+        traces = np.tensordot(misfit.field_surprise, factors.scales, ((1, 2), (1, 2)))
+        tables = factors.scales @ misfit.field_table[:, None]
+        moves = self._at(prior.variances[:, :, None, None] * tables)
+        return (prior.variances * traces).ravel(), moves
+
+    def _d_noises(self, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """By the log of either noise, dK is that noise's diagonal."""
+        return factors.noises @ misfit.surprise.diagonal(), factors.noises * misfit.weights
+
+    def _d_lake(self, prior: ImagePrior, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """By the log of a lake's variance, dK is that part. By the logs of its time scales, it is
+
+        drift   variance x u^2 exp(-u), for u = sqrt(3) lag / days
+        spells  their part x lag / days
+        """
+        u_squared = 3 * (self._lag / prior.lake_days[0]) ** 2
+        drift = u_squared * (prior.lake_variances[0] * fade(np.sqrt(u_squared)))
+        spells = factors.lake[2] * self._lag / prior.lake_days[1]
+        changes = np.concatenate([factors.lake, [drift, spells]])
+        traces = np.tensordot(changes, self._by_date(misfit.surprise), 2)
+        return traces, (changes @ misfit.table.sum(axis=0))[:, self._date]
+
+    def _d_memory(self, prior: ImagePrior, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """By the log of the memory, dK is the lasting field's part x lag / memory."""
+        space = factors.space[LASTING]
+        change = factors.time[LASTING] * self._lag / prior.memory
+        trace = np.vdot(self._by_date(misfit.surprise * _pairs(space, self._pixel)), change)
+        return np.array([trace]), self._at(space @ misfit.table @ change)
+
+    def _d_stretches(self, prior: ImagePrior, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """A stretch changes its scale's squared distances, and so its correlation:
+
+        d (1 + u) exp(-u) / d distance^2 = -1.5 exp(-u) / range^2
+        """
         nudges = [
-            metrics(prior.stretches + h) - metrics(prior.stretches - h) for h in 1e-4 * np.eye(2)
+            metrics(prior.stretches + h) - metrics(prior.stretches - h) for h in _NUDGE * np.eye(2)
         ]
-        rates = np.stack(nudges, axis=1) / 2e-4 * (-1.5 / prior.ranges**2)[:, None, None]
-        changes = np.tensordot(rates, self._apart, 1) * decay[:, None]
-        pulls, spread = (np.tensordot(prior.variances.T, own, 1) for own in (by_pixel, spread))
-        gradient.append(np.einsum("jkpq,jpq->jk", changes, pulls[1:]).ravel())
-        moved.append(self._at(changes @ spread[1:, None]))
+        rates = np.stack(nudges, axis=1) / (2 * _NUDGE) * (-1.5 / prior.ranges**2)[:, None, None]
+        changes = np.tensordot(rates, self._apart, 1) * factors.decay[:, None]
+        traces = np.einsum("jkpq,jpq->jk", changes, misfit.scale_surprise[1:])
+        return traces.ravel(), self._at(changes @ misfit.scale_table[1:, None])
 
-        changes, by_noise = scales * rough, 2 * self._roughness[self._pixel] * noises[0]
-        gradient.append(np.einsum("jpq,jpq->j", changes, pulls))
-        moved.append(self._at(changes @ spread))
-        gradient[-1][0] += by_noise @ surprise.diagonal()
-        moved[-1][0] += by_noise * weights
-
-        moves = np.concatenate(moved)
-        value = -log_root - weights @ self._values / 2
-        return _Fit(float(value), np.concatenate(gradient) / 2, moves @ inverse @ moves.T / 2)
+    def _d_powers(self, factors: _Factors, misfit: _Misfit) -> _Derivatives:
+        """By a power, dK is its scale's part x log(r(s) r(s')). The first is the noise's too."""
+        changes = factors.scales * factors.rough
+        traces = np.einsum("jpq,jpq->j", changes, misfit.scale_surprise)
+        moves = self._at(changes @ misfit.scale_table)
+        noise_change = 2 * self._roughness[self._pixel] * factors.noises[0]
+        traces[0] += noise_change @ misfit.surprise.diagonal()
+        moves[0] += noise_change * misfit.weights
+        return traces, moves
 
     def _at(self, tables: np.ndarray) -> np.ndarray:
         """Tables (..., pixels, dates) at the values, (k, N)."""
@@ -204,7 +301,7 @@ def first_guess(
     ``local`` is the share of the variance that differs between pixels on one day.
     """
     extent, gap = diameter(points[:, :2]) or 1.0, usual_gap(days)
-    finest = min(1.5 * spacing(points[:, :2]) or extent, extent)
+    finest = min(_FINEST_RANGE * spacing(points[:, :2]) or extent, extent)
     count = int(np.clip(np.log(extent / finest) / np.log(_RANGE_STEP) + 1.5, 1, _MOST_RANGES))
     span = max(np.ptp(days), 4 * gap)
     shown = np.array(
@@ -213,7 +310,8 @@ def first_guess(
     variances = np.outer(shown, np.ones(count + 1)) * local / shown.sum() / (count + 1)
     noise, variances[DAILY, 0] = variances[DAILY, 0], 0.0
     # On a grid, a lasting part that no neighbour shares would mostly be the noise, misread.
-    variances[LASTING, 0] *= not gridded
+    if gridded:
+        variances[LASTING, 0] = 0.0
     # Halfway, in ratio, between the gaps and the span or two years.
     middle = float(np.sqrt(gap * min(span, 2 * YEAR)))
     return ImagePrior(
@@ -223,9 +321,9 @@ def first_guess(
         powers=np.full(count + 1, _POWER),
         memory=float(np.sqrt(gap * middle)),
         noise=noise,
-        stated=noise * stated,
-        lake_variances=np.full(4, 0.15),
-        lake_days=1.5 * np.array([middle, gap]),
+        stated=noise if stated else 0.0,
+        lake_variances=np.full(4, _LAKE_VARIANCE),
+        lake_days=_LAKE_DAYS * np.array([middle, gap]),
     )
 
 
@@ -233,7 +331,9 @@ def _search(blocks: list[_Block], unknowns: _Unknowns, vector: np.ndarray) -> np
     def fit(vector: np.ndarray) -> _Fit:
         prior, free = unknowns.prior(vector), unknowns.free
         parts = get_backend("numpy").map(lambda block: block.fit(prior), blocks)
-        value, gradient, information = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
+        value, gradient, information = (
+            np.sum(by_block, axis=0) for by_block in zip(*parts, strict=True)
+        )
         pull = unknowns.precision @ (vector - unknowns.centre)
         return _Fit(
             value - pull @ (vector - unknowns.centre) / 2,
@@ -243,13 +343,13 @@ def _search(blocks: list[_Block], unknowns: _Unknowns, vector: np.ndarray) -> np
 
     best, damping = fit(vector), 0.0
     for _ in range(_MOST_STEPS):
-        if best.gradient @ np.linalg.solve(
-            best.information, best.gradient
-        ) < 2 * _ENOUGH_GAIN * len(blocks):
+        gain = best.gradient @ np.linalg.solve(best.information, best.gradient) / 2
+        if gain < _ENOUGH_GAIN * len(blocks):
             break
         step = np.linalg.solve(best.information + damping * np.eye(len(vector)), best.gradient)
         step = step.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        if (trial := fit(vector + step)).value > best.value:
+        trial = fit(vector + step)
+        if trial.value > best.value:
             best, vector, damping = trial, vector + step, damping / 4
         else:
             damping = max(4 * damping, np.abs(best.gradient).max() / 4, 1.0)
@@ -268,13 +368,11 @@ def learn_prior(
     values, stated, days = images.values, images.stated, images.days
     blocks, differences = [], []
     for patch in choose_patches(np.isfinite(values), points):
-        own, order = (
-            scaler.standardise(values[patch].astype(float)),
-            patch.date.argsort(kind="stable"),
-        )
-        doubts = np.zeros(len(own)) if stated is None else stated[patch].astype(float)
-        blocks.append(_Block(patch, own, doubts, points, roughness, days))
-        differences.append(np.diff(own[order])[np.diff(patch.date[order]) == 0])
+        standard = scaler.standardise(values[patch].astype(float))
+        order = patch.date.argsort(kind="stable")
+        doubts = np.zeros(len(standard)) if stated is None else stated[patch].astype(float)
+        blocks.append(_Block(patch, standard, doubts, points, roughness, days))
+        differences.append(np.diff(standard[order])[np.diff(patch.date[order]) == 0])
     pooled = np.concatenate(differences)
     local = max(0.5 * float(np.mean(pooled**2)), LEAST_NOISE) if len(pooled) > 10 else 0.5
     unknowns = _Unknowns(first_guess(points, days, local, stated is not None, remembers, gridded))

@@ -41,7 +41,7 @@ class ImageModel(Stored):
         rough = roughness(values, water.graph)
         prior = learn_prior(images, scaler, points, rough, remembers, water.has_shore)
         model = cls(prior, scaler, images.xy, points, rough, water.has_shore)
-        vars(model)["water"] = water
+        vars(model)["water"] = water  # fills the cache, so that it is not found again
         return model
 
     @cached_property
@@ -60,7 +60,9 @@ class ImageModel(Stored):
 
     def moving_variance(self, pixels: np.ndarray | slice) -> np.ndarray:
         """That (n, 1) of the lasting field plus the field of the day, before any image."""
-        return np.asarray(self.prior.own(self.roughness[pixels])[:, LASTING:].sum(axis=1)[:, None])
+        return np.asarray(
+            self.prior.at_pixels(self.roughness[pixels])[:, LASTING:].sum(axis=1)[:, None]
+        )
 
     def weights(self, images: Images) -> np.ndarray:
         """Each value's precision (n, T), over that of its pixel's `noise`. Zero in the gaps."""

@@ -36,8 +36,9 @@ def choose_patches(seen: np.ndarray, points: np.ndarray) -> list[Patch]:
     rng, shown = np.random.default_rng(0), np.flatnonzero(counts)
     wanted = min(-(-total // _SIZE), _MOST_PATCHES)
     anchors = rng.choice(len(counts), wanted, p=counts / total)
-    layouts, patches = _LAYOUTS * wanted, []
-    for k, (anchor, (width, run)) in enumerate(zip(anchors, layouts, strict=False)):
+    patches = []
+    for k, anchor in enumerate(anchors):
+        width, run = _LAYOUTS[k % len(_LAYOUTS)]
         width = min(max(width, int(np.ceil(_SIZE * len(shown) / total))), len(shown))
         scales = int(np.ceil(np.log(len(shown) / width) / np.log(_WIDENING))) + 1
         # The pixels nearest the anchor, in a sample that is the sparser for a coarser scale.

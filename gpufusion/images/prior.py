@@ -29,7 +29,6 @@ import numpy as np
 from gpufusion.bases.time import YEAR
 from gpufusion.io.storage import Stored
 
-FIELDS = ("offset", "season", "lasting", "daily")
 OFFSET, SEASON, LASTING, DAILY = range(4)
 
 # How long the lake's annual cycle keeps its shape, in days.
@@ -97,12 +96,12 @@ class ImagePrior(Stored):
         sizes = fade(u - np.multiply.outer(self.powers[1:], roughness))
         return np.tensordot(self.variances[:, 1:], (1 + u) * sizes, 1)
 
-    def own(self, roughness: np.ndarray) -> np.ndarray:
+    def at_pixels(self, roughness: np.ndarray) -> np.ndarray:
         """Each field's variance (..., 4) at pixels with these logarithms of their roughness."""
         return np.exp(2 * roughness[..., None] * self.powers) @ self.variances.T
 
     def noises(self, roughness: np.ndarray) -> np.ndarray:
-        """The same of the noise, but for the product's stated part."""
+        """The noise's variance (...) at such pixels, but for the product's stated part."""
         return self.noise * np.exp(2 * self.powers[0] * roughness) + LEAST_NOISE
 
     @property

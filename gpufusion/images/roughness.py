@@ -25,13 +25,14 @@ def roughness(values: np.ndarray, graph: sparse.csr_array) -> np.ndarray:
     graph = graph.astype(values.dtype)
     others = graph @ seen - seen
     seen *= others > 0
-    left = seen * (known - (graph @ known - known) / np.maximum(others, 1))
+    differences = seen * (known - (graph @ known - known) / np.maximum(others, 1))
     count = seen.sum(axis=1, dtype=float)
     if values.shape[1] >= _FEWEST_DATES:
-        left -= seen * (left.sum(axis=1) / np.maximum(count, 1))[:, None]
+        differences -= seen * (differences.sum(axis=1) / np.maximum(count, 1))[:, None]
         count = np.sqrt(count * np.maximum(count - 1, 0))
-    sums = np.column_stack([np.abs(left).sum(axis=1, dtype=float), count])
-    if not (usual := sums[:, 0].sum() / max(count.sum(), 1)):
+    sums = np.column_stack([np.abs(differences).sum(axis=1, dtype=float), count])
+    usual = sums[:, 0].sum() / max(count.sum(), 1)
+    if not usual:
         return np.zeros(len(values))
     around, size = sums, np.diff(graph.indptr)[:, None]
     for ring in range(1, _MOST_RINGS + 1):
@@ -39,5 +40,5 @@ def roughness(values: np.ndarray, graph: sparse.csr_array) -> np.ndarray:
         # About how many pixels a mean over so many rings spans.
         lent = around * 8 * ring
         sums = sums + lent * np.clip((_ENOUGH - sums[:, 1:]) / (lent[:, 1:] + 1e-9), 0, 1)
-    found = np.log((sums[:, 0] / usual + _PRIOR_COUNT) / (sums[:, 1] + _PRIOR_COUNT))
-    return np.asarray(found - np.average(found, weights=count))
+    logs = np.log((sums[:, 0] / usual + _PRIOR_COUNT) / (sums[:, 1] + _PRIOR_COUNT))
+    return np.asarray(logs - np.average(logs, weights=count))

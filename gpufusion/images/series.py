@@ -53,33 +53,36 @@ class Split(NamedTuple):
 class Smoother:
     """Finds the offset, season and lasting part, from data of this ``precision`` (k, T) on them."""
 
-    def __init__(self, own: "OwnSeries", precision: Array, inverse: Array | None = None) -> None:
-        calendar, self._own, self._precision = own.calendar, own, precision
-        self._diagonal = calendar.diagonal * own.lasting_precision + precision
-        self._beside = calendar.beside * own.lasting_precision
+    def __init__(
+        self, prior: "SeriesPrior", precision: Array, inverse: Array | None = None
+    ) -> None:
+        self._prior, self._precision = prior, precision
+        calendar = prior.calendar
+        self._diagonal = calendar.diagonal * prior.lasting_precision + precision
+        self._beside = calendar.beside * prior.lasting_precision
         self._system: Tridiagonal = calendar.backend.tridiagonal(self._diagonal, self._beside)
         self.inverse = self._fixed_covariance() if inverse is None else inverse
 
     def _missed(self) -> Array:
         """Of each column, what the lasting part would not take up: (k, q, T)."""
-        design, xp = self._own.calendar.design, self._own.calendar.backend.xp
+        design, xp = self._prior.calendar.design, self._prior.calendar.backend.xp
         return xp.stack([u - self._system.solve(self._precision * u) for u in design.T], axis=1)
 
     def _fixed_covariance(self) -> Array:
         """Of the columns' coefficients, (k, q, q)."""
-        own, calendar = self._own, self._own.calendar
+        prior, calendar = self._prior, self._prior.calendar
         if not len(calendar.fields):
             return None
         information = (self._missed() * self._precision[:, None]) @ calendar.design
         # In units of the prior, where the matrix is at least the identity.
-        sd = own.fixed_sd[:, :, None] * own.fixed_sd[:, None]
+        sd = prior.fixed_sd[:, :, None] * prior.fixed_sd[:, None]
         information = sd * (information + information.transpose(0, 2, 1)) / 2
         unit = calendar.put(np.eye(len(calendar.fields)))
         return sd * calendar.backend.invert_small(information + unit)
 
     def split(self, pull: Array) -> Split:
         """The posterior mean, where ``pull`` (k, T) is the precision times the data."""
-        lasting, design = self._system.solve(pull), self._own.calendar.design
+        lasting, design = self._system.solve(pull), self._prior.calendar.design
         if self.inverse is None:
             return Split(pull[:, :0], lasting)
         score = (pull - self._precision * lasting) @ design
@@ -90,12 +93,12 @@ class Smoother:
     def mean(self, pull: Array) -> Array:
         coefficients, total = self.split(pull)
         if self.inverse is not None:
-            total += coefficients @ self._own.calendar.design.T
+            total += coefficients @ self._prior.calendar.design.T
         return total
 
     def variance(self) -> Array:
         """Of `mean`'s error, (k, T)."""
-        backend = self._own.calendar.backend
+        backend = self._prior.calendar.backend
         # From the last date to the first, with the zero still at the end.
         flipped = backend.xp.concatenate(
             [self._beside[:, :-1][:, ::-1], self._beside[:, -1:]], axis=1
@@ -108,8 +111,8 @@ class Smoother:
         return variance
 
 
-class OwnSeries:
-    """k pixels, from the ``variances`` (k, 4) of their fields."""
+class SeriesPrior:
+    """C for k pixels, from the ``variances`` (k, 4) of their fields."""
 
     def __init__(self, calendar: Calendar, variances: np.ndarray) -> None:
         daily, lasting = variances[:, DAILY, None], variances[:, LASTING, None]
@@ -123,15 +126,15 @@ class OwnSeries:
 
 
 class SeenSeries:
-    """The same, with data of this ``precision`` (k, T): W."""
+    """G for k pixels, from their ``prior`` and data of this ``precision`` (k, T): W."""
 
-    def __init__(self, own: OwnSeries, precision: Array) -> None:
-        self.own, self.precision, self._inverse = own, precision, None
+    def __init__(self, prior: SeriesPrior, precision: Array) -> None:
+        self.prior, self.precision, self._inverse = prior, precision, None
 
     def _smoother(self) -> tuple[Smoother, Array]:
         # Built anew each time: kept, its factors would be half of a large lake's memory.
-        kept = 1 / (1 + self.own.daily * self.precision)
-        smoother = Smoother(self.own, self.precision * kept, self._inverse)
+        kept = 1 / (1 + self.prior.daily * self.precision)
+        smoother = Smoother(self.prior, self.precision * kept, self._inverse)
         self._inverse = smoother.inverse
         return smoother, kept
 
@@ -139,13 +142,13 @@ class SeenSeries:
         """``G pull``, (k, T)."""
         smoother, kept = self._smoother()
         pull = pull * kept
-        found = smoother.mean(pull)
-        found *= kept
-        pull *= self.own.daily
-        found += pull
-        return found
+        mean = smoother.mean(pull)
+        mean *= kept
+        pull *= self.prior.daily
+        mean += pull
+        return mean
 
     def variance(self) -> Array:
         """The diagonal of G, (k, T)."""
         smoother, kept = self._smoother()
-        return kept * (kept * smoother.variance() + self.own.daily)
+        return kept * (kept * smoother.variance() + self.prior.daily)

@@ -19,7 +19,7 @@ from gpufusion.backend.memory import require_memory
 from gpufusion.images.ladder import Ladder
 from gpufusion.images.lake import WHOLE_SERIES
 from gpufusion.images.prior import DAILY, LASTING, ImagePrior
-from gpufusion.images.series import Calendar, OwnSeries, SeenSeries, Split
+from gpufusion.images.series import Calendar, SeenSeries, SeriesPrior, Split
 
 # The search stops when the error of a pixel's whole series is this long, in posterior sds. A large
 # series, whose steps are dear and whose pixels are well known, may be up to five times as far off.
@@ -29,6 +29,8 @@ _MOST_STEPS, _HOPELESS = 500, 1.0
 _INDEPENDENT = 0.4
 # Of the series, that the search holds.
 _COPIES = 8
+# The runs of a series of more values than this are shared among threads.
+_THREADED = 2**20
 _REMEDY = "Use fewer dates or pixels, through --time-means, --period or --coarsen."
 
 Product = Callable[[Array], Array]
@@ -98,8 +100,8 @@ class Posterior:
         self._gather_evidence()
         self.lake_precision = backend.to_host(self._evidence[0]).astype(float)
         self._lake = [
-            (own, self._lake_covariance(prior.lake_covariance(days[own]), own))
-            for own in lake_stretches(len(days))
+            (dates, self._lake_covariance(prior.lake_covariance(days[dates]), dates))
+            for dates in lake_stretches(len(days))
         ]
 
     def _zeros(self, rows: int | None = None) -> Array:
@@ -119,51 +121,58 @@ class Posterior:
 
     def _upward(self, weights: sparse.csr_array, rows: slice) -> list[tuple[slice, Product]]:
         transposed = weights[rows].T.tocsr()
-        return [(own, self._product(transposed[own])) for own in self._split(slice(0, rows.start))]
+        return [
+            (coarser, self._product(transposed[coarser]))
+            for coarser in self._split(slice(0, rows.start))
+        ]
 
     def _level(self, rows: slice, transposed: sparse.csr_array, precision: np.ndarray) -> _Level:
         ladder, runs = self._ladder, []
-        for own in self._split(rows):
-            data = precision[ladder.order[own.start - 1 : own.stop - 1]]
+        for nodes in self._split(rows):
+            pixels = ladder.order[nodes.start - 1 : nodes.stop - 1]
+            data = precision[pixels]
             data = self._backend.to_device(data) if data.dtype == bool else self._calendar.put(data)
-            factor = self._calendar.put(
-                self._factor[ladder.order[own.start - 1 : own.stop - 1], None]
-            )
-            self._evidence[own] = data * factor
+            factor = self._calendar.put(self._factor[pixels, None])
+            self._evidence[nodes] = data * factor
             series = SeenSeries(
-                OwnSeries(self._calendar, ladder.variances[own]), self._evidence[own]
+                SeriesPrior(self._calendar, ladder.variances[nodes]), self._evidence[nodes]
             )
-            products = self._product(ladder.weights[own]), self._product(transposed[own])
-            runs.append(_Run(own, *products, series, data, factor))
+            products = self._product(ladder.weights[nodes]), self._product(transposed[nodes])
+            runs.append(_Run(nodes, *products, series, data, factor))
         return _Level(rows, runs, self._upward(ladder.weights, rows))
 
     def _gather_evidence(self) -> None:
         """A node of precision w passes up ``w / (1 + w v)``, for its own variance v."""
         evidence, shares = self._evidence, _shares(self._ladder.weights)
         for level in reversed(self._levels):
-            own = self._ladder.variances[level.rows]
-            passed = evidence[level.rows] * self._calendar.put(own[:, [DAILY]] + own[:, [LASTING]])
+            variances = self._ladder.variances[level.rows]
+            passed = evidence[level.rows] * self._calendar.put(
+                variances[:, [DAILY]] + variances[:, [LASTING]]
+            )
             passed += 1
             passed = evidence[level.rows] / passed
             self._add(evidence, self._upward(shares, level.rows), passed)
 
     def _lake_covariance(self, prior: np.ndarray, dates: slice) -> Array:
         """``(K^-1 + W)^-1``, in a form that neither inverts K nor cancels where W is large."""
-        found = np.linalg.solve(np.eye(len(prior)) + prior * self.lake_precision[dates], prior)
-        return self._calendar.put((found + found.T) / 2)
+        covariance = np.linalg.solve(np.eye(len(prior)) + prior * self.lake_precision[dates], prior)
+        return self._calendar.put((covariance + covariance.T) / 2)
 
     def _add(self, total: Array, upward: list[tuple[slice, Product]], passed: Array) -> None:
-        def add(own: tuple[slice, Product]) -> None:
-            total[own[0]] += own[1](passed)
+        def add(run: tuple[slice, Product]) -> None:
+            rows, product = run
+            total[rows] += product(passed)
 
         self._each(add, upward)
 
     def _each(self, work: Callable[[Any], Any], runs: Sequence[Any]) -> list[Any]:
-        large = self._shape[0] * self._shape[1] > 2**20
+        large = self._shape[0] * self._shape[1] > _THREADED
         return self._backend.map(work, runs) if large else [work(run) for run in runs]
 
     def _lake_solve(self, pull: Array) -> Array:
-        return self._backend.xp.concatenate([own @ pull[dates] for dates, own in self._lake])
+        return self._backend.xp.concatenate(
+            [covariance @ pull[dates] for dates, covariance in self._lake]
+        )
 
     def _sweep_up(self, pull: Array, passed: Array) -> Array:
         """Add to each node's ``pull`` what its descendants pass up. Returns ``r'M^-1 r``."""
@@ -171,11 +180,11 @@ class Posterior:
         for level in reversed(self._levels):
 
             def work(run: _Run, first: int = level.rows.start) -> Array:
-                own = run.series.solve(pull[run.rows])
+                solved = run.series.solve(pull[run.rows])
                 rows = slice(run.rows.start - first, run.rows.stop - first)
-                passed[rows] = pull[run.rows] - run.series.precision * own
-                own *= pull[run.rows]
-                return own.sum()
+                passed[rows] = pull[run.rows] - run.series.precision * solved
+                solved *= pull[run.rows]
+                return solved.sum()
 
             total += sum(self._each(work, level.runs))
             self._add(pull, level.upward, passed[: level.rows.stop - level.rows.start])
@@ -187,15 +196,15 @@ class Posterior:
         ``tension`` follows it as ``C^-1 (I - B) direction``, which is known here without C^-1.
         """
 
-        def settle(rows: slice, found: Array) -> None:
-            tension[rows] = keep * tension[rows] + pull[rows] - self._evidence[rows] * found
-            direction[rows] = keep * direction[rows] + found
-            pull[rows] = found
+        def settle(rows: slice, z: Array) -> None:
+            tension[rows] = keep * tension[rows] + pull[rows] - self._evidence[rows] * z
+            direction[rows] = keep * direction[rows] + z
+            pull[rows] = z
 
         def work(run: _Run) -> None:
-            found = run.parents(pull)
-            found += run.series.solve(pull[run.rows] - run.series.precision * found)
-            settle(run.rows, found)
+            z = run.parents(pull)
+            z += run.series.solve(pull[run.rows] - run.series.precision * z)
+            settle(run.rows, z)
 
         settle(slice(0, 1), self._lake_solve(pull[0])[None])
         for level in self._levels:
@@ -209,18 +218,18 @@ class Posterior:
         mean, residual, direction, tension, work = (self._zeros() for _ in range(5))
         passed = self._zeros(max(level.rows.stop - level.rows.start for level in self._levels))
         for run in self._runs:
-            own = np.nan_to_num(data(order[run.rows.start - 1 : run.rows.stop - 1]))
-            residual[run.rows] = self._calendar.put(own) * run.data * run.factor
+            values = np.nan_to_num(data(order[run.rows.start - 1 : run.rows.stop - 1]))
+            residual[run.rows] = self._calendar.put(values) * run.data * run.factor
         work[:] = residual
 
         def multiply(run: _Run) -> Array:
-            found = direction[run.rows] * run.data
-            found *= run.factor
-            found += tension[run.rows]
-            found -= run.children(tension)
-            work[run.rows] = found
-            found *= direction[run.rows]
-            return found.sum()
+            product = direction[run.rows] * run.data
+            product *= run.factor
+            product += tension[run.rows]
+            product -= run.children(tension)
+            work[run.rows] = product
+            product *= direction[run.rows]
+            return product.sum()
 
         def move(rows: slice) -> None:
             mean[rows] += step * direction[rows]
@@ -254,11 +263,11 @@ class Posterior:
         shares, variance = _shares(self._ladder.weights), self._zeros()
 
         def work(run: _Run) -> None:
-            own, parents = run.series.variance(), self._product(shares[run.rows])(variance)
-            fresh = run.series.own.daily + 1 / run.series.own.lasting_precision
+            left, parents = run.series.variance(), self._product(shares[run.rows])(variance)
+            fresh = run.series.prior.daily + 1 / run.series.prior.lasting_precision
             # The parents' errors are nearly one error under cloud, and independent in the clear.
             parents *= (parents + _INDEPENDENT * fresh) / (parents + fresh)
-            variance[run.rows] = own + (1 - own * run.series.precision) ** 2 * parents
+            variance[run.rows] = left + (1 - left * run.series.precision) ** 2 * parents
 
         for level in self._levels:
             self._each(work, level.runs)
@@ -271,10 +280,10 @@ class Posterior:
         lasting = self._zeros()
 
         def work(run: _Run) -> None:
-            own = run.series.own.split(mean[run.rows] - run.parents(mean))
-            lasting[run.rows] = own.lasting + run.parents(lasting)
+            fresh = run.series.prior.split(mean[run.rows] - run.parents(mean))
+            lasting[run.rows] = fresh.lasting + run.parents(lasting)
             if columns:
-                coefficients[run.rows] = own.coefficients + run.parents(coefficients)
+                coefficients[run.rows] = fresh.coefficients + run.parents(coefficients)
 
         for level in self._levels:
             self._each(work, level.runs)

@@ -114,9 +114,9 @@ def test_the_solver_gives_the_ladders_dense_posterior(seed, pixels, dates, gridd
     xy = grid(7, 6)[:pixels] if gridded else rng.uniform(0, 9, (pixels, 2))
     model, images, noise = cloudy_lake(rng, xy, gridded, DAYS[:dates])
     posterior = model.posterior(ladder := model.ladder(), images.days, model.weights(images), CPU)
-    found = by_pixel(ladder, posterior.mean(images.values.__getitem__, 1e-7).mean, CPU)
+    solved = by_pixel(ladder, posterior.mean(images.values.__getitem__, 1e-7).mean, CPU)
     mean, _ = conditioned(laddered(model, images.days), images, noise, images.days)
-    assert_allclose(found.ravel(), mean, atol=1e-5)
+    assert_allclose(solved.ravel(), mean, atol=1e-5)
 
 
 @pytest.mark.parametrize("gridded", [True, False])
@@ -125,7 +125,7 @@ def test_moments_are_near_those_of_the_equation_on_and_between_the_images(gridde
     xy = grid(13, 11) if gridded else rng.uniform(0, 14, (120, 2))
     model, images, noise = cloudy_lake(rng, xy, gridded)
     fit = ImageFit.given(model, model.ladder(), images, CPU)
-    mean, variance = (own.ravel() for own in fit.moments(slice(None), days, fit.lake(days)))
+    mean, variance = (moment.ravel() for moment in fit.moments(slice(None), days, fit.lake(days)))
     true, covariance = conditioned(equation(PRIOR, xy, model.roughness, days), images, noise, days)
     assert np.sqrt(np.mean((mean - true) ** 2 / covariance.diagonal())) < 0.15
     ratios = np.sqrt(variance / covariance.diagonal())
@@ -168,10 +168,10 @@ def test_the_likelihood_and_its_gradient_are_the_equations():
         return normal.logpdf(images.values[seen]) + seen.sum() * np.log(2 * np.pi) / 2
 
     block = learn._Block(patch, images.values[seen], images.stated[seen], xy, model.roughness, DAYS)
-    found, at = block.fit(PRIOR), unknowns.centre
-    assert found.value == pytest.approx(dense(at))
+    fit, at = block.fit(PRIOR), unknowns.centre
+    assert fit.value == pytest.approx(dense(at))
     slopes = [(dense(at + step) - dense(at - step)) / 2e-5 for step in 1e-5 * np.eye(len(at))]
-    assert_allclose(found.gradient[unknowns.free], slopes, atol=1e-4)
+    assert_allclose(fit.gradient[unknowns.free], slopes, atol=1e-4)
 
 
 def streaky_series(rng, dates=30):

@@ -91,13 +91,13 @@ def test_water_that_was_never_seen_is_mapped_with_wider_intervals(model, tmp_pat
     never = water & (abs(water["lon"] - 9.05) < 0.007)
     images = gf.read(case.images[:12].where(~never), lake_mask=water.astype(int))
     fit = model.fit(case.samples[case.samples["date"].isin(dates)], images, draws=100)
-    found = fit.predict()
-    assert (found["estimate"].notnull() == water).all()
-    errors = (found["estimate"] - case.truth).where(never)
+    mapped = fit.predict()
+    assert (mapped["estimate"].notnull() == water).all()
+    errors = (mapped["estimate"] - case.truth).where(never)
     assert float(np.sqrt((errors**2).mean())) < 0.75 * float(case.truth.std())
-    assert found["sd"].where(never).mean() > 1.05 * found["sd"].where(images.notnull()).mean()
+    assert mapped["sd"].where(never).mean() > 1.05 * mapped["sd"].where(images.notnull()).mean()
     fit.save(tmp_path / "fit.nc")
-    xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), found)
+    xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), mapped)
 
 
 def test_the_published_presets_map_only_what_was_seen():
@@ -158,5 +158,5 @@ def test_a_published_model_scores_the_same_beside_auto():
     alone = gf.cross_validate(published, *sources, folds=2).set_index("method")
     with pytest.warns(gf.DataWarning, match="maps only what was seen"):
         both = gf.cross_validate([published, gf.FRK()], *sources, folds=2)
-    own = both[both["command"].str.contains("published", na=False)]
-    assert own["rmspe"].item() == alone["rmspe"].filter(like="frk").item()
+    beside = both[both["command"].str.contains("published", na=False)]
+    assert beside["rmspe"].item() == alone["rmspe"].filter(like="frk").item()
