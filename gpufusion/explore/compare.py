@@ -19,19 +19,19 @@ from gpufusion.prepare.source import Source, make_source
 def match(response: Data, covariate: Data, max_distance_km: float | None) -> tuple[Problem, Source]:
     """The aligned sources, and the response as a source over the matched sites."""
     limit = checks.positive("max_distance_km", max_distance_km)
-    own = make_source(response, "response", "none")
-    other = make_source(covariate, "covariate", "none")
-    problem = align(own, other, max_distance_km=limit)
+    sparse = make_source(response, "response", "none")
+    dense = make_source(covariate, "covariate", "none")
+    problem = align(sparse, dense, max_distance_km=limit)
     cell, layout = problem.pixel_cell[problem.site_pixel], problem.layout
-    if not (own.gridded and other.gridded and len(np.unique(cell)) == len(cell)):
+    if not (sparse.gridded and dense.gridded and len(np.unique(cell)) == len(cell)):
         cell = np.arange(len(cell))
         axes = zip(problem.geometry.axes, problem.site_xy.T, strict=True)
         coords = {k: ("location", v, problem.geometry.attrs(k)) for k, v in axes}
         layout = xr.Dataset(
-            coords={"location": problem.site_name if not own.gridded else cell, **coords}
+            coords={"location": problem.site_name if not sparse.gridded else cell, **coords}
         )
     return problem, replace(
-        own, values=problem.response, days=problem.response_days, xy=problem.site_xy, cell=cell,
+        sparse, values=problem.response, days=problem.response_days, xy=problem.site_xy, cell=cell,
         layout=layout, wavelengths=problem.response_wavelengths,
     )  # fmt: skip
 
@@ -58,8 +58,8 @@ def pearson(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y = (
             np.where(both, z - z.sum(axis=1, keepdims=True, where=both) / count, 0) for z in (x, y)
         )
-        found = (x * y).sum(axis=1) / np.sqrt((x**2).sum(axis=1) * (y**2).sum(axis=1))
-    return np.where(count[:, 0] >= FEWEST_VALUES, found, np.nan), count[:, 0]
+        r = (x * y).sum(axis=1) / np.sqrt((x**2).sum(axis=1) * (y**2).sum(axis=1))
+    return np.where(count[:, 0] >= FEWEST_VALUES, r, np.nan), count[:, 0]
 
 
 def correlation(
@@ -78,8 +78,8 @@ def correlation(
 
     Example:
         >>> lake = gf.simulate("lake")
-        >>> found = gf.explore.correlation(lake.response, lake.covariate, max_days=3)
-        >>> bool(found["correlation"].median() > 0.8)
+        >>> by_site = gf.explore.correlation(lake.response, lake.covariate, max_days=3)
+        >>> bool(by_site["correlation"].median() > 0.8)
         True
     """
     max_days = checks.whole("max_days", max_days, 0)
@@ -89,30 +89,31 @@ def correlation(
 
 def correlate(problem: Problem, sites: Source, paired: np.ndarray) -> xr.Dataset:
     """`correlation`, of sources that are matched and paired already."""
-    found, count = pearson(problem.response, paired)
+    r, count = pearson(problem.response, paired)
     dims = ("wavelength", "pixel") if problem.spectral else ("pixel",)
     return labelled(
         sites, {},
-        correlation=(dims, found.T, "correlation", "1"),
+        correlation=(dims, r.T, "correlation", "1"),
         pairs=(dims, count.T, "pairs of values", "1"),
     )  # fmt: skip
 
 
 def _between_curves(sites: Source, axes: list[np.ndarray], values: list[np.ndarray]) -> np.ndarray:
     """Between the curves through each row of the two ``values``, where both have data."""
-    seen, splines = [np.isfinite(own) for own in values], Splines.over(np.union1d(*axes))
-    low = np.max([x[own.argmax(axis=1)] for x, own in zip(axes, seen, strict=True)], axis=0)
+    seen = [np.isfinite(rows) for rows in values]
+    splines = Splines.over(np.union1d(*axes))
+    low = np.max([x[mask.argmax(axis=1)] for x, mask in zip(axes, seen, strict=True)], axis=0)
     high = np.min(
-        [x[::-1][own[:, ::-1].argmax(axis=1)] for x, own in zip(axes, seen, strict=True)], axis=0
+        [x[::-1][mask[:, ::-1].argmax(axis=1)] for x, mask in zip(axes, seen, strict=True)], axis=0
     )
-    counts = np.min([own.sum(axis=1) for own in seen], axis=0)
+    counts = np.min([mask.sum(axis=1) for mask in seen], axis=0)
     kept = (counts >= FEWEST_VALUES) & (low < high)
     enough(sites, kept[counts > 0], "curves", "four values in each source, and an overlap")
     spans, group = np.unique(np.column_stack([low, high])[kept], axis=0, return_inverse=True)
     with arithmetic():
         first, second = (
-            splines.fit(x, own[kept], "common").coefficients
-            for x, own in zip(axes, values, strict=True)
+            splines.fit(x, rows[kept], "common").coefficients
+            for x, rows in zip(axes, values, strict=True)
         )
         squares, group = np.empty(len(first)), group.ravel()
         for k, span in enumerate(spans):
@@ -143,15 +144,18 @@ def distances(problem: Problem, sites: Source, step: str = "1MS") -> xr.DataArra
     values = [problem.response, problem.covariate[problem.site_pixel]]
     days, title = [problem.response_days, problem.covariate_days], "functional distance"
     if not problem.spectral:
-        found = _between_curves(sites, days, values)
-        return labelled(sites, {}, distance=(("pixel",), found, title, "{} √day"))["distance"]
-    starts, means, periods = period_starts(step, problem.start, problem.stop), [], []
-    for own, dates in zip(values, days, strict=True):
-        mean, period = period_means(own.transpose(0, 2, 1).reshape(-1, len(dates)), dates, starts)
-        means.append(mean.reshape(len(own), -1, len(period)).transpose(2, 0, 1))
+        apart = _between_curves(sites, days, values)
+        return labelled(sites, {}, distance=(("pixel",), apart, title, "{} √day"))["distance"]
+    starts = period_starts(step, problem.start, problem.stop)
+    means, periods = [], []
+    for series, dates in zip(values, days, strict=True):
+        mean, period = period_means(
+            series.transpose(0, 2, 1).reshape(-1, len(dates)), dates, starts
+        )
+        means.append(mean.reshape(len(series), -1, len(period)).transpose(2, 0, 1))
         periods.append(period)
     shared, *index = np.intersect1d(*periods, return_indices=True)  # type: ignore[call-overload]
     spectra = [mean[k].reshape(-1, mean.shape[2]) for mean, k in zip(means, index, strict=True)]
-    found = _between_curves(sites, [problem.bands("response"), problem.bands("covariate")], spectra)
-    distance = (("time", "pixel"), found.reshape(len(shared), -1), title, "{} √nm")
+    apart = _between_curves(sites, [problem.bands("response"), problem.bands("covariate")], spectra)
+    distance = (("time", "pixel"), apart.reshape(len(shared), -1), title, "{} √nm")
     return labelled(sites, {"time": to_times(starts[shared])}, distance=distance)["distance"]

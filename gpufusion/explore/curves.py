@@ -47,8 +47,8 @@ class Splines:
         kept = np.isfinite(values).sum(axis=1) >= FEWEST_VALUES
         # The splines sum to one, so the level can be set aside to keep the digits.
         level = np.nanmean(values[kept], axis=1, keepdims=True, dtype=float)
-        found = penalised.fit(self(x), self.products(2), values[kept] - level, penalty)
-        parts = found._replace(coefficients=found.coefficients + level)
+        centred = penalised.fit(self(x), self.products(2), values[kept] - level, penalty)
+        parts = centred._replace(coefficients=centred.coefficients + level)
         return penalised.Smooth(*(spread_out(part, kept) for part in parts))
 
 
@@ -93,20 +93,21 @@ def smooth(
     """
     checks.one_of("along", along, ("time", "wavelength"))
     _check_penalty(penalty)
-    own = read(source, spectra=along == "wavelength")
-    if (x := own.days if along == "time" else own.wavelengths) is None:
-        raise InputError(f"{own.label}: this has no bands. Read spectra, or smooth along time.")
-    values, splines = own.values.reshape(-1, len(x)), Splines.over(x, n_basis)
+    series = read(source, spectra=along == "wavelength")
+    x = series.days if along == "time" else series.wavelengths
+    if x is None:
+        raise InputError(f"{series.label}: this has no bands. Read spectra, or smooth along time.")
+    values, splines = series.values.reshape(-1, len(x)), Splines.over(x, n_basis)
     count = np.isfinite(values).sum(axis=1)
-    enough(own, count[count > 0] >= FEWEST_VALUES, "curves", "four values")
+    enough(series, count[count > 0] >= FEWEST_VALUES, "curves", "four values")
     with arithmetic():
-        found = splines.fit(x, values, penalty)
+        fit = splines.fit(x, values, penalty)
     others = ("pixel",) if along == "time" else ("time", "pixel")
-    penalties, freedom, gcv = (part.reshape(own.values.shape[:-1]).T for part in found[1:])
-    curves = np.moveaxis((found.coefficients @ splines(x).T).reshape(own.values.shape), 0, -1)
+    penalties, freedom, gcv = (part.reshape(series.values.shape[:-1]).T for part in fit[1:])
+    curves = np.moveaxis((fit.coefficients @ splines(x).T).reshape(series.values.shape), 0, -1)
     return labelled(
-        own, {},
-        smoothed=((*others[:-1], along, "pixel"), curves, f"smoothed {own.attrs['name']}", "{}"),
+        series, {},
+        smoothed=((*others[:-1], along, "pixel"), curves, f"smoothed {series.attrs['name']}", "{}"),
         penalty=(others, penalties, "roughness penalty", ""),
         freedom=(others, freedom, "effective degrees of freedom", "1"),
         gcv=(others, gcv, "generalised cross-validation score", "({})2"),
@@ -135,19 +136,19 @@ def curve_pca(
     """
     n_components = checks.whole("n_components", n_components, 1)
     _check_penalty(penalty)
-    own = read(source)
-    count, splines = own.seen.sum(axis=1), Splines.over(own.days, n_basis)
+    series = read(source)
+    count, splines = series.seen.sum(axis=1), Splines.over(series.days, n_basis)
     least = max(int(np.median(count)) // 2, FEWEST_VALUES)
-    kept = enough(own, count >= least, "places", f"{least} values", 3)
+    kept = enough(series, count >= least, "places", f"{least} values", 3)
     with arithmetic():
-        curves = splines.fit(own.days, own.values[kept], penalty).coefficients
-        found = penalised.components(curves, splines.products(), n_components)
-    found = penalised.evaluated(found, splines(own.days))
+        curves = splines.fit(series.days, series.values[kept], penalty).coefficients
+        pca = penalised.components(curves, splines.products(), n_components)
+    pca = penalised.evaluated(pca, splines(series.days))
     return labelled(
-        own, {"component": np.arange(len(found.shares)) + 1},
-        mean=(("time",), found.mean, f"mean {own.attrs['name']}", "{}"),
-        eigenfunction=(("component", "time"), found.functions, "eigenfunction", ""),
-        score=(("component", "pixel"), spread_out(found.scores, kept).T, "score", ""),
-        eigenvalue=(("component",), found.variances, "variance of the scores", ""),
-        explained_variance=(("component",), found.shares, "share of the variance", "1"),
+        series, {"component": np.arange(len(pca.shares)) + 1},
+        mean=(("time",), pca.mean, f"mean {series.attrs['name']}", "{}"),
+        eigenfunction=(("component", "time"), pca.functions, "eigenfunction", ""),
+        score=(("component", "pixel"), spread_out(pca.scores, kept).T, "score", ""),
+        eigenvalue=(("component",), pca.variances, "variance of the scores", ""),
+        explained_variance=(("component",), pca.shares, "share of the variance", "1"),
     )  # fmt: skip

@@ -18,7 +18,9 @@ def _step_days(days: np.ndarray, steps: np.ndarray) -> float:
     return float(days[-1] - days[0]) / steps[-1]
 
 
-def _lag_sums(design: np.ndarray, values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, ...]:
+def _with_previous(
+    design: np.ndarray, values: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Each value with its design row (n, T, q + 1), the one before, and the steps between them.
 
     Gaps are zero. A first value has nothing before it.
@@ -38,9 +40,14 @@ def _lag_sums(design: np.ndarray, values: np.ndarray, steps: np.ndarray) -> tupl
 
 
 def _regress(design: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Each row's coefficients, the second one's standard error, the memory and the errors' sd."""
-    (rows, before, apart), size = _lag_sums(design, values, steps), design.shape[1]
-    free, found = np.isfinite(values).sum(axis=1) - size, np.empty((len(values), size + 3))
+    """Each row's coefficients, the second one's standard error, the memory and the errors' sd.
+
+    values = design @ coefficients + errors, whose covariance is sd^2 memory^(steps apart)
+    """
+    rows, before, apart = _with_previous(design, values, steps)
+    size = design.shape[1]
+    free = np.isfinite(values).sum(axis=1) - size
+    estimates = np.empty((len(values), size + 3))
     best = np.full(len(values), np.inf)
     for memory in _MEMORIES:
         # Whitening is exact across gaps, as an AR(1) series seen now and then is still Markov.
@@ -55,11 +62,11 @@ def _regress(design: np.ndarray, values: np.ndarray, steps: np.ndarray) -> np.nd
             free * np.log(variance) + np.log(left).sum(axis=1) - np.linalg.slogdet(inverse)[1]
         )
         sd, better = np.sqrt(variance), deviance < best
-        own = np.column_stack(
+        trial = np.column_stack(
             [weights, sd * np.sqrt(inverse[:, 1, 1]), np.full_like(sd, memory), sd]
         )
-        best[better], found[better] = deviance[better], own[better]
-    return found
+        best[better], estimates[better] = deviance[better], trial[better]
+    return estimates
 
 
 def harmonic_regression(
@@ -83,27 +90,29 @@ def harmonic_regression(
     """
     harmonics = checks.whole("harmonics", harmonics, 1)
     period = checks.positive("period_days", period_days) or YEAR
-    own = read(source)
-    if np.ptp(own.days) < period:
-        cause = f"{np.ptp(own.days)} days cannot tell a trend from a cycle of {period:g}"
-        raise TooFewError(own.label, cause, "Use a longer series, or a shorter period_days.")
-    new_year = own.days[0].astype("datetime64[D]").astype("datetime64[Y]").astype("datetime64[D]")
-    waves = TimeBasis("fourier", 2 * harmonics + 1, new_year.astype(float), 0, period).evaluate(
-        own.days
+    series = read(source)
+    if np.ptp(series.days) < period:
+        cause = f"{np.ptp(series.days)} days cannot tell a trend from a cycle of {period:g}"
+        raise TooFewError(series.label, cause, "Use a longer series, or a shorter period_days.")
+    new_year = (
+        series.days[0].astype("datetime64[D]").astype("datetime64[Y]").astype("datetime64[D]")
     )
-    design = np.insert(waves, 1, (own.days - own.days[[0, -1]].mean()) / YEAR, axis=1)
-    least, steps = 2 * design.shape[1], regular_steps(own.days)
-    kept = enough(own, own.seen.sum(axis=1) >= least, "places", f"{least} values")
-    level = np.nanmean(own.values[kept], axis=1, dtype=float)
-    values = own.values[kept] - level[:, None]
+    waves = TimeBasis("fourier", 2 * harmonics + 1, new_year.astype(float), 0, period).evaluate(
+        series.days
+    )
+    design = np.insert(waves, 1, (series.days - series.days[[0, -1]].mean()) / YEAR, axis=1)
+    least, steps = 2 * design.shape[1], regular_steps(series.days)
+    kept = enough(series, series.seen.sum(axis=1) >= least, "places", f"{least} values")
+    level = np.nanmean(series.values[kept], axis=1, dtype=float)
+    values = series.values[kept] - level[:, None]
     with arithmetic():
         parts = np.array_split(values, min(values.size * design.shape[1] // _RUN + 1, len(values)))
-        found = np.concatenate([_regress(design, part, steps) for part in parts])
-    found[:, 0] += level
-    *weights, error, memory, sd = spread_out(found, kept).T
+        estimates = np.concatenate([_regress(design, part, steps) for part in parts])
+    estimates[:, 0] += level
+    *weights, error, memory, sd = spread_out(estimates, kept).T
     peak, maps = np.arctan2(*weights[2:4]) / (2 * np.pi) % 1 * period, ("pixel",)
     return labelled(
-        own, {},
+        series, {},
         level=(maps, weights[0], "level", "{}"),
         trend=(maps, weights[1], "trend", "{} per year"),
         trend_se=(maps, error, "standard error of the trend", "{} per year"),
@@ -111,8 +120,8 @@ def harmonic_regression(
         peak_day=(maps, peak, "seasonal peak", "day of the year"),
         autocorrelation=(maps, memory, "autocorrelation of the errors", "1"),
         residual_sd=(maps, sd, "standard deviation of the errors", "{}"),
-        residual=(("time", "pixel"), own.values.T - design @ weights, "residual", "{}"),
-    ).assign_attrs(step_days=_step_days(own.days, steps))  # fmt: skip
+        residual=(("time", "pixel"), series.values.T - design @ weights, "residual", "{}"),
+    ).assign_attrs(step_days=_step_days(series.days, steps))  # fmt: skip
 
 
 def autocorrelation(source: Data, lags: int = 12) -> xr.Dataset:
@@ -127,21 +136,25 @@ def autocorrelation(source: Data, lags: int = 12) -> xr.Dataset:
         >>> gf.explore.autocorrelation(images, lags=3)["autocorrelation"].dims
         ('lag',)
     """
-    lags, own = checks.whole("lags", lags, 1), read(source)
-    enough(own, own.seen.sum(axis=0) > 0, "dates", "a value", 3)
-    steps, seen, found = regular_steps(own.days), own.seen, []
-    left = np.nan_to_num(own.values - np.nanmean(own.values, axis=1, keepdims=True, dtype=float))
+    lags = checks.whole("lags", lags, 1)
+    series = read(source)
+    enough(series, series.seen.sum(axis=0) > 0, "dates", "a value", 3)
+    steps, seen = regular_steps(series.days), series.seen
+    departures = np.nan_to_num(
+        series.values - np.nanmean(series.values, axis=1, keepdims=True, dtype=float)
+    )
+    by_lag = []
     with arithmetic():
         for lag in range(1, min(lags, steps[-1]) + 1):
             first = np.flatnonzero(np.isin(steps + lag, steps))
             second = np.searchsorted(steps, steps[first] + lag)
-            x, y = left[:, first] * seen[:, second], left[:, second] * seen[:, first]
+            x, y = departures[:, first] * seen[:, second], departures[:, second] * seen[:, first]
             pairs = (seen[:, first] & seen[:, second]).sum()
-            found.append((np.vdot(x, y) / np.sqrt(np.vdot(x, x) * np.vdot(y, y)), pairs))
-    values, pairs = np.array(found).T
-    days = _step_days(own.days, steps) * np.arange(1, len(found) + 1)
+            by_lag.append((np.vdot(x, y) / np.sqrt(np.vdot(x, x) * np.vdot(y, y)), pairs))
+    values, pairs = np.array(by_lag).T
+    days = _step_days(series.days, steps) * np.arange(1, len(by_lag) + 1)
     return labelled(
-        own, {"lag": ("lag", days, {"units": "days"})},
+        series, {"lag": ("lag", days, {"units": "days"})},
         autocorrelation=(("lag",), values, "autocorrelation", "1"),
         pairs=(("lag",), pairs.astype(int), "pairs of values", "1"),
     )  # fmt: skip

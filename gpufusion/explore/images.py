@@ -33,6 +33,9 @@ FEWEST_PLACES = 6
 # Correlated residuals need dense algebra, which takes this many of an image's values.
 _MOST_CORRELATED = 800
 _NUGGET_SHARES = (0.02, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.0)
+# With little noise, GCV would spend every function, and those under cloud would swing wildly. So
+# a surface's degrees of freedom are at most the plane's and this share of the rest.
+_MOST_SPENT = 0.75
 
 
 def thin_plate_basis(points: np.ndarray, knots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,20 +74,21 @@ def fit_correlated(
     Returns the surface, and the residuals' effective range, nugget and partial sill.
     """
     distance, unit = cdist(points, points), penalised.penalty_unit(design, roughness)
-    free, best = len(values) - 3, (np.inf,)
+    free, best = len(values) - 3, np.inf
     for reach in np.geomspace(2 * spacing(points), distance.max(), 10):
         spectrum, vectors = np.linalg.eigh(np.exp(-range_factor("exponential") / reach * distance))
         x, y = vectors.T @ design, values @ vectors
         for share in _NUGGET_SHARES:
             sd = np.sqrt(share + (1 - share) * spectrum.clip(0))
-            own = penalised.statistics(x / sd[:, None], (y / sd)[None])
-            found = penalised.path(own, roughness, unit)
-            variance = np.maximum(found.penalised_squares[0], 1e-300) / free
-            deviance = free * np.log(variance) + found.log_determinant[0] + 2 * np.log(sd).sum()
-            deviance -= (len(roughness) - 3) * np.log(found.penalty[0])
-            if deviance[k := deviance.argmin()] < best[0]:
-                best = (deviance[k],)
-                surface = penalised.solve(own, roughness, found.penalty[:, k])
+            whitened = penalised.statistics(x / sd[:, None], (y / sd)[None])
+            path = penalised.path(whitened, roughness, unit)
+            variance = np.maximum(path.penalised_squares[0], 1e-300) / free
+            deviance = free * np.log(variance) + path.log_determinant[0] + 2 * np.log(sd).sum()
+            deviance -= (len(roughness) - 3) * np.log(path.penalty[0])
+            k = deviance.argmin()
+            if deviance[k] < best:
+                best = deviance[k]
+                surface = penalised.solve(whitened, roughness, path.penalty[:, k])
                 residual = np.array([reach, share * variance[k], (1 - share) * variance[k]])
     return surface, residual
 
@@ -107,13 +111,13 @@ def _correlated_images(
 def _independent_images(
     design: np.ndarray, roughness: np.ndarray, images: np.ndarray
 ) -> penalised.Smooth:
-    # With little noise, GCV would spend every function, and those under cloud would swing wildly.
-    return penalised.fit(design, roughness, images, "each", 3 + 0.75 * (len(roughness) - 3))
+    return penalised.fit(design, roughness, images, "each", 3 + _MOST_SPENT * (len(roughness) - 3))
 
 
 def _centred(source: Source, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The images (T, n) less their means, and those."""
-    level = np.nanmean(images := source.values.T[kept], axis=1, keepdims=True, dtype=float)
+    """The images (T, n) less their means, and those means (T, 1)."""
+    images = source.values.T[kept]
+    level = np.nanmean(images, axis=1, keepdims=True, dtype=float)
     return images - level, level
 
 
@@ -139,14 +143,16 @@ def thin_plate(source: Data, *, knots: int = 100, residuals: str = "independent"
         True
     """
     checks.one_of("residuals", residuals, ("independent", "exponential"))
-    own, more = read(source), dict[str, Quantity]()
-    kept = enough(own, own.seen.sum(axis=0) >= FEWEST_PLACES, "images", "six values")
+    series = read(source)
+    more: dict[str, Quantity] = {}
+    kept = enough(series, series.seen.sum(axis=0) >= FEWEST_PLACES, "images", "six values")
     with arithmetic():
-        (design, roughness), (images, level) = _basis(own, knots), _centred(own, kept)
+        design, roughness = _basis(series, knots)
+        images, level = _centred(series, kept)
         if residuals == "independent":
-            found = _independent_images(design, roughness, images)
+            surfaces = _independent_images(design, roughness, images)
         else:
-            found, fitted = _correlated_images(on_plane(own), design, roughness, images)
+            surfaces, fitted = _correlated_images(on_plane(series), design, roughness, images)
             reach, nugget, sill = spread_out(fitted, kept).T
             more["range_km"] = (("time",), reach, "effective range of the residuals", "km")
             more["nugget"] = (("time",), nugget, "variance of the independent residuals", "({})2")
@@ -156,12 +162,13 @@ def thin_plate(source: Data, *, knots: int = 100, residuals: str = "independent"
                 "variance of the correlated residuals",
                 "({})2",
             )
-    smoothed = spread_out(found.coefficients @ design.T + level, kept)
+    smoothed = spread_out(surfaces.coefficients @ design.T + level, kept)
+    freedom = spread_out(surfaces.freedom, kept)
     return labelled(
-        own, {},
-        smoothed=(("time", "pixel"), smoothed, f"smoothed {own.attrs['name']}", "{}"),
-        residual=(("time", "pixel"), own.values.T - smoothed, "residual", "{}"),
-        freedom=(("time",), spread_out(found.freedom, kept), "effective degrees of freedom", "1"),
+        series, {},
+        smoothed=(("time", "pixel"), smoothed, f"smoothed {series.attrs['name']}", "{}"),
+        residual=(("time", "pixel"), series.values.T - smoothed, "residual", "{}"),
+        freedom=(("time",), freedom, "effective degrees of freedom", "1"),
         **more,
     )  # fmt: skip
 
@@ -183,22 +190,25 @@ def image_pca(
         >>> gf.explore.image_pca(images, 2)["eigenimage"].dims
         ('component', 'lat', 'lon')
     """
-    n_components, own = checks.whole("n_components", n_components, 1), read(source)
-    least = max(
-        int(np.ceil(checks.share("min_coverage", min_coverage) * len(own.xy))), FEWEST_PLACES
+    n_components = checks.whole("n_components", n_components, 1)
+    series = read(source)
+    share = checks.share("min_coverage", min_coverage)
+    least = max(int(np.ceil(share * len(series.xy))), FEWEST_PLACES)
+    kept = enough(
+        series, series.seen.sum(axis=0) >= least, "images", f"{least} values (min_coverage)", 3
     )
-    kept = enough(own, own.seen.sum(axis=0) >= least, "images", f"{least} values (min_coverage)", 3)
     with arithmetic():
-        (design, roughness), (images, level) = _basis(own, knots), _centred(own, kept)
+        design, roughness = _basis(series, knots)
+        images, level = _centred(series, kept)
         surfaces = _independent_images(design, roughness, images).coefficients
         surfaces[:, :1] += level
-        found = penalised.components(surfaces, design.T @ design, n_components)
-    found = penalised.evaluated(found, design)
+        pca = penalised.components(surfaces, design.T @ design, n_components)
+    pca = penalised.evaluated(pca, design)
     return labelled(
-        own, {"component": np.arange(len(found.shares)) + 1},
-        mean=(("pixel",), found.mean, f"mean {own.attrs['name']}", "{}"),
-        eigenimage=(("component", "pixel"), found.functions, "eigenimage", "1"),
-        score=(("time", "component"), spread_out(found.scores, kept), "score", "{}"),
-        eigenvalue=(("component",), found.variances, "variance of the scores", "({})2"),
-        explained_variance=(("component",), found.shares, "share of the variance", "1"),
+        series, {"component": np.arange(len(pca.shares)) + 1},
+        mean=(("pixel",), pca.mean, f"mean {series.attrs['name']}", "{}"),
+        eigenimage=(("component", "pixel"), pca.functions, "eigenimage", "1"),
+        score=(("time", "component"), spread_out(pca.scores, kept), "score", "{}"),
+        eigenvalue=(("component",), pca.variances, "variance of the scores", "({})2"),
+        explained_variance=(("component",), pca.shares, "share of the variance", "1"),
     )  # fmt: skip

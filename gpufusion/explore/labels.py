@@ -66,16 +66,17 @@ def enough(source: Source, kept: np.ndarray, what: str, need: str, least: int = 
 
 def labelled(source: Source, coords: dict[str, object], **quantities: Quantity) -> xr.Dataset:
     """A dataset in which a last dimension ``pixel`` has become the source's own layout."""
-    own, arrays = source.attrs["units"], {}
+    source_units = source.attrs["units"]
+    arrays = {}
     for name, (dims, values, title, units) in quantities.items():
-        units = "" if "{}" in units and own in ("", "1") else units.format(own)
+        units = "" if "{}" in units and source_units in ("", "1") else units.format(source_units)
         attrs = {"long_name": title} | ({"units": units} if units else {})
         arrays[name] = (*lay_out(source.layout, source.cell, dims, np.asarray(values)), attrs)
-    found = xr.Dataset(arrays)
+    dataset = xr.Dataset(arrays)
     known = {"time": to_times(source.days), "wavelength": source.wavelengths} | coords
-    found = found.assign_coords({k: v for k, v in known.items() if k in found.dims})
+    dataset = dataset.assign_coords({k: v for k, v in known.items() if k in dataset.dims})
     spatial = any(dims[-1:] == ("pixel",) for dims, *_ in quantities.values())
-    return found.assign_coords(source.layout.coords) if spatial else found
+    return dataset.assign_coords(source.layout.coords) if spatial else dataset
 
 
 @contextmanager

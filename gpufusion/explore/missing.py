@@ -16,10 +16,10 @@ def missing_rate(source: Data) -> xr.Dataset:
         >>> gf.explore.missing_rate(images)["by_place"].dims
         ('lat', 'lon')
     """
-    own = read(source, spectra=True)
-    gaps = ~own.seen
+    series = read(source, spectra=True)
+    gaps = ~series.seen
     return labelled(
-        own, {},
+        series, {},
         by_place=(("pixel",), gaps.mean(axis=1), "share of dates missing", "1"),
         by_date=(("time",), gaps.mean(axis=0), "share of the lake missing", "1"),
     )  # fmt: skip

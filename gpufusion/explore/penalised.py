@@ -38,9 +38,9 @@ class Smooth(NamedTuple):
 
 def statistics(design: np.ndarray, values: np.ndarray) -> Statistics:
     """Of ``values`` (n, T) with NaN in the gaps, on a ``design`` (T, K)."""
-    seen, own = np.isfinite(values), np.nan_to_num(values).astype(float)
+    seen, known = np.isfinite(values), np.nan_to_num(values).astype(float)
     gram = (design.T * seen[:, None]) @ design
-    return Statistics(gram, own @ design, (own**2).sum(axis=1), seen.sum(axis=1))
+    return Statistics(gram, known @ design, (known**2).sum(axis=1), seen.sum(axis=1))
 
 
 def _runs(design: np.ndarray, values: np.ndarray) -> Iterator[Statistics]:
@@ -50,38 +50,41 @@ def _runs(design: np.ndarray, values: np.ndarray) -> Iterator[Statistics]:
 
 
 def _gcv(count: np.ndarray, squares: np.ndarray, freedom: np.ndarray) -> np.ndarray:
-    """Infinite where under one degree of freedom is left, as rounding would decide it."""
+    """``count x squares / (count - freedom)^2``.
+
+    It is infinite where under one degree of freedom is left, as rounding would decide it.
+    """
     left = count - freedom
     return np.where(left >= 1, count * np.maximum(squares, 0) / np.maximum(left, 1) ** 2, np.inf)
 
 
-def path(own: Statistics, roughness: np.ndarray, unit: float) -> Path:
+def path(sums: Statistics, roughness: np.ndarray, unit: float) -> Path:
     """Under the penalties ``unit * RATIOS``, from one eigendecomposition for each series."""
-    whole = own.gram + unit * roughness
+    whole = sums.gram + unit * roughness
     # The ridge stands in for data that do not settle even the unpenalised part, as on a line.
     root = np.linalg.cholesky(whole + 1e-12 * whole.max() * np.eye(len(roughness)))
     inverse = np.linalg.inv(root)
-    shares, vectors = np.linalg.eigh(inverse @ own.gram @ inverse.transpose(0, 2, 1))
-    rotated = (own.score[:, None] @ inverse.transpose(0, 2, 1) @ vectors) ** 2
+    shares, vectors = np.linalg.eigh(inverse @ sums.gram @ inverse.transpose(0, 2, 1))
+    rotated = (sums.score[:, None] @ inverse.transpose(0, 2, 1) @ vectors) ** 2
     shares = shares.clip(0, 1)[:, None]
     height = shares + RATIOS[:, None] * (1 - shares)
-    left = own.squares[:, None] - (rotated / height).sum(axis=2)
+    left = sums.squares[:, None] - (rotated / height).sum(axis=2)
     squares = left - (rotated * (height - shares) / height**2).sum(axis=2)
     freedom = (shares / height).sum(axis=2)
     logs = 2 * np.log(root.diagonal(0, 1, 2)).sum(axis=1)[:, None] + np.log(height).sum(axis=2)
     penalty = np.broadcast_to(unit * RATIOS, left.shape)
-    return Path(penalty, freedom, _gcv(own.size[:, None], squares, freedom), left, logs)
+    return Path(penalty, freedom, _gcv(sums.size[:, None], squares, freedom), left, logs)
 
 
-def solve(own: Statistics, roughness: np.ndarray, penalty: np.ndarray) -> Smooth:
+def solve(sums: Statistics, roughness: np.ndarray, penalty: np.ndarray) -> Smooth:
     """Under each series' ``penalty`` (n,)."""
-    whole = own.gram + penalty[:, None, None] * roughness
-    whole += 1e-12 * own.gram.max() * np.eye(len(roughness))
-    found = np.linalg.solve(whole, np.concatenate([own.score[:, :, None], own.gram], axis=2))
-    weights, freedom = found[:, :, 0], found[:, :, 1:].trace(0, 1, 2)
-    fitted = (own.gram @ weights[:, :, None])[:, :, 0]
-    squares = own.squares - (weights * (2 * own.score - fitted)).sum(axis=1)
-    return Smooth(weights, penalty, freedom, _gcv(own.size, squares, freedom))
+    whole = sums.gram + penalty[:, None, None] * roughness
+    whole += 1e-12 * sums.gram.max() * np.eye(len(roughness))
+    solved = np.linalg.solve(whole, np.concatenate([sums.score[:, :, None], sums.gram], axis=2))
+    weights, freedom = solved[:, :, 0], solved[:, :, 1:].trace(0, 1, 2)
+    fitted = (sums.gram @ weights[:, :, None])[:, :, 0]
+    squares = sums.squares - (weights * (2 * sums.score - fitted)).sum(axis=1)
+    return Smooth(weights, penalty, freedom, _gcv(sums.size, squares, freedom))
 
 
 def penalty_unit(design: np.ndarray, roughness: np.ndarray) -> float:
@@ -108,21 +111,21 @@ def fit(
     unit, parts = penalty_unit(design, roughness), []
     if penalty == "common":
         sample = _runs(design, values[:: len(values) // _SAMPLE + 1])
-        scores = np.concatenate([path(own, roughness, unit).gcv for own in sample])
+        scores = np.concatenate([path(sums, roughness, unit).gcv for sums in sample])
         # The few sparsest series must not veto the penalty that suits the rest.
         usable = np.isfinite(scores)
         ceiling = np.where(usable, scores, 0).max(axis=1, keepdims=True)
         total = np.where(usable, scores, ceiling).sum(axis=0)
         penalty = unit * RATIOS[_best(np.where(usable.mean(axis=0) >= 0.5, total, np.inf))]
-    for own in _runs(design, values):
+    for sums in _runs(design, values):
         if penalty == "each":
-            found = path(own, roughness, unit)
+            tried = path(sums, roughness, unit)
             chosen = (
-                unit * RATIOS[_best(np.where(found.freedom <= most_freedom, found.gcv, np.inf))]
+                unit * RATIOS[_best(np.where(tried.freedom <= most_freedom, tried.gcv, np.inf))]
             )
         else:
-            chosen = np.full(len(own.size), penalty)
-        parts.append(solve(own, roughness, chosen))
+            chosen = np.full(len(sums.size), penalty)
+        parts.append(solve(sums, roughness, chosen))
     return Smooth(*map(np.concatenate, zip(*parts, strict=True)))
 
 
@@ -152,10 +155,10 @@ def components(coefficients: np.ndarray, metric: np.ndarray, count: int) -> Comp
     )
 
 
-def evaluated(found: Components, design: np.ndarray) -> Components:
+def evaluated(pca: Components, design: np.ndarray) -> Components:
     """With the mean and the functions on a ``design`` (T, K), each signed to be mostly positive."""
-    functions = found.functions @ design.T
+    functions = pca.functions @ design.T
     sign = np.where((functions**3).sum(axis=1) < 0, -1.0, 1.0)
-    return found._replace(
-        mean=design @ found.mean, functions=sign[:, None] * functions, scores=sign * found.scores
+    return pca._replace(
+        mean=design @ pca.mean, functions=sign[:, None] * functions, scores=sign * pca.scores
     )

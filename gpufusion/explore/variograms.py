@@ -13,8 +13,17 @@ from gpufusion.bases.space import correlation, range_factor
 from gpufusion.explore.labels import Quantity, TooFewError, arithmetic, labelled, on_plane, read
 from gpufusion.io.read import Data
 from gpufusion.prepare import checks
+from gpufusion.prepare.source import Source
 
 log = logging.getLogger(__name__)
+
+# Beyond half the extent, pairs come from the edges alone. But up to this many places need all
+# their pairs, and so reach just past the extent.
+_FEW_PLACES, _PAST_EXTENT = 30, 1.0001
+# A direction takes the pairs within at most this many degrees.
+_WIDEST_ANGLE = 22.5
+# The quantiles of the shuffles that hold 95% of them.
+_ENVELOPE = {"lower": 0.025, "upper": 0.975}
 
 
 class _Bins:
@@ -23,16 +32,16 @@ class _Bins:
     def __init__(
         self, points: np.ndarray, directions: np.ndarray | None, bins: int, max_km: float | None
     ) -> None:
-        first, second = np.triu_indices(n := len(points), 1)
+        n = len(points)
+        first, second = np.triu_indices(n, 1)
         east, north = (points[second] - points[first]).T
         distance, bearing = np.hypot(east, north), np.degrees(np.arctan2(east, north))
-        # Beyond half the extent, pairs come from the edges alone. A few stations need them all.
-        self.reach = max_km or distance.max() * (0.5 if n > 30 else 1.0001)
+        self.reach = max_km or distance.max() * (0.5 if n > _FEW_PLACES else _PAST_EXTENT)
         ring, near = (bins * distance / self.reach).astype(int), distance < self.reach
         sectors = [near]
         if directions is not None:
             off = [np.abs((bearing - one + 90) % 180 - 90) for one in directions]
-            sectors = [near & (angle <= min(90 / len(off), 22.5)) for angle in off]
+            sectors = [near & (angle <= min(90 / len(off), _WIDEST_ANGLE)) for angle in off]
         self.shape = (len(sectors), bins)
         pair = np.concatenate([np.flatnonzero(sector) for sector in sectors])
         group = np.concatenate([k * bins + ring[sector] for k, sector in enumerate(sectors)])
@@ -61,20 +70,40 @@ def _shuffled(values: np.ndarray, seen: np.ndarray, rng: np.random.Generator) ->
     return shuffled
 
 
+def _rise(family: str, distance: np.ndarray, span: np.ndarray | float) -> np.ndarray:
+    """From zero to one, in ``semivariance = nugget + partial sill x rise``."""
+    return 1 - correlation(family, range_factor(family) * distance / span)
+
+
 def _fit_model(family: str, table: np.ndarray, reach: float) -> np.ndarray:
     """The nugget, partial sill and range, from rows of distance, semivariance and pairs.
 
     Least squares with Cressie's weights, which favour the short distances.
     """
-    distance, found, pairs = table[:, table[1] > 0]
+    distance, semivariance, pairs = table[:, table[1] > 0]
     if len(distance) < 3:
         return np.full(3, np.nan)
-    fits, weight = [], np.sqrt(pairs) / found
+    fits, weight = [], np.sqrt(pairs) / semivariance
     for span in np.geomspace(reach / 50, 4 * reach, 200):
-        rise = 1 - correlation(family, range_factor(family) * distance / span)
-        parts, misfit = nnls(np.column_stack([weight, weight * rise]), weight * found)
+        rise = _rise(family, distance, span)
+        parts, misfit = nnls(np.column_stack([weight, weight * rise]), weight * semivariance)
         fits.append((misfit, *parts, span))
     return np.array(min(fits)[1:])
+
+
+def _some_places(source: Source, most: int, rng: np.random.Generator) -> np.ndarray:
+    """The rows of at ``most`` so many, at random."""
+    count = len(source.xy)
+    rows = rng.permutation(count)[:most]
+    if len(np.unique(source.xy[rows], axis=0)) < 3:
+        raise TooFewError(
+            source.label, "a variogram needs at least 3 places", "Use a larger region."
+        )
+    if len(rows) < count:
+        log.info(
+            "%s: the variogram takes a random %d of %d places.", source.label, len(rows), count
+        )
+    return rows
 
 
 def variogram(
@@ -116,18 +145,13 @@ def variogram(
     checks.one_of("model", model, CORRELATIONS)
     bins = checks.whole("bins", bins, 1)
     permutations = checks.whole("permutations", permutations, 0)
-    own, rng = read(source), np.random.default_rng(checks.whole("seed", seed, 0))
-    rows = rng.permutation(len(own.xy))[: checks.whole("max_places", max_places, 3)]
-    if len(np.unique(own.xy[rows], axis=0)) < 3:
-        raise TooFewError(own.label, "a variogram needs at least 3 places", "Use a larger region.")
-    if len(rows) < len(own.xy):
-        log.info(
-            "%s: the variogram takes a random %d of %d places.", own.label, len(rows), len(own.xy)
-        )
+    series = read(source)
+    rng = np.random.default_rng(checks.whole("seed", seed, 0))
+    rows = _some_places(series, checks.whole("max_places", max_places, 3), rng)
     bearings = None if directions is None else np.atleast_1d(np.asarray(directions, dtype=float))
-    pairing = _Bins(on_plane(own)[rows], bearings, bins, checks.positive("max_km", max_km))
-    seen = own.seen[rows].astype(float)
-    values = np.nan_to_num(own.values[rows] - np.nanmean(own.values, dtype=float))
+    pairing = _Bins(on_plane(series)[rows], bearings, bins, checks.positive("max_km", max_km))
+    seen = series.seen[rows].astype(float)
+    values = np.nan_to_num(series.values[rows] - np.nanmean(series.values, dtype=float))
 
     def pool(sums: np.ndarray) -> np.ndarray:
         return sums.sum(axis=0, keepdims=True) if pooled else sums
@@ -135,25 +159,25 @@ def variogram(
     with arithmetic():
         pairs = pool(pairing.total(pairing.members, seen, seen))
         distance = pool(pairing.total(pairing.lengths, seen, seen)) / pairs
-        found = pool(pairing.squares(values, seen)) / pairs
+        semivariance = pool(pairing.squares(values, seen)) / pairs
         chance = [
             pool(pairing.squares(_shuffled(values, seen, rng), seen)) / pairs
             for _ in range(permutations)
         ]
-    tables = np.stack([distance, found, pairs], axis=2).reshape(-1, 3, bins)
+    tables = np.stack([distance, semivariance, pairs], axis=2).reshape(-1, 3, bins)
     fits = np.array([_fit_model(model, table, pairing.reach) for table in tables])
     nugget, sill, span = fits.T.reshape(3, *pairs.shape[:2], 1)
-    fitted = nugget + sill * (1 - correlation(model, range_factor(model) * distance / span))
+    fitted = nugget + sill * _rise(model, distance, span)
     curve, single = ("time", "direction", "bin"), ("time", "direction")
     envelope: dict[str, Quantity] = {
         name: (curve, np.quantile(chance, share, axis=0), f"{name} end of the envelope", "({})2")
-        for name, share in (("lower", 0.025), ("upper", 0.975))
+        for name, share in _ENVELOPE.items()
         if permutations
     }
     coords = {"time": [0]} if pooled else {}
     result = labelled(
-        own, {**coords, "direction": [0] if bearings is None else bearings},
-        semivariance=(curve, found, "semivariance", "({})2"),
+        series, {**coords, "direction": [0] if bearings is None else bearings},
+        semivariance=(curve, semivariance, "semivariance", "({})2"),
         distance=(curve, distance, "distance", "km"),
         pairs=(curve, pairs.round().astype(int), "pairs of values", "1"),
         fitted=(curve, fitted, f"{model} model", "({})2"),

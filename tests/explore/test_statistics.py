@@ -44,9 +44,9 @@ def test_missing_rates_leave_out_the_land(seed):
     rng = np.random.default_rng(seed)
     source = grid(cloudy(rng.normal(size=(9, 4, 5)), rng))[:, ::-1]
     source[:, 0, 1] = np.nan
-    gaps, found = source.isnull().where(source.notnull().any("time")), explore.missing_rate(source)
-    np.testing.assert_allclose(found["by_place"], gaps.mean("time"))
-    np.testing.assert_allclose(found["by_date"], gaps.mean(["y", "x"]))
+    gaps, rates = source.isnull().where(source.notnull().any("time")), explore.missing_rate(source)
+    np.testing.assert_allclose(rates["by_place"], gaps.mean("time"))
+    np.testing.assert_allclose(rates["by_date"], gaps.mean(["y", "x"]))
 
 
 @given(seeds)
@@ -54,9 +54,9 @@ def test_correlation_matches_xarray(seed):
     rng = np.random.default_rng(seed)
     x, noise = rng.normal(size=(2, 30, 3, 4))
     first, second = grid(cloudy(x + noise, rng))[2:], grid(cloudy(x, rng))
-    found = explore.correlation(first, second)
-    np.testing.assert_allclose(found["correlation"], xr.corr(first, second, "time"))
-    np.testing.assert_array_equal(found["pairs"], (first + second).count("time"))
+    by_place = explore.correlation(first, second)
+    np.testing.assert_allclose(by_place["correlation"], xr.corr(first, second, "time"))
+    np.testing.assert_array_equal(by_place["pairs"], (first + second).count("time"))
 
 
 def test_correlation_pairs_the_nearest_day_and_band():
@@ -65,8 +65,8 @@ def test_correlation_pairs_the_nearest_day_and_band():
     covariate = grid(values, bands=[410, 490, 555])
     covariate["time"] = covariate["time"] + np.timedelta64(2, "D")
     assert explore.correlation(response, covariate, max_days=1)["pairs"].max() == 0
-    found = explore.correlation(response, covariate, max_days=9)
-    np.testing.assert_allclose(found["correlation"], np.ones((2, 2, 2)))
+    by_place = explore.correlation(response, covariate, max_days=9)
+    np.testing.assert_allclose(by_place["correlation"], np.ones((2, 2, 2)))
 
 
 def test_functional_distance_between_known_curves():
@@ -76,9 +76,9 @@ def test_functional_distance_between_known_curves():
         line = np.sin(x / 80)[:, None, None] + shift * (x[:, None, None] - 400) / 300
         return grid(np.tile(line, (6, 1, 1, 1)), bands=x)
 
-    found = explore.functional_distance(spectra(bands, gap), spectra(bands[1:] + 5, 0 * gap))
+    distance = explore.functional_distance(spectra(bands, gap), spectra(bands[1:] + 5, 0 * gap))
     expected = gap * np.sqrt((300**3 - 30**3) / 3) / 300
-    np.testing.assert_allclose(found, [expected] * 2, atol=0.02)
+    np.testing.assert_allclose(distance, [expected] * 2, atol=0.02)
     series = grid(np.sin(np.arange(37) / 5)[:, None, None] + 0 * gap)
     np.testing.assert_allclose(
         explore.functional_distance(series + gap, series), gap * 360**0.5, atol=1e-3
@@ -90,33 +90,35 @@ def test_smoothing_matches_scipys_spline(seed, penalty):
     rng = np.random.default_rng(seed)
     values = rng.normal(size=(20, 1, 2))
     values[rng.integers(1, 19, 5), 0, 1] = np.nan
-    found, days = explore.smooth(grid(values), penalty=penalty)["smoothed"], 10.0 * np.arange(20)
+    smoothed, days = explore.smooth(grid(values), penalty=penalty)["smoothed"], 10.0 * np.arange(20)
     for k, seen in enumerate(np.isfinite(values[:, 0]).T):
         spline = make_smoothing_spline(days[seen], values[seen, 0, k], lam=penalty)
-        np.testing.assert_allclose(found[:, 0, k], spline(days), atol=1e-5)
+        np.testing.assert_allclose(smoothed[:, 0, k], spline(days), atol=1e-5)
 
 
 @pytest.mark.parametrize("penalty", ["each", "common"])
 def test_the_penalty_has_the_least_gcv_of_an_explicit_hat_matrix(penalty):
     rng, days = np.random.default_rng(1), 10.0 * np.arange(25)
     values = np.sin(days / 30)[:, None] + rng.normal(size=(25, 3)) * [0.1, 0.3, 0.6]
-    found = explore.smooth(grid(values[:, None]), penalty=penalty).squeeze("y")
+    fit = explore.smooth(grid(values[:, None]), penalty=penalty).squeeze("y")
 
     def gcv(lam):
         hat = np.array([make_smoothing_spline(days, e, lam=lam)(days) for e in np.eye(25)])
         return 25 * ((values - hat @ values) ** 2).sum(axis=0) / (25 - hat.trace()) ** 2
 
-    own = [gcv(lam)[k] for k, lam in enumerate(found["penalty"].values)]
-    np.testing.assert_allclose(found["gcv"], own, rtol=1e-4)
+    at_chosen = [gcv(lam)[k] for k, lam in enumerate(fit["penalty"].values)]
+    np.testing.assert_allclose(fit["gcv"], at_chosen, rtol=1e-4)
     tried = np.array([gcv(lam) for lam in np.geomspace(100, 1e6, 15)])
-    assert sum(own) < 1.002 * (tried.min(axis=0).sum() if penalty == "each" else tried.sum(1).min())
+    assert sum(at_chosen) < 1.002 * (
+        tried.min(axis=0).sum() if penalty == "each" else tried.sum(1).min()
+    )
 
 
 def test_smoothing_along_wavelength_keeps_the_labels():
     bands, rng = np.linspace(400, 700, 8), np.random.default_rng(0)
     source = grid(rng.normal(size=(3, 1, 2, 4)) * bands[:, None, None] / 500, bands=bands)
-    found = explore.smooth(source.where(source["wavelength"] != 400), "wavelength")["smoothed"]
-    xr.testing.assert_allclose(found, source[:, 1:], atol=1e-4)
+    smoothed = explore.smooth(source.where(source["wavelength"] != 400), "wavelength")["smoothed"]
+    xr.testing.assert_allclose(smoothed, source[:, 1:], atol=1e-4)
 
 
 def test_curve_pca_matches_pca_on_a_fine_grid():
@@ -126,14 +128,14 @@ def test_curve_pca_matches_pca_on_a_fine_grid():
     def curves(t):
         return 5 + weights @ [np.sin(t / 60), np.cos(t / 40), t / 360]
 
-    found = explore.curve_pca(grid(curves(days).T.reshape(-1, 5, 6)), 3)
+    pca = explore.curve_pca(grid(curves(days).T.reshape(-1, 5, 6)), 3)
     left, singular, right = np.linalg.svd(curves(fine) - curves(fine).mean(axis=0), False)
-    np.testing.assert_allclose(found["eigenvalue"], singular[:3] ** 2 * 0.01 / 29, rtol=2e-3)
-    np.testing.assert_allclose(abs(found["eigenfunction"]), 10 * abs(right[:3, ::1000]), atol=1e-3)
+    np.testing.assert_allclose(pca["eigenvalue"], singular[:3] ** 2 * 0.01 / 29, rtol=2e-3)
+    np.testing.assert_allclose(abs(pca["eigenfunction"]), 10 * abs(right[:3, ::1000]), atol=1e-3)
     np.testing.assert_allclose(
-        abs(found["score"][0]).values.ravel(), abs(left[:, 0]) * singular[0] / 10, atol=0.05
+        abs(pca["score"][0]).values.ravel(), abs(left[:, 0]) * singular[0] / 10, atol=0.05
     )
-    rebuilt = found["mean"] + xr.dot(found["score"], found["eigenfunction"], dim="component")
+    rebuilt = pca["mean"] + xr.dot(pca["score"], pca["eigenfunction"], dim="component")
     np.testing.assert_allclose(rebuilt.values.reshape(37, -1), curves(days).T, atol=0.01)
 
 
@@ -142,13 +144,13 @@ def test_image_pca_matches_pca_of_the_pixels():
     images = np.tensordot(rng.normal(size=(40, 2)) * [2, 1], [np.sin(x / 4), y / 6 - 1], 1) + 280
     source = grid(cloudy(images, rng, 0.2))
     source[7, 2:] = np.nan
-    found, kept = explore.image_pca(source, 2), np.delete(images, 7, 0).reshape(39, -1)
+    pca, kept = explore.image_pca(source, 2), np.delete(images, 7, 0).reshape(39, -1)
     _, singular, right = np.linalg.svd(kept - kept.mean(axis=0), False)
-    np.testing.assert_allclose(found["eigenvalue"], singular[:2] ** 2 / 38, rtol=0.02)
+    np.testing.assert_allclose(pca["eigenvalue"], singular[:2] ** 2 / 38, rtol=0.02)
     np.testing.assert_allclose(
-        abs(found["eigenimage"]).values.reshape(2, -1), abs(right[:2]), atol=0.005
+        abs(pca["eigenimage"]).values.reshape(2, -1), abs(right[:2]), atol=0.005
     )
-    assert found["score"].isnull().any("component").values.nonzero()[0].tolist() == [7]
+    assert pca["score"].isnull().any("component").values.nonzero()[0].tolist() == [7]
 
 
 @given(seeds, st.floats(1e-3, 10))
@@ -156,20 +158,20 @@ def test_the_thin_plate_basis_matches_scipy(seed, penalty):
     rng = np.random.default_rng(seed)
     points, values = rng.random((25, 2)), rng.normal(size=25)
     design, roughness = thin_plate_basis(points, points)
-    found = design @ penalised.fit(design, roughness, values[None], penalty).coefficients[0]
+    surface = design @ penalised.fit(design, roughness, values[None], penalty).coefficients[0]
     np.testing.assert_allclose(
-        found, RBFInterpolator(points, values, smoothing=penalty)(points), atol=1e-5
+        surface, RBFInterpolator(points, values, smoothing=penalty)(points), atol=1e-5
     )
 
 
 def test_the_path_matches_direct_algebra():
     rng, splines, x = np.random.default_rng(0), Splines(8, 0, 1), np.linspace(0, 1, 20)
     y, roughness = rng.normal(size=20), splines.products(2)
-    found = penalised.path(penalised.statistics(splines(x), y[None]), roughness, 1e-3)
-    whole = splines(x).T @ splines(x) + found.penalty[0, 50] * roughness
+    path = penalised.path(penalised.statistics(splines(x), y[None]), roughness, 1e-3)
+    whole = splines(x).T @ splines(x) + path.penalty[0, 50] * roughness
     hat = splines(x) @ np.linalg.solve(whole, splines(x).T)
-    assert found.log_determinant[0, 50] == pytest.approx(np.linalg.slogdet(whole)[1])
-    assert found.penalised_squares[0, 50] == pytest.approx(y @ y - y @ hat @ y)
+    assert path.log_determinant[0, 50] == pytest.approx(np.linalg.slogdet(whole)[1])
+    assert path.penalised_squares[0, 50] == pytest.approx(y @ y - y @ hat @ y)
 
 
 def test_thin_plate_removes_noise_and_fills_gaps():
@@ -182,11 +184,11 @@ def test_thin_plate_removes_noise_and_fills_gaps():
 def test_exponential_residuals_are_told_from_the_surface():
     rng = np.random.default_rng(0)
     values = 0.2 * np.arange(20) + field(rng, 20, 5, 5) + 0.5 * rng.normal(size=(5, 20, 20))
-    found = explore.thin_plate(grid(values), knots=30, residuals="exponential").median("time")
-    assert found["range_km"] == pytest.approx(5, rel=0.35)
-    assert found["partial_sill"] == pytest.approx(1, rel=0.25)
-    assert found["nugget"] == pytest.approx(0.25, abs=0.15)
-    assert found["freedom"] < 6 < 20 < explore.thin_plate(grid(values), knots=30)["freedom"].min()
+    medians = explore.thin_plate(grid(values), knots=30, residuals="exponential").median("time")
+    assert medians["range_km"] == pytest.approx(5, rel=0.35)
+    assert medians["partial_sill"] == pytest.approx(1, rel=0.25)
+    assert medians["nugget"] == pytest.approx(0.25, abs=0.15)
+    assert medians["freedom"] < 6 < 20 < explore.thin_plate(grid(values), knots=30)["freedom"].min()
 
 
 def seasonal(rng, places, dates=120):
@@ -200,7 +202,7 @@ def seasonal(rng, places, dates=120):
 def test_harmonic_regression_matches_dense_reml():
     rng = np.random.default_rng(0)
     values = cloudy(sum(seasonal(rng, 3)), rng)
-    found = explore.harmonic_regression(grid(values[:, None], "15D")).squeeze("y")
+    fit = explore.harmonic_regression(grid(values[:, None], "15D")).squeeze("y")
     for k, seen in enumerate(np.isfinite(values).T):
         steps, y, fits = np.flatnonzero(seen), values[seen, k], []
         years = 15 * steps / 365.25
@@ -221,13 +223,13 @@ def test_harmonic_regression_matches_dense_reml():
                     np.hypot(*beta[2:]),
                 )
             )
-        own = [found[name][k] for name in ("autocorrelation", "trend", "trend_se", "amplitude")]
-        np.testing.assert_allclose(own, min(fits)[1:], rtol=1e-5)
+        estimates = [fit[name][k] for name in ("autocorrelation", "trend", "trend_se", "amplitude")]
+        np.testing.assert_allclose(estimates, min(fits)[1:], rtol=1e-5)
 
 
 def test_harmonic_regression_recovers_the_truth_with_honest_errors():
     rng = np.random.default_rng(1)
-    found = explore.harmonic_regression(grid(cloudy(sum(seasonal(rng, 600)), rng)[:, None], "15D"))
+    fit = explore.harmonic_regression(grid(cloudy(sum(seasonal(rng, 600)), rng)[:, None], "15D"))
     truth = {
         "trend": 0.5,
         "amplitude": 3,
@@ -235,16 +237,16 @@ def test_harmonic_regression_recovers_the_truth_with_honest_errors():
         "autocorrelation": 0.6,
         "residual_sd": 1,
     }
-    assert {k: float(found[k].mean()) for k in truth} == pytest.approx(truth, rel=0.04)
-    assert 0.92 < (abs(found["trend"] - 0.5) < 1.96 * found["trend_se"]).mean() < 0.97
+    assert {k: float(fit[k].mean()) for k in truth} == pytest.approx(truth, rel=0.04)
+    assert 0.92 < (abs(fit["trend"] - 0.5) < 1.96 * fit["trend_se"]).mean() < 0.97
 
 
 def test_autocorrelation_of_an_ar1_series_with_missing_dates():
     rng = np.random.default_rng(0)
     source = grid(cloudy(seasonal(rng, 100, 800)[1], rng)[:, None], "15D")
-    found = explore.autocorrelation(source[rng.random(800) < 0.9], 4)
-    np.testing.assert_allclose(found["lag"], [15, 30, 45, 60])
-    np.testing.assert_allclose(found["autocorrelation"], 0.6 ** np.arange(1, 5), atol=0.025)
+    by_lag = explore.autocorrelation(source[rng.random(800) < 0.9], 4)
+    np.testing.assert_allclose(by_lag["lag"], [15, 30, 45, 60])
+    np.testing.assert_allclose(by_lag["autocorrelation"], 0.6 ** np.arange(1, 5), atol=0.025)
 
 
 @given(seeds)
@@ -252,7 +254,9 @@ def test_the_variogram_matches_a_loop_over_pairs(seed):
     rng = np.random.default_rng(seed)
     values = cloudy(rng.normal(size=(2, 4, 5)), rng, 0.2)
     options = {"bins": 3, "max_km": 3.9, "permutations": 0}
-    found = explore.variogram(grid(values), directions=[0, 45, 90, 135], pooled=False, **options)
+    variogram = explore.variogram(
+        grid(values), directions=[0, 45, 90, 135], pooled=False, **options
+    )
     total, count = np.zeros((2, 2, 4, 3))
     for t in range(2):
         for a, b in combinations(np.argwhere(np.isfinite(values[t])), 2):
@@ -264,8 +268,8 @@ def test_the_variogram_matches_a_loop_over_pairs(seed):
                 )
                 total[where] += (values[t, *a] - values[t, *b]) ** 2 / 2
                 count[where] += 1
-    np.testing.assert_array_equal(found["pairs"], count)
-    np.testing.assert_allclose(found["semivariance"].fillna(0) * count, total, atol=1e-4)
+    np.testing.assert_array_equal(variogram["pairs"], count)
+    np.testing.assert_allclose(variogram["semivariance"].fillna(0) * count, total, atol=1e-4)
     pooled = explore.variogram(grid(values), **options)["semivariance"]
     np.testing.assert_allclose(pooled, total.sum((0, 1)) / count.sum((0, 1)), atol=1e-5)
 
@@ -273,9 +277,9 @@ def test_the_variogram_matches_a_loop_over_pairs(seed):
 def test_the_variogram_finds_the_model_and_the_long_axis():
     rng = np.random.default_rng(0)
     source = grid(field(rng, 20, 8, 150) + 0.5 * rng.normal(size=(150, 20, 20)))
-    found = explore.variogram(source, permutations=0)
+    variogram = explore.variogram(source, permutations=0)
     truth = {"nugget": 0.25, "partial_sill": 1, "range_km": 8}
-    assert {k: float(found[k]) for k in truth} == pytest.approx(truth, rel=0.12)
+    assert {k: float(variogram[k]) for k in truth} == pytest.approx(truth, rel=0.12)
     stretched = explore.variogram(
         grid(field(rng, 20, 4, 80, 3)), directions=[0, 90], permutations=0
     )
@@ -285,11 +289,13 @@ def test_the_variogram_finds_the_model_and_the_long_axis():
 def test_the_envelope_holds_noise_and_not_structure():
     rng = np.random.default_rng(0)
     noise = grid(cloudy(rng.normal(size=(60, 8, 8)) + np.arange(60)[:, None, None], rng))
-    found = explore.variogram(noise, bins=4, pooled=False)
-    inside = (found["lower"] <= found["semivariance"]) & (found["semivariance"] <= found["upper"])
+    variogram = explore.variogram(noise, bins=4, pooled=False)
+    inside = (variogram["lower"] <= variogram["semivariance"]) & (
+        variogram["semivariance"] <= variogram["upper"]
+    )
     assert 0.88 < inside.mean() < 0.98
-    found = explore.variogram(grid(field(rng, 10, 6, 5)), bins=4)
-    assert found["semivariance"][0] < found["lower"][0]
+    variogram = explore.variogram(grid(field(rng, 10, 6, 5)), bins=4)
+    assert variogram["semivariance"][0] < variogram["lower"][0]
 
 
 @pytest.mark.parametrize(
