@@ -130,7 +130,7 @@ def run_fill(output: Path, overwrite: bool, **given: Any) -> None:
     replicates, progress = given.pop("bootstrap"), given.pop("progress")
     _local_by_default(given)
     where = {name: given.pop(name) for name in _CLUSTER}
-    Cluster(**where).backend(given["backend"])
+    Cluster(**where).check_backend(given["backend"])
     fit = _job(output, overwrite, given).fit(progress)
     if replicates and not fit.has_patterns:
         warn("So few images have no patterns, and so no bootstrap. The fill is saved without one.")

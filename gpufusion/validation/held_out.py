@@ -9,13 +9,11 @@ from gpufusion._errors import InputError, collected_warnings
 from gpufusion._registry import MODELS
 from gpufusion.backend import get_backend
 from gpufusion.backend.base import single_threaded_blas
-from gpufusion.fusion.auto.covariate import CHANNELS
-from gpufusion.fusion.auto.regressors import Parts
+from gpufusion.fusion.auto.stored import reuse_channels
 from gpufusion.fusion.base import FusionModel
 from gpufusion.fusion.exact.predict import ExactPredictor
 from gpufusion.fusion.result import Fit
 from gpufusion.fusion.samples import SUSPECT, Samples
-from gpufusion.io import storage
 from gpufusion.mcmc.loop import Sampling
 from gpufusion.output.predictive import Predictive
 from gpufusion.prepare.problem import Problem
@@ -87,9 +85,7 @@ def _reuse_images(fit: Fit) -> None:
     if not problem.imaged:
         raise InputError("This fit is of an older gpufusion's default model. Use gpufusion cv.")
     if not problem.spectral:
-        regressors = (term.regressor for term in storage.from_dataset(fit._stored).terms)
-        models = next(regressor.models for regressor in regressors if isinstance(regressor, Parts))
-        problem.once(CHANNELS, lambda: list(models))
+        reuse_channels(problem, fit._stored)
 
 
 def held_out(fit: Fit) -> HeldOut:

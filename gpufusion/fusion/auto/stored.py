@@ -13,12 +13,13 @@ from scipy.spatial import KDTree
 from gpufusion._errors import InputError
 from gpufusion.backend import Array, Backend
 from gpufusion.backend.base import Normals
-from gpufusion.fusion.auto.covariate import ImagedCovariate
+from gpufusion.fusion.auto.covariate import CHANNELS, ImagedCovariate
 from gpufusion.fusion.auto.regressors import Parts, Swing
 from gpufusion.fusion.terms import Column, Curve, Equation, Grid, Stationary, Tabulated, Values
 from gpufusion.images.errors import PixelErrors
 from gpufusion.images.prior import ImagePrior
 from gpufusion.io import storage
+from gpufusion.prepare.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,3 +96,10 @@ def cloud_errors(
             nearest = KDTree(grid.points[~beyond]).query(grid.points)[1]
             pixels = pixels[~beyond][nearest]
     return PixelErrors(covariate.images, pixels, grid.days, variance, backend).draw
+
+
+def reuse_channels(problem: Problem, stored: xr.Dataset) -> None:
+    """Make `fit_channels` give this problem, and its folds, the channels that a fit ``stored``."""
+    regressors = (term.regressor for term in storage.from_dataset(stored).terms)
+    models = next(regressor.models for regressor in regressors if isinstance(regressor, Parts))
+    problem.once(CHANNELS, lambda: list(models))

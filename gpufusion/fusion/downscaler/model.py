@@ -21,7 +21,7 @@ from gpufusion.mcmc.loop import Sampling, run
 from gpufusion.prepare.covariates import Covariates
 from gpufusion.prepare.dates import Dates
 from gpufusion.prepare.geometry import diameter
-from gpufusion.prepare.periods import period_means, period_of, period_offset, period_starts
+from gpufusion.prepare.periods import check_period_step, period_means, period_of, period_starts
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
 from gpufusion.prepare.wavelengths import Wavelengths
@@ -115,11 +115,7 @@ class Downscaler(SpatialSettings, FusionModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_spatial()
-        self._check_aggregate()
-
-    def _check_aggregate(self) -> None:
-        """Refuse a step that cannot name periods now, before any data are read."""
-        period_offset(self.aggregate)
+        check_period_step(self.aggregate)
 
     def _align(
         self,

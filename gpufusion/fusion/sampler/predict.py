@@ -183,7 +183,7 @@ class SampledPredictor(CurvePredictor):
         if not share.any():
             return 0.0
         squares = sum(column.values**2 for column in term.columns(grid))
-        return variance * share * term.shape.own({}, grid.days)[0] * squares
+        return variance * share * term.shape.diagonal({}, grid.days)[0] * squares
 
     def sample_noise(self, places: Places) -> tuple[np.ndarray, Tails]:
         ratio, tails = self.equation.noise.at(places.site)

@@ -178,5 +178,5 @@ class Roles:
         total = np.zeros(len(grid.days))
         for term, variance in self.lake_wide():
             squares = (self.lake_curves(term, grid) ** 2).sum(axis=0)
-            total += variance * term.shape.own({}, grid.days)[0, 0] * squares
+            total += variance * term.shape.diagonal({}, grid.days)[0, 0] * squares
         return total

@@ -54,7 +54,7 @@ class Term(Stored):
     def own_variance(self, values: Values, grid: Grid) -> np.ndarray:
         """Before any data, (B or 1, n or 1, T or 1)."""
         squares = sum(column.values**2 for column in self.columns(grid))
-        unit = self.shape.own(values, grid.days) * self.reach.own(values, grid)
+        unit = self.shape.diagonal(values, grid.days) * self.reach.diagonal(values, grid)
         return self.variance.of(values) * unit * squares
 
     def fixed(self, values: Values) -> "Term":

@@ -20,7 +20,7 @@ class Reach(Parametric, ABC):
     def between(self, values: Values, first: Grid, second: Grid) -> np.ndarray:
         """The covariance (B or 1, n1, n2) between two sets of places, for a variance of one."""
 
-    def own(self, values: Values, grid: Grid) -> np.ndarray:
+    def diagonal(self, values: Values, grid: Grid) -> np.ndarray:
         """Each place's variance, (B or 1, n or 1, 1)."""
         return np.ones((1, 1, 1))
 
@@ -94,7 +94,7 @@ class KnotField(Reach):
         excess = self.basis.lost_variance(grid.points) - self.usual_loss
         return np.maximum(excess, 0.0) * (grid.site < 0)
 
-    def own(self, values: Values, grid: Grid) -> np.ndarray:
+    def diagonal(self, values: Values, grid: Grid) -> np.ndarray:
         return ((self.functions(grid) ** 2).sum(axis=0) + self.lost(grid))[None, :, None]
 
     def lost_root(self, grid: Grid, backend: Backend) -> SpaceRoot:

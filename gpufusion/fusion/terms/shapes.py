@@ -18,8 +18,8 @@ class Shape(Parametric, ABC):
         """The covariance (B or 1, T1, T2) between two sets of days, for a variance of one."""
 
     @abstractmethod
-    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
-        """Its diagonal, (B or 1, 1, T or 1)."""
+    def diagonal(self, values: Values, days: np.ndarray) -> np.ndarray:
+        """Each day's variance, (B or 1, 1, T or 1)."""
 
     def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
         """What draws it on ascending ``days``, for one setting."""
@@ -42,7 +42,7 @@ class Stationary(Shape):
         # Days are whole, so there are far fewer lags than pairs.
         return self.at(values, np.arange(longest + 1.0)[None, None])[:, 0].take(lag, axis=1)
 
-    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
+    def diagonal(self, values: Values, days: np.ndarray) -> np.ndarray:
         return self.at(values, np.zeros((1, 1, 1)))
 
     def root(self, values: Values, days: np.ndarray, backend: Backend) -> TimeRoot:
@@ -137,7 +137,7 @@ class Basis(Shape):
             covariance += self.functions.fresh(first[:, None], second)
         return covariance[None]
 
-    def own(self, values: Values, days: np.ndarray) -> np.ndarray:
+    def diagonal(self, values: Values, days: np.ndarray) -> np.ndarray:
         squares = (self.functions.evaluate(days) ** 2).sum(axis=1)
         return (squares + self.functions.fresh(days, days))[None, None]
 
