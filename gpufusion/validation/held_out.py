@@ -47,21 +47,20 @@ def _folds(problem: Problem, seed: int) -> list[Fold]:
     return folds[:1] if problem.observations > _MANY else folds
 
 
-def _by_algebra(fit: Fit, suspects: np.ndarray) -> pd.DataFrame:
+def _by_algebra(fit: Fit, folds: list[Fold], suspects: np.ndarray) -> pd.DataFrame:
     """The scores of an exact fit, which can leave stations out without fitting again."""
     problem = fit._problem
-    # The fit holds the suspects too, and perhaps sites and dates that have nothing else. So the
-    # baselines' folds, which are made without them, may not have its shape.
-    folds = _folds(problem, fit.settings["seed"])
+    seen = problem.count > 0
+    # The folds are made without the suspects, and so without any site that has nothing else.
+    groups = np.zeros((len(folds), len(seen)), dtype=bool)
+    groups[:, (seen & ~suspects).any(axis=1)] = [fold.sites for fold in folds]
     predictor = fit._predictor(problem.response_days[:1], None, get_backend("numpy"))
     assert isinstance(predictor, ExactPredictor)
     with single_threaded_blas():
-        mean, variance = predictor.left_out([fold.sites for fold in folds])
-    noise, tails = predictor.sample_noise(
-        problem.sites.take(slice(1))._replace(site=np.array([-1]))
-    )
-    seen = problem.count > 0
-    hidden = np.any([fold.hidden for fold in folds], axis=0) & ~suspects
+        mean, variance = predictor.left_out(list(groups))
+    new_place = problem.sites.take(slice(1))._replace(site=np.array([-1]))
+    noise, tails = predictor.sample_noise(new_place)
+    hidden = groups.any(axis=0)[:, None] & ~suspects
     predicted = Predictive(mean, variance + noise.item(), noise.item(), 0, (tails,))
     observed = observed_within(problem.response, problem.side)
     return sample_scores(observed.take(seen & hidden), predicted.take(hidden[seen]))
@@ -109,7 +108,7 @@ def held_out(fit: Fit) -> HeldOut:
             fewest_sites = min(int((~fold.sites).sum()) for fold in folds)
             of_model = scored(_model(fit, fewest_sites))
         else:
-            of_model = _by_algebra(fit, suspects)
+            of_model = _by_algebra(fit, folds, suspects)
         samples = {"this model": of_model} | {name: scored(name) for name in BASELINES}
     return HeldOut(
         scores={name: overall(part) for name, part in samples.items()},
