@@ -26,20 +26,33 @@ _FEWEST_PLACES = 32
 
 
 class _Means:
-    """B linear functions of the data at once: ``covariance x weights + columns x slopes``."""
+    """B linear functions of the data, ``covariance x weights + columns x slopes``, in V groups.
+
+    Each row of ``within`` (V, B) weighs the functions of one group, and only those sums are found.
+    """
 
     def __init__(
         self, equation: Equation, cross: Cross, values: Values, weights: np.ndarray,
-        slopes: np.ndarray,
+        slopes: np.ndarray, within: np.ndarray,
     ) -> None:  # fmt: skip
         self._equation, self._cross, self._values = equation, cross, values
         put = cross.backend.to_device
-        self._slopes = put(slopes)
-        self._forms = [put(cross.linear_forms(piece, values, weights)) for piece in cross.pieces]
+        self._slopes = put(within @ slopes)
+        # Each group's M members. A smaller group is padded with others, of no weight.
+        size = np.count_nonzero(within, axis=1).max()
+        self._members = np.argsort(within == 0, axis=1, kind="stable")[:, :size]
+        shares = np.take_along_axis(within, self._members, axis=1)[:, :, None, None]
+        self._forms, one_place = [], cross.data.grid.take(slice(1))
+        for piece in cross.pieces:
+            forms = shares * cross.linear_forms(piece, values, weights)[self._members]
+            # Members that share their features are summed now. Others' features go side by side.
+            if len(cross.space(piece, values, one_place)) == 1:
+                forms = forms.sum(axis=1, keepdims=True)
+            self._forms.append(put(forms.swapaxes(1, 2).reshape(len(within), forms.shape[2], -1)))
         self._runs = [_runs(piece.active) for piece in cross.pieces]
 
     def at(self, grid: Grid, places: slice) -> Array:
-        """(B, T, places)."""
+        """(V, T, places)."""
         cross, put = self._cross, self._cross.backend.to_device
         some = grid.take(places)
         shape = some.shape[::-1]
@@ -49,6 +62,8 @@ class _Means:
         for piece, forms, runs in zip(cross.pieces, self._forms, self._runs, strict=True):
             if not (space := cross.space(piece, self._values, some)).any():
                 continue
+            if len(space) > 1:
+                space = space[self._members].reshape(len(forms), -1, shape[1])
             active_means, place = forms @ put(space), cross.place(piece, grid)
             for dates, among_active in runs:
                 part = active_means[:, among_active]
@@ -76,10 +91,9 @@ class _Variance:
     ) -> None:
         self._equation, self._cross, self._conditioning = equation, cross, conditioning
         self._slopes = None
-        if len(conditioning.mixing):
-            self._slopes = _Means(
-                equation, cross, conditioning.values, -conditioning.pulls.T, conditioning.mixing.T
-            )
+        values, _, mixing, pulls = conditioning
+        if len(mixing):
+            self._slopes = _Means(equation, cross, values, -pulls.T, mixing.T, np.eye(len(mixing)))
         self._active = np.reshape([piece.active for piece in cross.pieces], (-1, len(cross.days)))
         widest = max(int(([cross.width(p) for p in cross.pieces] @ self._active).max()), 1)
         longest = max(_RUN_VALUES // (widest * len(cross.data)), 1)
@@ -172,7 +186,9 @@ class ExactPredictor:
         cross = Cross(equation, data, days, backend)
         likelihood = Likelihood(equation, [data], backend)
         values = equation.values(posterior.logs)
-        self._means = _Means(equation, cross, values, posterior.weights, posterior.slopes)
+        self._means = _Means(
+            equation, cross, values, posterior.weights, posterior.slopes, posterior.within
+        )
         may_keep = KEPT_VALUES // len(posterior.group_shares)
         self._variances = [
             _Variance(equation, cross, Conditioning.at(likelihood, logs), may_keep)
@@ -197,11 +213,11 @@ class ExactPredictor:
         variance = np.zeros(grid.shape) + equation.error_variance(grid, posterior.slope_squares)
         for share, group in groups:
             variance += share * (group.prior(grid) - self._explained(group, grid))
-        shares, within = map(backend.to_device, (posterior.group_shares, posterior.within))
+        shares = backend.to_device(posterior.group_shares)
 
         def mix(some: slice) -> np.ndarray:
             means = self._means.at(grid, some)
-            flat = within @ means.reshape(len(means), -1)
+            flat = means.reshape(len(means), -1)
             mean = shares @ flat
             flat -= mean
             flat *= flat
@@ -209,7 +225,10 @@ class ExactPredictor:
             between += sum(share * group.unexplained(grid, some) for share, group in groups)
             return backend.to_host(backend.xp.stack([mean.reshape(between.shape), between]))
 
-        step = max(backend.batch_size(len(posterior.shares) * len(self.days)), _FEWEST_PLACES)
+        # For each place: its means, or the slopes' columns, or every node's features.
+        rows = max(len(groups), len(equation.slopes.mean))
+        features = len(posterior.shares) * len(self.problem.site_xy)
+        step = max(backend.batch_size(max(rows * len(self.days), features)), _FEWEST_PLACES)
         parts = backend.map(mix, [slice(k, k + step) for k in range(0, len(grid.site), step)])
         mean, between = np.concatenate(parts, axis=2).transpose(0, 2, 1)
         mean, variance = equation.scaler.restore_moments(mean, np.maximum(variance + between, 0.0))
