@@ -8,7 +8,6 @@ from gpufusion.fusion.nsd import NSD
 from gpufusion.fusion.result import Fit
 from gpufusion.io.atomic import check_output
 from gpufusion.simulate import simulate
-from gpufusion.simulate.fields import Simulation
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +20,7 @@ def demo(
     overwrite: bool = False,
     progress: bool = False,
 ) -> Fit:
-    """Fuse a simulated year, and write ``result.nc``, ``report.html`` and ``maps.png``.
+    """Fuse a simulated lake, and write ``result.nc``, ``report.html`` and ``maps.png``.
 
     Example:
         >>> gf.demo("demo").converged
@@ -31,9 +30,7 @@ def demo(
         check_output(Path(directory) / name, overwrite)
         for name in ("result.nc", "report.html", "maps.png")
     )
-    # The first of its two years, which keeps the wait short.
-    whole = simulate("lake", seed=seed)
-    lake = Simulation(**{name: source.sel(time="2021") for name, source in vars(whole).items()})
+    lake = simulate("lake", seed=seed)
     model = NSD(transform="log", covariate_transform="log")
     fit = model.fit(lake.response, lake.covariate, seed=seed, backend=backend, progress=progress)
     fit.save(result, overwrite=overwrite, progress=progress)
