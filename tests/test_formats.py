@@ -14,10 +14,21 @@ import xarray as xr
 import gpufusion as gf
 from gpufusion.cluster.batch import read_summary
 from gpufusion.fusion.sampler.chain import NsdSampler
+from gpufusion.io.store import FORMAT_VERSION
 from tests.cli.test_cli import run
 from tests.helpers import cloudy_network, hairpin_lake, network, quick_fit, untidy_network
 
 FORMATS = Path(__file__).parent / "formats"
+
+
+def test_every_format_has_a_result_and_from_the_second_on_a_checkpoint():
+    versions = {"result": set(), "checkpoint": set()}
+    for path in FORMATS.glob("*.nc"):
+        with xr.open_dataset(path) as root:
+            kind = "checkpoint" if "checkpoint" in path.name else "result"
+            versions[kind].add(int(root.attrs["format_version"]))
+    every = set(range(1, FORMAT_VERSION + 1))
+    assert versions == {"result": every, "checkpoint": every - {1}}
 
 
 @pytest.mark.parametrize(
@@ -46,6 +57,7 @@ FORMATS = Path(__file__).parent / "formats"
         "5-frk-auto",
         "5-downscaler-auto",
         "6-nsd-exact",
+        "6-nsd-gibbs",
     ],
 )
 def test_fits_predict_what_they_did(name, tmp_path):
@@ -114,7 +126,8 @@ def test_a_checkpoint_of_the_released_default_goes_on_with_its_own_chains(tmp_pa
 
 @pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 @pytest.mark.parametrize(
-    ("version", "sources"), [(3, cloudy_network), (4, untidy_network), (5, hairpin_lake)]
+    ("version", "sources"),
+    [(3, cloudy_network), (4, untidy_network), (5, hairpin_lake), (6, network)],
 )
 def test_a_checkpoint_that_holds_its_terms_gives_the_fit_beside_it(version, sources, tmp_path):
     copy = shutil.copy(FORMATS / f"{version}-checkpoint.nc", tmp_path)
