@@ -1,4 +1,4 @@
-"""The default model's speed: beside GPBoost, as a command, on long series, and by engine."""
+"""The default model's speed: beside its rivals, as a command, on long series, and by engine."""
 
 import argparse
 import os
@@ -14,7 +14,7 @@ import numpy as np
 
 import gpufusion as gf
 from benchmarks import networks, rivals
-from benchmarks.measure import Cost, run_gpufusion
+from benchmarks.measure import Cost, run_gpufusion, run_python
 from gpufusion.fusion import costs
 from gpufusion.io.export import write_source
 
@@ -25,16 +25,28 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def beside_gpboost(options: argparse.Namespace) -> None:
-    """Fit all the samples, and predict at them. The two take turns, after one run each."""
-    for name in ("erie", "yojoa"):
-        network = rivals.Network.read(name)
-        runs = [
-            partial(method, network, network.samples, network.samples, "date")
-            for method in (rivals.ours, rivals.boosting_library)
-        ]
-        ours, theirs = np.median([[seconds(run) for run in runs] for _ in range(8)][1:], axis=0)
-        print(f"{name}: {ours:.2f} s, GPBoost {theirs:.2f} s, ratio {ours / theirs:.2f}")
+def beside_rivals(options: argparse.Namespace) -> None:
+    """Fit all of a network's samples, and predict at them.
+
+    The methods take turns, for seven rounds or for half a minute, and each one's median counts.
+    """
+    methods = rivals.ours, rivals.boosting_library, rivals.forest
+
+    def one_round(network: rivals.Network) -> list[float]:
+        given = network, network.samples, network.samples, "date"
+        return [seconds(partial(method, *given)) for method in methods]
+
+    one_round(rivals.Network.read("gulf"))  # loads the libraries
+    for name in rivals.NETWORKS:
+        network, rounds = rivals.Network.read(name), []
+        while len(rounds) < 7 and np.sum(rounds) < 30:
+            rounds.append(one_round(network))
+        ours, boosting, forest = np.median(rounds, axis=0)
+        print(
+            f"{name}, {len(network.samples)} samples: {ours:.2f} s; GPBoost {boosting:.2f} s, "
+            f"ratio {ours / boosting:.2f}; forest {forest:.2f} s, ratio {ours / forest:.1f}",
+            flush=True,
+        )
 
 
 def fuse(*arguments: object) -> Cost:
@@ -56,6 +68,21 @@ def command(options: argparse.Namespace) -> None:
     pairs = [(fuse(*line).seconds, baseline().seconds) for _ in range(4)]
     ours, theirs = np.median(pairs[1:], axis=0)
     print(f"erie: {ours:.2f} s, baseline {theirs:.1f} s, ratio {ours / theirs:.2f}")
+
+
+def demo(options: argparse.Namespace) -> None:
+    """The whole demo, beside the time that Python takes to import the libraries under it."""
+    libraries = "import matplotlib.figure, netCDF4, scipy.interpolate, scipy.spatial, xarray"
+    with tempfile.TemporaryDirectory() as folder:
+        pairs = [
+            (
+                run_gpufusion("demo", "-o", folder, "--overwrite").seconds,
+                run_python(libraries).seconds,
+            )
+            for _ in range(3)
+        ]
+    ours, imports = np.median(pairs, axis=0)
+    print(f"demo: {ours:.1f} s, {ours / imports:.1f} times the imports' {imports:.1f} s")
 
 
 def long_series(options: argparse.Namespace) -> None:
@@ -110,7 +137,7 @@ def crossover(options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (beside_gpboost, command, long_series, crossover)}
+    parts = {part.__name__: part for part in (beside_rivals, command, demo, long_series, crossover)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--checkout", help="for command: the folder of another version")

@@ -1,20 +1,25 @@
 #!/usr/bin/env bash
-# Run the demo outside the checkout, from a built wheel. A git URL must install the same files.
+# Run the demo outside the checkout, from a built wheel and from a git URL.
 set -euo pipefail
 
 repository=$PWD
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
+
+demo() {
+    SECONDS=0
+    venv/bin/gpufusion demo -o "$1" --no-progress
+    echo "The first demo after installing from the $1 source took $SECONDS s."
+    test -s "$1/result.nc"
+    test -s "$1/report.html"
+}
+
 python3 -m venv venv
 venv/bin/pip wheel -qq --no-deps -w dist "$repository"
 
 venv/bin/pip install -qq dist/gpufusion-*.whl
-SECONDS=0
-venv/bin/gpufusion demo -o demo --no-progress
-echo "The demo took $SECONDS s from the wheel, compilation included."
-test -s demo/result.nc
-test -s demo/report.html
+demo wheel
 
-venv/bin/pip install -qq --no-deps --target from-git "git+file://$repository"
-diff -r -x __pycache__ from-git/gpufusion venv/lib/python*/site-packages/gpufusion
+venv/bin/pip install -qq --no-deps --force-reinstall "git+file://$repository"
+demo git

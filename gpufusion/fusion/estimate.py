@@ -8,11 +8,13 @@ import xarray as xr
 
 from gpufusion.bases.knots import golden_offsets
 from gpufusion.mcmc import diagnostics
-from gpufusion.mcmc.loop import Run
+from gpufusion.mcmc.loop import Run, Sampling
 from gpufusion.prepare.dates import to_times
 from gpufusion.prepare.problem import Problem
 
 _MONITORED_POINTS = 200
+# For each chain, of a model that needs no sampler.
+_DRAWS = 1000
 
 
 class Estimate(NamedTuple):
@@ -33,6 +35,18 @@ def monitored_points(problem: Problem) -> tuple[np.ndarray, ...]:
     edges = np.arange(count + 1) * len(seen) // count
     chosen = edges[:-1] + (golden_offsets(count) * np.diff(edges)).astype(int)
     return np.unravel_index(seen[chosen], problem.count.shape)
+
+
+def independent_draws(
+    design: np.ndarray, mean: np.ndarray, root: np.ndarray, sampling: Sampling
+) -> Run:
+    """Of ``design @ w``, for weights w with this ``mean`` and the covariance ``root' root``."""
+    factor = np.linalg.qr(root @ design.T, mode="r")
+    draws = sampling.draws or _DRAWS
+    rng = np.random.default_rng(sampling.seed)
+    normals = rng.standard_normal((sampling.chains, draws, len(factor)))
+    trace = {diagnostics.MONITORED: design @ mean + normals @ factor}
+    return Run(trace, kept={}, diagnostics=diagnostics.summarise(trace), warmup=0, draws=draws)
 
 
 def sampled_estimate(

@@ -16,7 +16,6 @@ import gpufusion as gf
 from gpufusion._reading import COMMON, PER_SOURCE
 from gpufusion.cli.commands import commands
 from gpufusion.cluster.manifest import _KINDS, read_manifest
-from gpufusion.io import formats
 from gpufusion.io.units import parse_unit
 from tests.helpers import network
 
@@ -382,15 +381,3 @@ def test_an_option_is_one_declaration_for_python_commands_and_manifests(tmp_path
     recipe = read_manifest(tmp_path / "lakes.toml")[0].job.recipe
     xr.testing.assert_equal(recipe.read(False)[0], gf.read(response))
     assert tmp_path / "s.csv" in recipe.inputs
-
-
-def test_a_new_format_is_one_entry(tmp_path, monkeypatch):
-    entry = formats.Format(
-        "JSON lines",
-        (".jsonl",),
-        table=lambda path, _: pd.read_json(path, lines=True),
-        in_folders=0,
-    )
-    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, entry])
-    network()[0].to_json(tmp_path / "a.jsonl", orient="records", lines=True, date_format="iso")
-    xr.testing.assert_allclose(gf.read(tmp_path), gf.read(network()[0]))

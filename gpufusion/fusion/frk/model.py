@@ -9,12 +9,16 @@ from gpufusion._errors import InputError
 from gpufusion.backend import Backend
 from gpufusion.bases.time import YEAR, TimeBasis
 from gpufusion.fusion.base import FusionModel
-from gpufusion.fusion.estimate import Estimate, monitored_points, sampled_estimate
+from gpufusion.fusion.estimate import (
+    Estimate,
+    independent_draws,
+    monitored_points,
+    sampled_estimate,
+)
 from gpufusion.fusion.frk.basis import FrkBasis
 from gpufusion.fusion.frk.em import MixedModel, Products
 from gpufusion.fusion.gap_free import GapFree
-from gpufusion.mcmc.diagnostics import MONITORED, summarise
-from gpufusion.mcmc.loop import Run, Sampling
+from gpufusion.mcmc.loop import Sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.scaler import Scaler
@@ -24,7 +28,6 @@ _USUAL_WEIGHTS, _MOST_WEIGHTS = 1200, 6000
 _TWO_RESOLUTIONS_FROM = 30  # sites
 # The line's prior variance, over the response's mean square. It is wide enough to count as flat.
 _VAGUE = 1e4
-_DRAWS = 1000
 _UNSETTLED = "EM was still improving when it stopped. Lower --resolutions or --n-basis."
 
 
@@ -56,18 +59,6 @@ def cross_products(
         float(squares[2, 2] + scatter),
         float(count.sum()),
     )
-
-
-def _independent_draws(
-    design: np.ndarray, mean: np.ndarray, root: np.ndarray, sampling: Sampling
-) -> Run:
-    """Of ``design @ w``, for weights w with this ``mean`` and the covariance ``root' root``."""
-    factor = np.linalg.qr(root @ design.T, mode="r")
-    draws = sampling.draws or _DRAWS
-    rng = np.random.default_rng(sampling.seed)
-    normals = rng.standard_normal((sampling.chains, draws, len(factor)))
-    trace = {MONITORED: design @ mean + normals @ factor}
-    return Run(trace, kept={}, diagnostics=summarise(trace), warmup=0, draws=draws)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,7 +145,7 @@ class FRK(FusionModel):
         sites, dates = monitored_points(problem)
         tensor = (space.T[sites, :, None] * time[dates, None, :]).reshape(len(sites), -1)
         design = np.column_stack([tensor, line[:, sites, dates].T])
-        run = _independent_draws(design, fitted.mean, root, sampling)
+        run = independent_draws(design, fitted.mean, root, sampling)
         stored = covariate.beside(basis.to_dataset()).assign(
             weight_mean=("weight", fitted.mean),
             weight_covariance=(("weight", "other_weight"), root.T @ root),
