@@ -81,7 +81,9 @@ class ImageReader:
             unread = part.copy(data=np.broadcast_to(np.float32(0), part.shape))
             return unread.expand_dims("time")[:0].copy()
         check_size(part.size * self.files * self.bands, label)
-        part = part.copy(data=np.array(part.values))
+        # Older xarray gives an empty read of a NetCDF file the wrong shape.
+        values = np.array(part.values) if part.size else np.empty(part.shape, part.dtype)
+        part = part.copy(data=values)
         # A lone image gets its time axis only now, since adding one would load it whole.
         return part.expand_dims("time").copy() if lone else part
 

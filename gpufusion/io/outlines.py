@@ -143,9 +143,11 @@ def _touch(features: Features, numbers: np.ndarray) -> bool:
         return False
     shapes = features.shapes(numbers)
     shapes = shapely.make_valid(shapes[shapely.area(shapes) > 0])
-    return (
-        len(shapes) < 2 or connected_components(shapely.intersects(shapes[:, None], shapes))[0] == 1
-    )
+    if len(shapes) < 2:
+        return True
+    # A copy, as older shapely fails on two views of one array.
+    touching = shapely.intersects(shapes[:, None].copy(), shapes)
+    return bool(connected_components(touching)[0] == 1)
 
 
 def _several(features: Features, table: pd.DataFrame) -> str | None:

@@ -82,7 +82,9 @@ def _joined(graph: sparse.csr_array, points: np.ndarray) -> sparse.csr_array:
     order = np.argsort(length, kind="stable")
     order = order[low[order] < high[order]]
     order = order[np.sort(np.unique((low * count + high)[order], return_index=True)[1])]
-    ranks = sparse.csr_array((1.0 + np.arange(len(order)), (low[order], high[order])), (count,) * 2)
+    # Older SciPy's spanning trees take only 32-bit indices.
+    ends = low[order].astype(np.int32), high[order].astype(np.int32)
+    ranks = sparse.csr_array((1.0 + np.arange(len(order)), ends), (count, count))
     links = order[csgraph.minimum_spanning_tree(ranks).data.astype(int) - 1]
     return graph + _graph(first[links], second[links], len(points))
 
