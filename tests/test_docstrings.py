@@ -13,7 +13,19 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
-SLOW = ("gpufusion.demo", "gpufusion.plot.spectra", "gpufusion.plot.time_wavelength")
+SLOW = {
+    f"gpufusion.{name}"
+    for name in (
+        "Fit",
+        "batch",
+        "cross_validate",
+        "demo",
+        "summarise",
+        "write_exploration",
+        "plot.spectra",
+        "plot.time_wavelength",
+    )
+}
 
 
 @pytest.mark.parametrize(

@@ -166,6 +166,7 @@ def test_a_fresh_process_knows_the_terms_of_the_released_default(tmp_path):
     assert float(shown) == pytest.approx(float(fit.predict()["sd"].mean()))
 
 
+@pytest.mark.slow
 def test_the_exact_engine_leaves_another_runs_checkpoint(tmp_path):
     for table, name in zip(cloudy_network(), ("y.csv", "x.csv"), strict=True):
         table.to_csv(tmp_path / name, index=False)
@@ -190,6 +191,7 @@ def test_a_manifest_runs_and_a_summary_opens(tmp_path):
     assert read_summary(FORMATS / "1-summary.csv")["status"].tolist() == ["done", "failed"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 @pytest.mark.parametrize(
     ("name", "refusal"),

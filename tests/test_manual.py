@@ -36,6 +36,7 @@ def short_chains(monkeypatch):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("page", "last"), [("README.md", "fused.html"), ("docs/tutorial.md", "summers.csv")]
 )
@@ -52,6 +53,7 @@ def test_the_commands_and_code_run(page, last, tmp_path, monkeypatch):
     assert (tmp_path / last).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", sorted(path.name for path in ROOT.glob("examples/*.py")))
 def test_the_examples_run(example, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -98,6 +98,7 @@ def standin_checks(standin_cuda):
     return list(compare_with_numpy(gpu.GpuBackend(standin_cuda)))
 
 
+@pytest.mark.slow
 def test_whole_fits_match_numpy_draw_by_draw_and_launch_every_kernel(standin_checks):
     assert len(standin_checks) == len(CASES) + 1
     assert [name for name, error, limit in standin_checks if not error <= limit] == []
@@ -155,6 +156,7 @@ def test_a_whole_exact_fit_makes_few_calls(pretend_gpu):
     assert 500 < LEDGER.launches - before < 7500
 
 
+@pytest.mark.slow
 def test_a_gpu_runs_more_and_shorter_chains_unless_told_otherwise(
     pretend_gpu, standin_cuda, monkeypatch, tmp_path
 ):
@@ -219,6 +221,7 @@ def test_fits_in_lockstep_may_end_apart_and_a_failure_stops_the_rest(standin_cud
     assert ended == [30, 35, 30]
 
 
+@pytest.mark.slow
 def test_a_fit_with_the_devices_own_random_numbers_finds_the_same_posterior(pretend_gpu):
     ours, theirs = (
         quick_fit(PUBLISHED, *network(), warmup=100, draws=300, backend=name).diagnostics
@@ -319,6 +322,7 @@ def test_a_gpu_fit_opens_without_a_gpu(standin_cuda, tmp_path):
     np.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict()["upper"], expected["upper"])
 
 
+@pytest.mark.slow
 def test_every_call_exists_in_the_real_cupy(standin_checks, standin_cuda):
     cupy, linalg = real_module("cupy"), real_module("cupyx.scipy.linalg")
     gpu.GpuBackend(standin_cuda).describe()
@@ -336,6 +340,7 @@ def test_every_call_exists_in_the_real_cupy(standin_checks, standin_cuda):
             signature.bind(*[None] * count, **dict.fromkeys(keywords))
 
 
+@pytest.mark.slow
 def test_every_array_function_in_the_source_was_run_on_the_stand_in(standin_checks):
     """So the check against the real CuPy covers branches as well as names."""
     written = set()
@@ -366,6 +371,7 @@ def test_the_real_cupy_accepts_our_triangular_solves():
         linalg.solve_triangular(array(6, 4, 4), array(1, 4, 1), lower=True)
 
 
+@pytest.mark.slow
 def test_doctor_fails_a_device_with_a_wrong_kernel(pretend_gpu, monkeypatch, capsys):
     def wrong(kernel):
         return cuda_source(kernel).replace("i_) - absorbed_)", "i_) - 0.99 * absorbed_)")

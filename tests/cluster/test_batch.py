@@ -47,6 +47,7 @@ def wait_for(condition):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_one_worker_two_workers_and_none_agree(manifest, client, tmp_path):
     path, environment = manifest(**LAKES), dict(os.environ)
     assert run("batch", path, "-o", tmp_path / "one", "--workers", 1) == 0
@@ -114,6 +115,7 @@ def die_while_writing_once(marker):
     store._write_tiles = once
 
 
+@pytest.mark.slow
 def test_a_worker_killed_while_it_writes_loses_nothing(manifest, client, tmp_path):
     path, before = manifest(**LAKES), set(client.run(os.getpid).values())
     client.run(die_while_writing_once, tmp_path / "killed")
@@ -124,6 +126,7 @@ def test_a_worker_killed_while_it_writes_loses_nothing(manifest, client, tmp_pat
     assert_same_results(tmp_path / "out", tmp_path / "calm", LAKES)
 
 
+@pytest.mark.slow
 def test_a_killed_client_and_a_rerun_lose_nothing(manifest, client, tmp_path):
     lakes = dict.fromkeys("abcd", "draws = 150")
     path, out = manifest(**lakes), tmp_path / "out"
@@ -145,6 +148,7 @@ def act(kind):
     return thread_count(), {p["num_threads"] for p in pools if p["user_api"] == "blas"}
 
 
+@pytest.mark.slow
 def test_tasks_keep_to_one_core_and_one_that_kills_every_worker_fails_alone(client):
     client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0))
     try:
@@ -157,6 +161,7 @@ def test_tasks_keep_to_one_core_and_one_that_kills_every_worker_fails_alone(clie
     assert [outcome.value for outcome in outcomes[1:]] == [(1, {1})] * 4
 
 
+@pytest.mark.slow
 def test_folds_and_grid_points_score_the_same_on_a_cluster(client):
     options = {"folds": 2, "grid": {"n_basis": [4, 6]}, "warmup": 10, "draws": 10}
     here, there = (
@@ -194,6 +199,7 @@ def test_a_request_for_gpus_never_runs_on_the_cpu(manifest, client, tmp_path):
             gf.batch(manifest(a=""), tmp_path / "out", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("pretend_gpu")
 def test_gpus_starts_dask_cudas_cluster_and_its_tasks_ask_for_the_device(
     manifest, tmp_path, monkeypatch
@@ -218,6 +224,7 @@ def test_gpus_starts_dask_cudas_cluster_and_its_tasks_ask_for_the_device(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*period from:gpufusion.DataWarning")
 def test_a_batch_is_summarised_in_one_table_that_names_the_lakes_left_out(
     manifest, client, tmp_path

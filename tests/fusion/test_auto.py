@@ -64,6 +64,7 @@ def test_a_covariate_of_pure_noise_does_no_harm_and_is_reported(scheme):
     assert rmspe["nsd"] <= 1.05 * rmspe[["inverse distance", "time interpolation"]].min()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::gpufusion.DataWarning")
 def test_a_useful_covariate_is_not_reported_and_knots_lie_in_the_lake():
     lake = gf.simulate("reflectance")

@@ -1,6 +1,7 @@
 """The covariate's parts, today's and those of older fits, against dense conditioning."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -49,6 +50,7 @@ def test_a_long_series_in_stretches_is_close_to_the_whole():
     assert_allclose(parts[1::2], whole[1::2], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_parts_add_up_to_what_was_seen_and_the_pixels_average_to_the_lake(lake):
     problem = gf.NSD(covariate_transform="log")._align(lake.response[:12], lake.covariate[:30])
     (model,) = fit_channels(problem, get_backend("numpy"))

@@ -30,6 +30,7 @@ def banded(stations=10, dates=30):
     return response.assign(chla=response["chla"] + water), covariate[PLACE].assign(**bands)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", "gibbs"])
 def test_collinear_bands_give_up_their_difference(engine, tmp_path):
     response, bands = banded()
@@ -52,6 +53,7 @@ def test_collinear_bands_give_up_their_difference(engine, tmp_path):
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), fit.predict())
 
 
+@pytest.mark.slow
 def test_a_second_sensor_helps_whichever_comes_first_and_noise_does_no_harm():
     response, first, second, truth = two_sensors(np.random.default_rng(0))
     dates = truth["time"].values
@@ -69,6 +71,7 @@ def test_a_second_sensor_helps_whichever_comes_first_and_noise_does_no_harm():
     assert_allclose(gf.NSD().fit(response, [second, first]).predict()["lon"], second["lon"])
 
 
+@pytest.mark.slow
 def test_a_covariate_given_twice_is_as_good_as_once():
     response, covariate, _, _ = two_sensors(np.random.default_rng(0))
     once, twice = (gf.NSD().fit(response, given) for given in (covariate, [covariate] * 2))
@@ -83,6 +86,7 @@ def test_a_covariate_given_twice_is_as_good_as_once():
     assert float(abs((ours["estimate"] - theirs["estimate"]) / theirs["sd"]).mean()) < 0.15
 
 
+@pytest.mark.slow
 def test_the_command_the_manifest_and_python_agree(tmp_path, capsys):
     response, bands = banded(5, 14)
     other = network(5, 20)[1].rename(columns={"date": "when"})

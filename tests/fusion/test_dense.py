@@ -62,6 +62,7 @@ def test_the_downscaler_matches_quadrature_over_its_three_variances():
     assert_matches(fit.predict(), mean, second - mean**2, within=0.09, sd_within=0.07)
 
 
+@pytest.mark.slow
 def test_the_downscaler_averages_over_periods_and_finds_the_range():
     response, covariate = network(8, 60, step="5D")
     monthly = [

@@ -116,6 +116,7 @@ def some_days(problem):
     return np.array([first, first + 1, first + 80, problem.stop + 20, problem.stop + 50])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "many"), [({}, True), ({"n_basis": 6, "knots": 4}, False)])
 def test_the_exact_engines_draws_have_the_dense_covariance(
     settings, many, without_clouds, monkeypatch
@@ -133,6 +134,7 @@ def test_the_exact_engines_draws_have_the_dense_covariance(
     assert_drawn_from(drawn(predictor, places, 2500), *mixed(by_setting, shares), 2500)
 
 
+@pytest.mark.slow
 def test_the_gibbs_engines_draws_have_the_dense_covariance(without_clouds):
     model = gf.NSD(noise="normal", engine="gibbs", n_basis=6, knots=4)
     fit = quick_fit(model, *cloudy_network(), warmup=200, draws=1000)
@@ -203,6 +205,7 @@ def two_sensors():
     return cloudy_network()[0], untidy_network()[1][::2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "sources"),
     [
@@ -237,6 +240,7 @@ def logged():
     return gf.NSD(transform="log").fit(*hairpin_lake())
 
 
+@pytest.mark.slow
 def test_realisations_are_in_the_inputs_units_and_agree_with_p_above(logged):
     maps = logged.predict("30D", threshold=4.2, realisations=1000)
     draws, water = maps["realisation"], maps["estimate"].notnull()

@@ -61,6 +61,7 @@ def test_the_nodes_integrate_like_quadrature_and_unlike_the_mode_alone():
     assert np.exp(solved.mode.logs[1]) < 0.85 * shares @ noise.ravel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"n_basis": 6}, {"basis": "fourier", "knots": 4}])
 def test_given_the_same_terms_the_engines_agree(settings, monkeypatch):
     monkeypatch.setattr(by_exact, "exact_effort", lambda problem: Effort(nodes=1500, groups=30))
@@ -115,6 +116,7 @@ def test_the_monitored_draws_have_the_predictions_moments():
     assert_allclose(np.sqrt(sd**2 + noise)[inside], maps["sd"][inside], rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["auto", "normal"])
 def test_a_search_that_stops_short_is_reported(noise, monkeypatch):
     monkeypatch.setattr(mode, "_MOST_STEPS", 1)
@@ -125,6 +127,7 @@ def test_a_search_that_stops_short_is_reported(noise, monkeypatch):
     assert fit.predict().attrs["converged"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"n_basis": 9}])
 def test_how_the_work_is_cut_up_changes_no_prediction(lake, settings, monkeypatch):
     fit = gf.NSD(**settings).fit(lake.response, lake.covariate, backend="numpy")
@@ -150,6 +153,7 @@ def test_the_default_takes_the_faster_engine():
     assert quick_fit(gf.NSD(preset="published"), *network()).settings["engine"] == "gibbs"
 
 
+@pytest.mark.slow
 def test_what_an_engine_cannot_do_is_refused(monkeypatch):
     with pytest.raises(gf.InputError, match=r"no exact solution.*--preset auto"):
         gf.NSD(preset="published", engine="exact")
@@ -190,6 +194,7 @@ class WithWeeks(gf.NSD):
         return [*terms, Term("week", shape, Lake(), LogNormal(0.1, 2.0))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["exact", "gibbs"])
 def test_a_term_from_outside_is_fitted_saved_and_predicted_with(engine, tmp_path):
     response, covariate = network(4, 60, step="2D")
@@ -246,6 +251,7 @@ def test_help_imports_no_numerical_library(line):
     assert not loaded & {"numpy", "scipy", "pandas", "xarray", "numba", "netCDF4"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sources", [network, spectral_network])
 def test_a_small_lake_needs_no_compiler(sources, tmp_path):
     files = [tmp_path / "y.csv", tmp_path / "x.csv"]

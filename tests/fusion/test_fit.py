@@ -30,6 +30,7 @@ def assert_complete(maps):
     assert ((maps["lower"] < maps["estimate"]) & (maps["estimate"] < maps["upper"])).all()
 
 
+@pytest.mark.slow
 @every_model
 def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, tmp_path):
     model = dataclasses.replace(model, transform="log")
@@ -68,6 +69,7 @@ def test_a_saved_fit_is_the_contracted_file_and_predicts_the_same(model, lake, t
     assert gf.load(tmp_path / "again.nc").settings == fit.settings
 
 
+@pytest.mark.slow
 @every_model
 def test_a_prediction_does_not_depend_on_what_else_is_asked_for(model, lake):
     fit = quick_fit(model, lake.response, lake.covariate)
@@ -79,6 +81,7 @@ def test_a_prediction_does_not_depend_on_what_else_is_asked_for(model, lake):
         np.testing.assert_allclose(points[name], expected[name], rtol=1e-8)
 
 
+@pytest.mark.slow
 @every_model
 def test_the_seed_fixes_the_result_whatever_the_row_order(model):
     response, covariate = network()
@@ -98,6 +101,7 @@ def test_the_direction_of_a_grids_axes_does_not_matter(lake):
     xr.testing.assert_equal(first, second.sortby("lat"))
 
 
+@pytest.mark.slow
 @every_model
 def test_duplicate_sites_and_a_pixel_with_no_data_simply_work(model):
     response, covariate = network()

@@ -65,6 +65,7 @@ def worst(scores):
     return abs(scores[name]), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_each_update_and_the_sweep_keep_the_joint_distribution(case):
     joint = make_joint(case)
@@ -144,6 +145,7 @@ def test_every_update_has_a_planted_error():
     assert set(PLANTED) == every | {draw_band_precisions}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("step", "case", "right", "wrong"),
     [(step, *error) for step, error in PLANTED.items()] + list(MORE_PLANTED.values()),

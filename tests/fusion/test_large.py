@@ -27,6 +27,7 @@ def spy_on_steps(monkeypatch):
     return used
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_binned_move_finds_the_exact_draws_posterior(grids, preset, monkeypatch):
     model = gf.NSD(preset=preset, n_basis=7, knots=4, engine="gibbs")
@@ -66,6 +67,7 @@ def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
     xr.testing.assert_allclose(saved[0], whole, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_memory_estimate_is_near_the_peak(preset, monkeypatch):
     sources, estimates = network(stations=2500, dates=30), []

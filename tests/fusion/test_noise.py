@@ -107,6 +107,7 @@ def test_variances_are_recovered_with_half_of_the_samples_censored():
     assert_allclose(np.exp(posterior.shares @ posterior.logs), truth, rtol=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("limits", [{"low": 3.2}, {"high": 3.9}])
 def test_bounds_leave_no_bias_where_dropping_them_does(engine, limits):
@@ -121,6 +122,7 @@ def test_bounds_leave_no_bias_where_dropping_them_does(engine, limits):
     assert abs(bounded - whole) < 0.06 < 0.15 < abs(dropped - whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_slips_are_named_and_change_little(engine, tmp_path):
     response, covariate = network(8, 24)
@@ -147,6 +149,7 @@ def test_slips_are_named_and_change_little(engine, tmp_path):
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), ours)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ENGINES)
 def test_each_station_gets_its_own_noise(engine):
     response, covariate = network(8, 60, step="6D")
@@ -160,6 +163,7 @@ def test_each_station_gets_its_own_noise(engine):
     )
 
 
+@pytest.mark.slow
 def test_tails_are_learned_and_set_the_intervals():
     response, covariate = network(10, 50, step="7D")
     rng, noises = np.random.default_rng(4), {}
@@ -189,6 +193,7 @@ def test_other_models_say_that_they_leave_bounds_out(model):
     )
 
 
+@pytest.mark.slow
 def test_every_way_to_write_a_bound_gives_one_fit(tmp_path):
     response, covariate = network()
     below = response["chla"] < 2.8

@@ -25,6 +25,7 @@ def bay():
     return type(lake)(*(source.sel(part) for source in vars(lake).values()))
 
 
+@pytest.mark.slow
 def test_predictions_match_a_dense_gaussian_once_the_precisions_and_slope_are_pinned(monkeypatch):
     """With the slope at one, x = d + noise and y = d + intercept + e + noise are jointly normal."""
     shape = 1e8
@@ -123,6 +124,7 @@ def test_the_default_is_as_good_as_a_fit_of_one_band_despite_heavy_gaps(bay):
     assert np.sqrt(joint.sel(wavelength=443).mean()) < 1.05 * np.sqrt(single.mean())
 
 
+@pytest.mark.slow
 def test_the_default_does_not_depend_on_units():
     response, covariate = spectral_network()
     first, second = (

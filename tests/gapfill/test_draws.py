@@ -42,6 +42,7 @@ def test_published_draws_have_the_dense_covariance(kind):
     assert_drawn_from(draws, mean, covariance[np.ix_(wanted, wanted)], 2000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectral", [False, True])
 def test_a_saved_fill_answers_as_the_fit_did(spectral, tmp_path):
     images = hairpin_lake()[1]
@@ -63,6 +64,7 @@ def test_a_saved_fill_answers_as_the_fit_did(spectral, tmp_path):
         loaded.save_predictions(tmp_path / "fill.nc", overwrite=True)
 
 
+@pytest.mark.slow
 def test_monthly_means_of_a_fill_cover_the_noise_free_images(lake):
     truth = lake.truth.sel(time=slice(*lake.covariate["time"].values[[0, -1]]))
     noise = np.exp(np.random.default_rng(0).normal(0, 0.1, lake.covariate.shape))

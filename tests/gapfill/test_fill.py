@@ -51,6 +51,7 @@ def test_the_first_eigenfunction_is_recovered():
     assert np.median(correlations) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "best_rival"), [("alboran", 0.438), ("oahu", 0.450)])
 @pytest.mark.parametrize("mask", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_hidden_clouds_in_real_images(real_data, name, best_rival, mask):
@@ -91,6 +92,7 @@ def test_a_saved_fit_opens_whole(fit, tmp_path):
     np.testing.assert_allclose(stored["dynamic"], fit.dynamic())
 
 
+@pytest.mark.slow
 def test_units_and_the_axes_direction_do_not_matter(lake):
     model, source = gf.SSFPCA(n_basis=12), lake.covariate
     flipped = (1e-4 * source).isel(lat=slice(None, None, -1))
@@ -98,6 +100,7 @@ def test_units_and_the_axes_direction_do_not_matter(lake):
     xr.testing.assert_allclose(first.sortby("lat"), second, rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [gf.SSFPCA, gf.MMFPCA])
 @pytest.mark.parametrize("preset", ["auto", "published"])
 def test_blank_images_uneven_dates_and_new_dates(lake, kind, preset):
@@ -109,6 +112,7 @@ def test_blank_images_uneven_dates_and_new_dates(lake, kind, preset):
     assert ((filled["sd"] > 0) == source.notnull().any("time")).all()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
 @given(
     st.integers(1, 5),
@@ -130,6 +134,7 @@ def test_even_tiny_lakes_are_filled(rows, columns, dates, kind):
     assert ((filled["sd"] > 0) & (filled["sd"] < 10)).all()
 
 
+@pytest.mark.slow
 def test_the_papers_threshold_blanks_sparse_images(caplog):
     source, model = transect().covariate.copy(), gf.SSFPCA(transition="identity", **PAPER)
     source[10] = np.nan
@@ -167,6 +172,7 @@ def test_bootstrap_errors_match_theory_wherever_they_run(tmp_path):
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").patterns, gf.bootstrap(fit, 4).patterns)
 
 
+@pytest.mark.slow
 def test_cross_validation_hides_clouds(lake):
     table = gf.cross_validate(gf.SSFPCA(transform="log", n_basis=20), lake.covariate, folds=2)
     assert table["method"].iloc[0].startswith("ssfpca")
@@ -198,6 +204,7 @@ def test_refusals(lake, settings, dates, message):
         gf.SSFPCA(**settings).fit(lake.covariate[:dates])
 
 
+@pytest.mark.slow
 def test_one_image_is_filled_within_its_mask(lake, tmp_path):
     whole = np.log(lake.truth[120:121])
     water, rng = whole[0].notnull().drop_vars("time"), np.random.default_rng(0)
@@ -220,6 +227,7 @@ def test_one_image_is_filled_within_its_mask(lake, tmp_path):
     gf.write_report(tmp_path / "one.nc", tmp_path / "one.html")
 
 
+@pytest.mark.slow
 def test_spectra_are_filled_and_a_missing_band_is_taken_from_the_others(lake, tmp_path):
     rng, bands = np.random.default_rng(0), np.array([443.0, 560.0, 665.0])
     level = np.log(lake.truth.sel(time=lake.covariate["time"])[:, 4:20, 5:30])
@@ -243,6 +251,7 @@ def test_spectra_are_filled_and_a_missing_band_is_taken_from_the_others(lake, tm
         gf.SSFPCA(preset="published").fit(source)
 
 
+@pytest.mark.slow
 def test_a_products_own_uncertainty_weights_its_pixels(lake):
     rng, truth = np.random.default_rng(0), np.log(lake.truth[::10]).rename("chla")
     stated = truth.copy(data=np.where(rng.random(truth.shape) < 0.3, 0.6, 0.04))

@@ -186,6 +186,7 @@ def streaky_series(rng, dates=30):
     return Images(values, 2 * np.arange(dates), grid(30, 30), grid(30, 30))
 
 
+@pytest.mark.slow
 def test_noise_memory_and_the_streaks_direction_are_learned():
     model = ImageModel.learn(streaky_series(np.random.default_rng(4)))
     prior = model.prior

@@ -65,11 +65,13 @@ def test_any_places_thin_to_one(seed, count, kind):
     assert left == 1
 
 
+@pytest.mark.slow
 def test_the_arms_of_a_reservoir_are_kept_apart():
     errors = maps.shore_errors(seed=3, branching=True)
     assert all(ours < 0.75 * straight for ours, straight in errors.values())
 
 
+@pytest.mark.slow
 def test_a_mask_shows_a_table_the_shore(tmp_path):
     case, _ = maps.reservoir(0)
     mask = case.truth[0].notnull().astype(int).drop_vars("time")
@@ -83,6 +85,7 @@ def test_a_mask_shows_a_table_the_shore(tmp_path):
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), fit.predict())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufusion.ConvergenceWarning")
 @pytest.mark.parametrize("model", [gf.NSD(), gf.FRK(), gf.Downscaler(aggregate="5D")])
 def test_water_that_was_never_seen_is_mapped_with_wider_intervals(model, tmp_path):
@@ -108,6 +111,7 @@ def test_the_published_presets_map_only_what_was_seen():
     assert (len(problem.pixel_xy), problem.detours) == (cut.notnull().any("time").sum(), None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"),
     [("lake", 0.105), ("alboran", 0.235), pytest.param("oahu", 0.19, marks=pytest.mark.slow)],

@@ -215,6 +215,7 @@ def test_outlines(case):
     xr.testing.assert_equal(gf.read("g.nc", lake_mask="floatid.geojson", lake_id=12), whole)
 
 
+@pytest.mark.slow
 def test_x_and_y_in_degrees(case):
     case("xy-in-degrees")
     expected = LOGS.fit("samples.csv", "lonlat.nc").predict()
@@ -228,6 +229,7 @@ def place_of(name):
         return file.crs, transform_bounds(file.crs, "EPSG:4326", *file.bounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "units"),
     [
@@ -247,6 +249,7 @@ def test_a_result_lies_where_its_covariate_does(case, name, units):
     assert bounds[1] < stations["lat"].min() < stations["lat"].max() < bounds[3]
 
 
+@pytest.mark.slow
 def test_gdal_places_a_result_in_kilometres(case):
     case("km-grid-misplaced-in-gdal")
     assert run("fill", "sat.nc", "-o", "out.nc", "--no-progress") == 0
@@ -268,6 +271,7 @@ def test_a_basis_larger_than_the_data(case):
         gf.NSD(n_basis=100_000).fit("samples.csv", "sat.nc")
 
 
+@pytest.mark.slow
 def test_lake_names_with_marks(case):
     case("lake-name-marks")
     assert set(gf.batch("lakes.toml", "res", workers=0)["status"]) == {"done"}
@@ -282,6 +286,7 @@ def test_no_input_is_overwritten(case, capsys):
     assert before == {file: file.read_bytes() for file in Path().rglob("*.nc")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("output", ["out.nc", "out.tif", "out.csv"])
 def test_a_full_disk_gives_one_line(case, output):
     case("full-disk-traceback")
@@ -300,6 +305,7 @@ def test_a_full_disk_gives_one_line(case, output):
     assert "Traceback" not in done.stderr and not list(Path().glob(".*.part"))
 
 
+@pytest.mark.slow
 def test_outlier_unflagged(case):
     case("outlier-unflagged")
     with pytest.warns(gf.DataWarning, match="1 suspect sample.*S5 on 2018-12-06 is 4483"):

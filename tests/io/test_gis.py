@@ -65,6 +65,7 @@ def centre(name, row, column):
         return (*to_degrees.transform(*file.xy(row, column)), file.read(1)[row, column])
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 10**6), lon=st.integers(-170, 170), lat=st.integers(-60, 60))
 @example(seed=1, lon=30, lat=0)
 @settings(max_examples=3, phases=[Phase.explicit, Phase.generate])
@@ -431,6 +432,7 @@ def test_a_mask_in_another_projection(grid, tmp_path):
     assert kept(gf.read(grid, lake_mask=mask, lake_id=7)) == [5]
 
 
+@pytest.mark.slow
 def test_maps_as_geotiff_and_csv(lake, tmp_path, monkeypatch):
     monkeypatch.setattr(maps, "TILE_VALUES", 700)
     fit = gf.NSD(transform="log").fit(
@@ -459,6 +461,7 @@ def test_maps_as_geotiff_and_csv(lake, tmp_path, monkeypatch):
         )
 
 
+@pytest.mark.slow
 def test_python_never_replaces_an_input(lake, tmp_path):
     lake.covariate.to_netcdf(images := tmp_path / "x.nc")
     lake.covariate.notnull().any("time").astype("i1").rename("mask").to_netcdf(

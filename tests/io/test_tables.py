@@ -241,6 +241,7 @@ def test_a_workbook(read, tmp_path):
         gf.read(path)
 
 
+@pytest.mark.slow
 @given(
     dates=st.lists(
         st.dates(datetime.date(1975, 1, 1), datetime.date(2024, 12, 31)),
@@ -287,6 +288,7 @@ def test_any_spelling_reads_right_or_names_an_option(read, dates, form, size, ma
         assert array["lon"].item() == 10.25
 
 
+@pytest.mark.slow
 @given(
     position=st.integers(0, len(CLEAN)),
     length=st.integers(0, 9),

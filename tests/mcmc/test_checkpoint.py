@@ -45,6 +45,7 @@ def assert_same_fit(first, second):
     xr.testing.assert_identical(first.predict(), second.predict())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "sources", "backend"),
     [

@@ -31,6 +31,7 @@ def headings(page):
     return page.locator("h2").all_inner_texts()
 
 
+@pytest.mark.slow
 def test_the_date_selector_shows_each_dates_own_map(lake, tmp_path, browse):
     fit = quick_fit(PUBLISHED, lake.response, lake.covariate)
     gf.write_report(fit, tmp_path / "page.html")
@@ -57,6 +58,7 @@ def test_the_date_selector_shows_each_dates_own_map(lake, tmp_path, browse):
         assert page.input_value("#date") == str(estimate["time"].values[20])[:10]
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path, browse):
     tables = network()
     for table in tables:
@@ -72,6 +74,7 @@ def test_users_text_stays_text(tmp_path, browse):
             assert page.locator("script").count() == (name == "fit.html")
 
 
+@pytest.mark.slow
 def test_spectra_and_their_predictions_alone(tmp_path, browse):
     fit = quick_fit(PUBLISHED, *spectral_network())
     gf.write_report(fit, tmp_path / "fit.html", wavelength=495)
@@ -84,6 +87,7 @@ def test_spectra_and_their_predictions_alone(tmp_path, browse):
         assert headings(page) == ["Summary", "Maps", "Series", "Spectra"]
 
 
+@pytest.mark.slow
 def test_a_page_drops_dates_to_stay_small_and_says_so(lake, tmp_path, monkeypatch, browse):
     monkeypatch.setattr(selector, "BUDGET", 60_000)
     gf.write_report(
@@ -118,6 +122,7 @@ def test_the_index_of_a_batch(tmp_path, browse):
         assert page.inner_text("h1") == "good: Fused chla"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 def test_a_page_opens_with_the_answers_and_an_index_repeats_them(tmp_path, browse):
     response, covariate = network(4, 36, step="30D")
@@ -168,6 +173,7 @@ def test_the_shore_is_trimmed_as_far_as_it_is_spoiled(damage, width):
     assert advice.shore(second, None)[0] == advice.shore(second, agreement)[0] == width
 
 
+@pytest.mark.slow
 def test_the_advised_command_carries_the_options_and_parses(tmp_path, monkeypatch, browse):
     monkeypatch.chdir(tmp_path)
     sparse, dense = (np.exp(own) for own in shore_lake(1))

@@ -17,6 +17,7 @@ def test_a_map_has_its_true_aspect_and_units(lake):
         gf.plot.image(lake.truth)
 
 
+@pytest.mark.slow
 def test_before_and_after_share_a_scale(lake):
     filled, date = gf.MMFPCA(n_basis=9).fit(lake.covariate).fill(), lake.covariate["time"].values[4]
     before, after, _ = (

@@ -147,6 +147,7 @@ def test_a_seasons_stretches_are_its_months_and_an_odd_day_joins_its_neighbour()
     assert np.bincount(stretches(days)).tolist() == [30, 31, 31, 30, 30, 31, 33]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("years", "memory"), [(2, 50), (5, 20), (12, 200)])
 def test_trends_cover_the_true_slope_of_series_that_are_known_exactly(years, memory):
     """Least squares would not, as it takes good years and bad for a trend."""

@@ -46,6 +46,7 @@ def draws(fit):
     return fit.predict("1D", realisations=1500)["realisation"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("places", "many_days"), [(48, 1500), (1000, 1500), (96, 0)])
 def test_a_summary_is_that_of_the_realisations_whatever_it_samples(
     fit, draws, places, many_days, monkeypatch
@@ -85,6 +86,7 @@ def test_the_table_has_its_columns_and_a_seed_fixes_it(fit):
     assert not other["lower"].equals(table["lower"])
 
 
+@pytest.mark.slow
 def test_a_share_that_is_surely_none_or_all_says_so(fit):
     for threshold, share in ((1e4, 0.0), (1e-4, 1.0)):
         table = fit.summarise("month", threshold=threshold).query("statistic == 'share_above'")
@@ -116,6 +118,7 @@ def test_cells_beside_a_seam_in_longitude_weigh_no_more(lon):
     assert_allclose(gf.SSFPCA().fit(images).summarise()["estimate"][:3], 6, atol=0.02)
 
 
+@pytest.mark.slow
 def test_dates_from_one_season_give_neither_the_trend_nor_a_pages_mean():
     response, covariate = network(4, 40, step="30D")
     response["chla"] += (response["date"] - response["date"][0]).dt.days / 365.25
@@ -174,6 +177,7 @@ def test_what_a_summary_rests_on_is_said():
         fit.summarise(regions=outlines(elsewhere=(0, 0, 1, 1)))
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     fit = gf.NSD().fit(*hairpin_lake())

@@ -105,6 +105,7 @@ def test_baselines_on_a_case_worked_by_hand():
     assert predicted == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_grid_search_ends_in_the_best_model_on_any_executor():
     grid = {"n_basis": [4, 7], "prior_rate": [0.01, 10.0]}
     table = gf.cross_validate(PUBLISHED, *network(), grid=grid, **QUICK)

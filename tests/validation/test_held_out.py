@@ -13,6 +13,7 @@ from tests.test_formats import FORMATS
 pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 
 
+@pytest.mark.slow
 def test_a_saved_fit_whose_sensors_have_their_own_places_is_fitted_again(tmp_path):
     (response, first), second = network(4, 10), network(6, 7, step="27D")[1]
     quick_fit(gf.NSD(engine="gibbs"), response[:20], [first, second]).save(tmp_path / "fit.nc")

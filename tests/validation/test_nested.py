@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gpufusion.DataWarning")
 GRID = {"n_basis": [4, 9]}
 
 
+@pytest.mark.slow
 def test_each_fold_is_tuned_without_its_own_values_and_scored_on_them():
     response, covariate = network(6, 15)
     how = {"scheme": "temporal", "folds": 3, "grid": GRID}
