@@ -121,7 +121,7 @@ def summarise_command(**given: Any) -> None:
 @commands.command(
     "cv",
     example="samples.csv satellite.nc --transform log --model nsd,frk -o scores.csv",
-    first=("scheme", "folds", "nested", "model", *_OF_SOURCES),
+    first=("scheme", "folds", "nested", "model", *_OF_SOURCES, "var"),
 )
 @options.output("SCORES.csv", "A row per method, best first.")
 @options.model_options(MODELS, "nsd, or ssfpca for one source", listed=True)
@@ -135,8 +135,8 @@ def summarise_command(**given: Any) -> None:
 )
 @click.option(
     "--nested", is_flag=True,
-    help="Also score the tuning itself, by repeating it inside each fold. That takes --folds times "
-    "longer.",
+    help="Also score the tuning itself, by repeating it inside each fold. That multiplies the time "
+    "by about the number of folds.",
 )  # fmt: skip
 @options.sampling_options(chains="4", warmup="200", draws="300, or more if needed")
 @options.cluster

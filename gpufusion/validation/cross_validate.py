@@ -16,6 +16,7 @@ import pandas as pd
 from gpufusion._choices import DATA_SETTINGS, SCHEMES
 from gpufusion._errors import ConvergenceWarning, DataWarning, InputError, warn
 from gpufusion._progress import Progress
+from gpufusion._words import agreeing, counted
 from gpufusion.backend import get_backend
 from gpufusion.cluster.connect import Workers, choose_cluster
 from gpufusion.cluster.tasks import Outcome, gather, run_tasks, share
@@ -107,13 +108,14 @@ def _rows(
     ]
 
 
-def _pass_on_warnings(method: Model, results: list[FoldResult]) -> None:
-    subject = f"With {method._options()}"
-    remedy = "Lower --n-basis." if isinstance(method, FillModel) else "Raise --warmup and --draws."
+def _pass_on_warnings(subject: str, model: Model, results: list[FoldResult]) -> None:
+    """``model`` is of the kind that gave the ``results``."""
+    remedy = "Lower --n-basis." if isinstance(model, FillModel) else "Raise --warmup and --draws."
     if unconverged := sum(not result.converged for result in results):
         warnings.warn(
-            f"{subject}: {unconverged} of {len(results)} folds have not converged, so the scores "
-            f"may be off. {remedy}",
+            f"{subject}: {unconverged} of {len(results)} folds "
+            f"{agreeing(unconverged, '[has|have]')} not converged, so the scores may be off. "
+            f"{remedy}",
             ConvergenceWarning,
             stacklevel=3,
         )
@@ -188,12 +190,12 @@ class _Scorer(ABC):
         return run_tasks(client, self.task, tasks, self.threads)
 
     def results(
-        self, client: Any, methods: Sequence[Any], data: Any, folds: list[Any]
+        self, client: Any, methods: Sequence[Any], data: Any, folds: list[Any], title: str
     ) -> list[list[FoldResult]]:
-        """By method and fold."""
+        """By method and fold. The ``title`` is that of their progress."""
         outcomes = self._outcomes(client, methods, data, folds)
         total = len(methods) * len(folds)
-        done = gather(Progress("Scoring", "fold[s]", total, self.progress).over(outcomes))
+        done = gather(Progress(title, "fit[s]", total, self.progress).over(outcomes))
         return [done[first : first + len(folds)] for first in range(0, total, len(folds))]
 
 
@@ -244,9 +246,10 @@ def _scorer(data: Problem | ImageSeries, scheme: str | None, **shared: Any) -> _
     return _FusionScorer(scheme=scheme or "spatial", **shared)
 
 
-def _inner_folds(scorer: _Scorer, training: Any) -> list[Any]:
+def _inner_folds(scorer: _Scorer, data: Any, splits: list[Any]) -> list[list[Any]]:
+    """The folds of what each of the ``splits`` leaves."""
     try:
-        return scorer.folds(training)
+        return [scorer.folds(scorer.training(data, split, k)) for k, split in enumerate(splits)]
     except InputError as error:
         raise InputError(
             f"--nested has too little to tune on once a fold is left out. {error}"
@@ -362,19 +365,25 @@ def cross_validate(
     )
     methods: list[Model | str] = [*models, *scorer.baselines]
     splits = scorer.folds(data)
+    # Now, so that data too few to nest are refused before anything is fitted.
+    inner = _inner_folds(scorer, data, splits) if nested else []
     with cluster.connect(len(models) * len(splits), backend) as connected:
-        results = scorer.results(connected, methods, data, splits)
+        title = f"Scoring {len(methods)} methods on {counted(len(splits), 'fold[s]')}"
+        results = scorer.results(connected, methods, data, splits, title)
+
+        def tune(k: int) -> list[list[FoldResult]]:
+            training = scorer.training(data, splits[k], k)
+            title = f"Tuning for fold {k + 1} of {len(splits)}"
+            return scorer.results(connected, models, training, inner[k], title)
+
         if nested:
-            tuned, winners = tuned_results(
-                results,
-                lambda k: scorer.training(data, splits[k], k),
-                lambda rest: scorer.results(connected, models, rest, _inner_folds(scorer, rest)),
-            )
+            tuned, winners = tuned_results(results, tune)
             methods, results = [*methods, NESTED], [*results, tuned]
     for candidate, by_fold in zip(models, results[: len(models)], strict=True):
-        _pass_on_warnings(candidate, by_fold)
+        _pass_on_warnings(f"With {candidate._options()}", candidate, by_fold)
     table = _table(models, methods, results)
     if nested:
+        _pass_on_warnings("In the nested tuning", models[0], tuned)
         table.attrs["chosen"] = [models[k] for k in winners]
         for k, times in Counter(winners).most_common():
             log.info("Chosen in %d of %d folds: %s", times, len(winners), models[k]._options())

@@ -60,7 +60,7 @@ def _by_algebra(fit: Fit, folds: list[Fold], suspects: np.ndarray) -> pd.DataFra
         mean, variance = predictor.left_out(list(groups))
     new_place = problem.sites.take(slice(1))._replace(site=np.array([-1]))
     noise, tails = predictor.sample_noise(new_place)
-    hidden = groups.any(axis=0)[:, None] & ~suspects
+    hidden = groups.T.any(axis=1, keepdims=True) & ~suspects
     predicted = Predictive(mean, variance + noise.item(), noise.item(), 0, (tails,))
     observed = observed_within(problem.response, problem.side)
     return sample_scores(observed.take(seen & hidden), predicted.take(hidden[seen]))

@@ -5,15 +5,12 @@ model is chosen by a cross-validation of the other folds alone, and is then scor
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gpufusion.validation.scores import overall
 from gpufusion.validation.tasks import FoldResult
-
-Data = TypeVar("Data")
 
 NESTED = "nested tuning"
 
@@ -23,22 +20,28 @@ def _rmspe(results: Sequence[FoldResult]) -> float:
 
 
 def tuned_results(
-    outer: Sequence[Sequence[FoldResult]],
-    training: Callable[[int], Data],
-    score: Callable[[Data], Sequence[Sequence[FoldResult]]],
+    outer: Sequence[Sequence[FoldResult]], tune: Callable[[int], Sequence[Sequence[FoldResult]]]
 ) -> tuple[list[FoldResult], list[int]]:
     """Each fold's result under the model that its training data choose, and which those are.
 
+    A result counts as converged only if all the fits that chose its model did too.
+
     Args:
         outer: The results by model and fold.
-        training: A fold's training data.
-        score: The results by model and inner fold, on such data.
+        tune: From a fold's index, the results by model and inner fold on its training data.
     """
     results, winners = [], []
     for k in range(len(outer[0])):
-        inner = score(training(k))
+        inner = tune(k)
         winners.append(int(np.argmin([_rmspe(by_fold) for by_fold in inner])))
-        seconds = sum(result.seconds for by_fold in inner for result in by_fold)
         chosen = outer[winners[-1]][k]
-        results.append(chosen._replace(seconds=chosen.seconds + seconds))
+        fits = [chosen, *(result for by_fold in inner for result in by_fold)]
+        results.append(
+            chosen._replace(
+                seconds=sum(fit.seconds for fit in fits),
+                converged=all(fit.converged for fit in fits),
+                # Its model's own row has passed those on.
+                notes=(),
+            )
+        )
     return results, winners
