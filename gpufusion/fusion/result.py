@@ -45,7 +45,7 @@ _NOT_FOUND = (
 
 
 def _predictive(predictor: Predictor, places: Places, backend: Backend) -> Predictive:
-    """Of a new observation, (n, T, ...). Sites go apart from the rest, as their noise differs."""
+    """Of a new observation, (n, T, ...). A predictor takes sites or other places, never both."""
     at_sites = places.site >= 0
     groups = [np.flatnonzero(mask) for mask in (at_sites, ~at_sites) if mask.any()]
     chunks = []
@@ -95,17 +95,18 @@ class Fit(Answers):
     def __repr__(self) -> str:
         problem = self._problem
         return (
-            f"<Fit of {self._settings['model']}: {len(problem.site_xy)} sites, "
-            f"{len(problem.pixel_xy)} pixels, {describe_span(problem.start, problem.stop)}, "
+            f"<Fit of {self._settings['model']}: {counted(len(problem.site_xy), 'site[s]')}, "
+            f"{counted(len(problem.pixel_xy), 'pixel[s]')}, "
+            f"{describe_span(problem.start, problem.stop)}, "
             f"{'converged' if self.converged else 'NOT converged'}>"
         )
 
     def _repr_html_(self) -> str:
         problem, settings, suspects = self._problem, self._settings, self.suspects
         layers = (
-            f"{named(layer.attrs)}: {counted(len(layer.days), 'date[s]')} at "
+            f"{named(layer.attrs, transform)}: {counted(len(layer.days), 'date[s]')} at "
             f"{counted(len(layer.values), 'place[s]')}"
-            for layer in problem.layers
+            for layer, transform in zip(problem.layers, self._covariate_transforms, strict=True)
         )
         response = named(problem.response_attrs, settings["transform"])
         facts = {
@@ -154,6 +155,15 @@ class Fit(Answers):
         return self._settled(checks.MAX_RHAT, checks.MIN_ESS)
 
     @property
+    def _covariate_transforms(self) -> list[str]:
+        """That of each of the problem's layers, for showing."""
+        given = np.ravel(self._settings["covariate_transform"]).tolist()
+        if len(given) == (count := len(self._problem.layers)):
+            return list(given)
+        # They were given by source, and which further layer came from which source is not kept.
+        return [given[0]] + [" or ".join(dict.fromkeys(given))] * (count - 1)
+
+    @property
     def _exact(self) -> bool:
         return self._settings.get("engine") == "exact"
 
@@ -164,8 +174,10 @@ class Fit(Answers):
         return not checks.shortfalls(table[checks.monitored_rows(table)], rhat, ess)
 
     def _checks(self) -> str | None:
-        """The chains' diagnostics in a line."""
-        return None if self._exact else f"Diagnostics of the {checks.describe(self._diagnostics)}."
+        """The chains' diagnostics in a line, if it has chains."""
+        if self._exact or self._settings["model"] == "frk":
+            return None
+        return f"Diagnostics of the {checks.describe(self._diagnostics)}."
 
     def _shortfall(self) -> str | None:
         """What fell short and what to do, if anything did."""

@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from gpufusion._errors import FitError, InputError
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.bases.time import YEAR
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
@@ -87,7 +87,8 @@ class Answer(NamedTuple):
         return rows.iloc[rows["estimate"].argmax()]
 
     def when(self, row: pd.Series) -> str:
-        return str(row["time"])[: 7 if self.monthly else 10]
+        time = pd.Timestamp(row["time"])
+        return f"{time.month_name()} {time.year}" if self.monthly else day(time.to_datetime64())
 
     @property
     def mean(self) -> str:
@@ -170,7 +171,8 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
     if np.ptp(answer.periods.days) >= TELLS_A_TREND:
         texts.append(f"{answer.trend}.")
     caption = f"By {period}, with its 95% interval."
-    shown = [Panel(MEAN, caption, answer.figure("mean"))]
+    dashed = "" if answer.threshold is None else " The dashed line is the threshold."
+    shown = [Panel(MEAN, caption + dashed, answer.figure("mean"))]
     if answer.threshold is not None:
         most, limit = answer.peak("share_above"), f"{answer.threshold:g}{answer.units}"
         surely = int((means["lower"] > answer.threshold).sum())
@@ -186,11 +188,11 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
             Panel(f"The area above {limit}", caption, answer.figure("share_above")),
             _exceedance(fit, answer, wavelength),
         ]
-    if remarks := " ".join(note.text for note in answer.notes if not note.grave):
+    # The page chose its own periods, and no headline rests on one that is cut short.
+    alerts = [note.text for note in answer.notes if note.grave and not note.cut_short]
+    if remarks := " ".join(note.text for note in answer.notes if note.text not in alerts):
         texts.append(remarks)
-    return Section(
-        "Answers", texts, shown, alerts=[note.text for note in answer.notes if note.grave]
-    )
+    return Section("Answers", texts, shown, alerts=alerts)
 
 
 def _held_out(fit: Fit) -> Section:
@@ -213,9 +215,9 @@ def _held_out(fit: Fit) -> Section:
         f"At stations that it had not seen, the model's error was {model['rmspe']:.3g}, against "
         f"{best['rmspe']:.3g} for the best simple method, {name}. Its 95% intervals held "
         f"{model['coverage']:.0%} of the samples.",
-        f"These are root mean square errors {scale}, over {counted(values, 'value[s]')}, with "
-        f"about a fifth of the stations held out at a time. {how} gpufusion cv starts each fold "
-        "afresh.",
+        f"These are root mean square errors {scale}, over {values:,} "
+        f"{agreeing(values, 'value[s]')}, with about a fifth of the stations held out at a time. "
+        f"{how} The command gpufusion cv starts each fold afresh.",
     ]
     if suspects:
         section.paragraphs.append(f"The scores leave out {counted(suspects, 'suspect sample[s]')}.")

@@ -73,7 +73,7 @@ def samples(fit: Fit) -> list[Section]:
         section.alerts.append(
             f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
             f"noise, and {agreeing(len(suspects), '[has|have]')} almost no weight in the fit. "
-            "Check their units and digits."
+            f"Check {agreeing(len(suspects), '[its|their]')} units and digits."
         )
         shown = suspects.nlargest(_MOST_ROWS, "probability").sort_index()
         numbers = shown.columns[4:]

@@ -82,7 +82,7 @@ def covariate_of(fit: Fit) -> Input:
         xy=problem.pixel_xy,
         geometry=problem.geometry,
         attrs=problem.covariate_attrs,
-        transform=str(np.ravel(fit.settings["covariate_transform"])[0]),
+        transform=fit._covariate_transforms[0],
     )
 
 

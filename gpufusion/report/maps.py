@@ -106,7 +106,7 @@ def colour_bar(axes: Axes, colours: str, norm: Normalize, text: str) -> None:
         log_ticks(place.yaxis)
     else:
         # Long numbers would push the label off the figure.
-        place.ticklabel_format(axis="y", scilimits=(-2, 5), useOffset=False)
+        place.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
         place.locator_params(axis="y", nbins=6)
         place.yaxis.set_offset_position("left")
 

@@ -13,6 +13,7 @@ from jinja2 import Environment
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from gpufusion._progress import stage
 from gpufusion._version import __version__
 from gpufusion.io.atomic import atomic_output
 
@@ -97,6 +98,7 @@ def write_page(path: Path, title: str, sections: Sequence[Section], overwrite: b
     """A page that works offline. All text is escaped."""
     source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, trim_blocks=True).from_string(source)
-    text = template.render(title=title, sections=sections, version=__version__)
+    with stage("Drawing the figures"):
+        text = template.render(title=title, sections=sections, version=__version__)
     with atomic_output(path, overwrite) as temporary:
         temporary.write_text(text, encoding="utf-8", errors="replace")

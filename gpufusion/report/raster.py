@@ -17,6 +17,8 @@ from gpufusion.report.page import Layer, as_png, embedded
 
 # The palette's last two entries.
 _GAP, _LAND = 254, 255
+# A station's radius in pixels is at least this, so that it shows in a thumbnail.
+_LEAST_DOT = 2.5
 # Values that are read at once, and that are given their colours at once.
 _READ, _PAINTED = 2**23, 2**20
 
@@ -50,7 +52,11 @@ class Raster(NamedTuple):
         else:
             points = (positions(layout) - frame.box[0]) / (frame.box[1] - frame.box[0]) * shape
             # Many places are pixels in a table, and should touch.
-            radius = max(0.75 * spacing(points), 1.5) if len(points) > 100 else side / 36
+            radius = (
+                max(0.75 * spacing(points), 1.5)
+                if len(points) > 100
+                else max(side / 36, _LEAST_DOT)
+            )
             centres = np.indices(shape).T[::-1] + 0.5
             distance, cell = KDTree(points).query(centres)
             cell[distance > radius] = -1

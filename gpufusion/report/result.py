@@ -1,7 +1,6 @@
 """The page of one result."""
 
 import json
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ import xarray as xr
 from gpufusion._errors import InputError
 from gpufusion._progress import quiet, stage
 from gpufusion._registry import MODELS
-from gpufusion._words import agreeing, counted
+from gpufusion._words import counted
 from gpufusion.fusion.result import Fit
 from gpufusion.gapfill.result import FillFit
 from gpufusion.io.netcdf import open_result
@@ -27,21 +26,37 @@ from gpufusion.output.maps import space_sizes
 from gpufusion.prepare.dates import describe_span, to_days
 from gpufusion.report import checks, findings, patterns
 from gpufusion.report.answers import Answer, answer_sections, try_answer
-from gpufusion.report.fits import covariate_of, nearest_band, response_of
+from gpufusion.report.fits import nearest_band, response_of
 from gpufusion.report.maps import Layer, layers
 from gpufusion.report.page import Panel, Section, Table
 from gpufusion.report.selector import maps_section
 from gpufusion.report.series import predicted_series, stored_series
 
 
+def _source_row(role: str, attrs: dict[str, str], transform: str, values: np.ndarray) -> list[str]:
+    sizes = (*values.shape[:2], np.isfinite(values).sum())
+    return [role, attrs["name"], attrs["units"], transform, *(f"{size:,}" for size in sizes)]
+
+
+def _sources(fit: Fit | FillFit) -> Table:
+    response = response_of(fit)
+    role = "Response" if isinstance(fit, Fit) else "Source"
+    rows = [_source_row(role, response.attrs, response.transform, response.values)]
+    if isinstance(fit, Fit):
+        for layer, transform in zip(fit._problem.layers, fit._covariate_transforms, strict=True):
+            rows.append(_source_row("Covariate", layer.attrs, transform, layer.values))
+    return Table(["", "Variable", "Units", "Transform", "Places", "Dates", "Values"], rows)
+
+
 def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
     settings, days = json.loads(root.attrs["settings"]), to_days(root["time"].values)
-    sizes = space_sizes(root).values()
-    places = " x ".join(map(str, sizes))
+    sizes = list(space_sizes(root).values())
+    where = f"at {counted(sizes[0], 'place[s]')}"
+    if len(sizes) > 1:
+        where = f"on a grid of {sizes[0]} x {sizes[1]} cells"
     text = (
         f"{MODELS[settings['model']].title}, with the {settings['preset']} preset. The result has "
-        f"{counted(len(days), 'date[s]')}, {describe_span(days[0], days[-1])}, at "
-        f"{places} {agreeing(math.prod(sizes), 'place[s]')}."
+        f"{counted(len(days), 'date[s]')}, {describe_span(days[0], days[-1])}, {where}."
     )
     section = Section("Summary", [text])
     if fit is None:
@@ -51,24 +66,7 @@ def _overview(root: xr.Dataset, fit: Fit | FillFit | None) -> Section:
             "This file holds predictions alone. The fit's own file has the checks."
         )
     else:
-        sources = (
-            {"Source": response_of(fit)}
-            if isinstance(fit, FillFit)
-            else {"Response": response_of(fit), "Covariate": covariate_of(fit)}
-        )
-        rows = [
-            [
-                role,
-                source.attrs["name"],
-                source.attrs["units"],
-                source.transform,
-                *(f"{k:,}" for k in (*source.values.shape[:2], np.isfinite(source.values).sum())),
-            ]
-            for role, source in sources.items()
-        ]
-        section.tables.append(
-            Table(["", "Variable", "Units", "Transform", "Places", "Dates", "Values"], rows)
-        )
+        section.tables.append(_sources(fit))
     listed = [
         [k, f"{v:.4g}" if isinstance(v, float) else str(v)]
         for k, v in settings.items()

@@ -48,7 +48,10 @@ def _source(fit: Fit | FillFit, raster: Raster, days: np.ndarray, wavelength: fl
     values = np.full((len(days), len(raster.cells)), np.nan, np.float32)
     values[np.ix_(dates, shown)] = array.values[columns]
     norm = scale(values, logarithmic=source.transform == "log")
-    return _Map("Covariate", values, VALUES, norm, label(array))
+    several = isinstance(fit, Fit) and len(fit._problem.layers) > 1
+    return _Map(
+        "The first covariate" if several else "Covariate", values, VALUES, norm, label(array)
+    )
 
 
 def _stored(root: xr.Dataset, raster: Raster, dates: np.ndarray) -> list[_Map]:

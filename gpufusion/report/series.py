@@ -102,6 +102,8 @@ def predicted_series(fit: Fit, wavelength: float | None) -> list[Section]:
     sites = _far_apart(response.xy, any_band(np.isfinite(response.values)).sum(axis=1))
     predicted = _at_sites(fit, sites, days, None if band is None else [band])
     section = Section("Series", ["The interval is for a new observation of the response."])
+    if len(problem.layers) > 1:
+        section.paragraphs[0] += f" Of the covariates, {covariate.attrs['name']} is shown."
     for k, site in enumerate(sites[:, None]):
         title = _place(problem.site_name[site][0], response.xy[site][0])
         sources = response.array(site, band), covariate.array(problem.site_pixel[site], band)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.bases.time import YEAR
 from gpufusion.summaries.periods import Periods
 
@@ -22,6 +22,7 @@ class Note(NamedTuple):
     text: str
     grave: bool = False  # whether it could change what one concludes
     few_samples: bool = False  # whether that is why
+    cut_short: bool = False  # whether it is of a period that runs past the fitted range
 
 
 class Sampled(NamedTuple):
@@ -42,12 +43,13 @@ def some_of(names: list[str]) -> str:
 def on_periods(periods: Periods) -> list[Note]:
     notes, covered = [], periods.covered
     for k in np.flatnonzero(covered < 1):
+        days = round(covered[k] * periods.lengths[k])
         text = (
-            f"The period from {np.datetime64(int(periods.firsts[k]), 'D')} has "
-            f"{round(covered[k] * periods.lengths[k])} of its {periods.lengths[k]} days in the "
-            "fitted range, and is summarised over those."
+            f"The period from {np.datetime64(int(periods.firsts[k]), 'D')} has {days} of its "
+            f"{periods.lengths[k]} days in the fitted range, and is summarised over "
+            f"{agreeing(days, '[that one|those]')}."
         )
-        notes.append(Note(text, covered[k] < MOSTLY))
+        notes.append(Note(text, grave=covered[k] < MOSTLY, cut_short=True))
     return notes
 
 
@@ -80,12 +82,16 @@ def on_samples(sampled: Sampled, periods: Periods, within: dict[str, np.ndarray]
     if periods.lengths.max() > 1 and (thin := int((counts < least).sum())):
         how = f"no {noun}" if least == 1 else f"fewer than {least} {noun}s"
         text = f"In {thin} of the {len(counts)} periods there {'is' if least == 1 else 'are'} {how}"
-        notes.append(Note(f"{text}, so their figures rest mostly on the model."))
+        notes.append(
+            Note(f"{text}, so {agreeing(thin, '[its|their]')} figures rest mostly on the model.")
+        )
     far = (periods.days < sampled.days[0] - _FAR) | (periods.days > sampled.days[-1] + _FAR)
     if beyond := int((np.bincount(periods.period, ~far) == 0).sum()):
         text = (
-            f"{beyond} of the {len(counts)} periods lie over {_FAR} days before the first {noun} "
-            f"or after the last. They rest on the model, and pull the trend towards zero."
+            f"{beyond} of the {len(counts)} periods {agreeing(beyond, '[lies|lie]')} over {_FAR} "
+            f"days before the first {noun} or after the last. "
+            f"{agreeing(beyond, '[It rests|They rest] on the model, and [pulls|pull]')} the trend "
+            "towards zero."
         )
         notes.append(Note(text, grave=True))
     if bare := [name for name, inside in within.items() if not sampled.seen[inside].any()]:

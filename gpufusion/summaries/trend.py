@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from gpufusion.bases.space import correlation
+from gpufusion.bases.space import FARTHEST, correlation
 from gpufusion.bases.time import YEAR
 from gpufusion.prepare.dates import to_times
 
@@ -34,8 +34,6 @@ _SHORTER = 1.0
 _KINDS = ("exponential", "matern52")
 # Draws of the slope behind its interval.
 _SLOPES = 20_000
-# Beyond this many memories a correlation is nil, and would only make slow subnormal numbers.
-_FORGOTTEN = 30.0
 
 
 def stretches(days: np.ndarray) -> np.ndarray:
@@ -85,7 +83,7 @@ class Trend:
         season = np.exp(-4 * np.sin(np.pi * lag) ** 2)
         memories = np.geomspace(step / 2, max(_LONGEST * np.ptp(years), step), _MEMORIES)
         for share, memory, size, kind in product(_LASTING, memories, _SEASON, _KINDS):
-            lasting = correlation(kind, np.minimum(lag / memory, _FORGOTTEN))
+            lasting = correlation(kind, np.minimum(lag / memory, FARTHEST))
             swings = share * lasting + (1 - share) * (lag == 0)
             self._deviances.append(_SHORTER * np.log(memory))
             self._lines.append(_Line.of(years, swings + size * season))

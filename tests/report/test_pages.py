@@ -15,8 +15,10 @@ from gpufusion.cli.commands import commands
 from gpufusion.cli.sources import settle_covariates
 from gpufusion.report import advice, selector
 from gpufusion.report.raster import Raster
+from gpufusion.report.result import Wanted, result_page
 from tests.cli.test_cli import run
 from tests.helpers import PUBLISHED, network, quick_fit, spectral_network
+from tests.test_formats import FORMATS
 
 HOSTILE = '"></script><script>window.broken = $a$ + 1 \\x</script><b>'
 
@@ -207,3 +209,18 @@ def test_rasters_follow_uneven_and_reversed_axes():
     shown = raster.read(values, np.array([0]))[0][raster.lookup]
     assert shown[0].tolist() == [0] * 2 + [1] * 5 + [2] * 8
     assert shown[:, 0].tolist() == [0, 3]
+
+
+def test_a_page_lists_every_covariate_and_raises_no_alarm_over_its_own_periods():
+    sections = result_page(
+        path := FORMATS / "5-nsd-two-sensors.nc", gf.load(path), Wanted()
+    ).sections
+    by_title = {section.title: section for section in sections}
+    assert [row[0] for row in by_title["Summary"].tables[0].rows] == [
+        "Response",
+        *["Covariate"] * 3,
+    ]
+    assert by_title["Maps"].selector.layers[-1].title == "The first covariate"
+    answers = by_title["Answers"]
+    assert "days in the fitted range" in answers.paragraphs[-1]
+    assert not any("days in the fitted range" in alert for alert in answers.alerts)

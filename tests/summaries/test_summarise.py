@@ -136,7 +136,7 @@ def test_a_page_counts_a_month_of_one_day_as_one_day():
     fit = gf.SSFPCA().fit(covariate)
     answer = Answer.of(fit, None, None)
     assert float(answer.mean) == pytest.approx(fit.summarise("year")["estimate"][0], abs=0.01)
-    assert answer.when(answer.peak("mean")) != "2020-01"
+    assert answer.when(answer.peak("mean")) != "January 2020"
 
 
 def test_a_published_fill_warns_of_periods_that_it_cannot_see():
