@@ -70,10 +70,10 @@ def breaking_silence() -> Iterator[None]:
         while not over.wait(_SILENT_SECONDS / 10):
             if (now := time.monotonic()) - max(ACTIVITY.spoke, start) < patience:
                 continue
-            current = ACTIVITY.stages[-1:]
+            stages = list(ACTIVITY.stages)
             # A bar shows that by itself, and a line would break it.
-            if not any(isinstance(work, Progress) and work.has_bar for work in current):
-                _say(f"After {_duration(now - start)}: {''.join(map(str, current)) or 'Working'}.")
+            if not any(isinstance(work, Progress) and work.has_bar for work in stages):
+                _say(f"After {_duration(now - start)}: {stages[-1] if stages else 'Working'}.")
                 patience = min(2 * patience, _MOST_SILENT_SECONDS)
 
     watcher = threading.Thread(target=watch, name="gpufusion progress", daemon=True)
@@ -108,10 +108,12 @@ class Progress:
         if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
-            unit = agreeing(1, self._units)
+            unit = f" {agreeing(2, self._units)}"
             self._bar = tqdm(desc=self._title, total=self._total, initial=self._done, unit=unit)
         elif self._shown and self._total:
             _say(f"{self._title}: {counted(self._total - self._done, self._units)}.")
+        elif self._shown:
+            _say(f"{self._title}.")
         ACTIVITY.stages.append(self)
         return self
 

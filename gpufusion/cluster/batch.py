@@ -14,6 +14,7 @@ import pandas as pd
 from gpufusion._errors import FitError, InputError, collected_warnings
 from gpufusion._progress import Progress
 from gpufusion._registry import FUSION_MODELS
+from gpufusion._words import counted
 from gpufusion.cluster.connect import Cluster, Workers
 from gpufusion.cluster.manifest import Lake, read_manifest
 from gpufusion.cluster.tasks import run_tasks
@@ -197,7 +198,8 @@ def batch(
     rows = _first_rows(lakes, folder, overwrite)
     todo = [k for k, row in enumerate(rows) if row["status"] == "pending"]
     backend = cluster.backend(backend, usual_values([lakes[k].job.recipe.inputs for k in todo]))
-    log.info("%d of %d lakes to run; the rest are unchanged.", len(todo), len(lakes))
+    rest = "; the rest are unchanged" if len(todo) < len(lakes) else ""
+    log.info("%d of %s to run%s.", len(todo), counted(len(lakes), "lake[s]"), rest)
 
     def write_summary() -> pd.DataFrame:
         table = pd.DataFrame(rows, columns=_COLUMNS).astype({"converged": "boolean"})

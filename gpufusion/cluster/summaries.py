@@ -125,7 +125,10 @@ def summarise(
     answers, left_out = _ask_lakes(results, question, cluster, backend, progress)
     if not answers:
         first = next((f" For {lake}: {text}" for lake, text in left_out.items()), "")
-        raise InputError(f"{path}: none of its {len(results)} lakes can be summarised.{first}")
+        lakes = (
+            "its one lake cannot" if len(results) == 1 else f"none of its {len(results)} lakes can"
+        )
+        raise InputError(f"{path}: {lakes} be summarised.{first}")
     for lake, text in left_out.items():
         warn(f"Lake {lake} is left out. {text}")
     table = announced(*_joined(answers, question))

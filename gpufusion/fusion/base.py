@@ -3,6 +3,7 @@
 import logging
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -33,15 +34,29 @@ _OLD_CHECKPOINT = (
 )
 
 
+# The least that each of these settings may be.
+_LEAST = {"chains": 1, "warmup": 0, "draws": 8, "seed": 0}
+
+
+def checked_sampling(settings: Mapping[str, Any]) -> dict[str, int]:
+    """Those of the sampling settings that are set, as whole numbers. Others are passed over."""
+    return {
+        name: checks.whole(name, settings[name], least)
+        for name, least in _LEAST.items()
+        if settings.get(name) is not None
+    }
+
+
 def make_sampling(
     chains: int | None, warmup: int | None, draws: int | None, seed: int, progress: bool
 ) -> Sampling:
+    given = checked_sampling({"chains": chains, "warmup": warmup, "draws": draws})
     return Sampling(
-        chains=CHAINS if chains is None else checks.whole("chains", chains, 1),
+        chains=given.get("chains", CHAINS),
         flexible=chains is None and draws is None,
-        warmup=None if warmup is None else checks.whole("warmup", warmup, 0),
-        draws=None if draws is None else checks.whole("draws", draws, 8),
-        seed=checks.whole("seed", seed, 0),
+        warmup=given.get("warmup"),
+        draws=given.get("draws"),
+        seed=checks.whole("seed", seed, _LEAST["seed"]),
         progress=progress,
     )
 

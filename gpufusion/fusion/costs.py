@@ -57,7 +57,7 @@ class Sizes(NamedTuple):
 
     @property
     def node_maps(self) -> float:
-        """One node's mean at every pixel and date."""
+        """A bound on one node's part of the mean at every pixel and date."""
         forms = self.dates * (_PRODUCT * 8 * self.sites + _PASS * 10)
         return self.map_dates * (forms + self.pixels * (_PRODUCT * 3 * self.sites + _PASS * 10))
 

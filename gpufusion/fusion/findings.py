@@ -14,6 +14,10 @@ from gpufusion.prepare.problem import Problem
 from gpufusion.prepare.source import any_band
 from gpufusion.prepare.transform import Transform
 
+_CHECK = (
+    "Check [its|their] units and digits. If [it is|they are] real, --noise normal takes "
+    "[it at its|them at their] word."
+)
 _MOST_NAMED = 20
 # Slips are seldom commoner than this, but a skewed variable's peaks are.
 _MANY = 0.03
@@ -73,8 +77,7 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
     return (
         f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
         f"noise, and the fit gives {agreeing(len(suspects), '[it|them]')} almost no weight: "
-        f"{'; '.join(named)}. Check their units and digits. If they are real, --noise normal takes "
-        f"them at their word.{skewed}"
+        f"{'; '.join(named)}. {agreeing(len(suspects), _CHECK)}{skewed}"
     )
 
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from gpufusion._errors import InputError
+from gpufusion._words import counted
 from gpufusion.backend import Backend
 from gpufusion.bases.time import TimeBasis
 from gpufusion.fusion.auto.covariate import fit_channels
@@ -226,7 +227,7 @@ class NSD(NsdSettings, FusionModel):
         self._check_basis(problem)
         sampling.announce(
             f"Setting up NSD from {problem.observations} values of the response, and the "
-            f"covariate on {len(problem.covariate_days)} dates."
+            f"covariate on {counted(len(problem.covariate_days), 'date[s]')}."
         )
         estimate = self._solve(problem, sampling, backend)
         names = ", ".join(layer.attrs["name"] for layer in problem.layers)

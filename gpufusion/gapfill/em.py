@@ -3,13 +3,12 @@
 Every update maximises an expected log-likelihood given the rest, so the observed one never falls.
 """
 
-import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from gpufusion._errors import FitError
-from gpufusion._progress import Progress
 from gpufusion.backend import Backend
 from gpufusion.gapfill.reduce import Images
 from gpufusion.gapfill.smoother import Dynamics, Parameters, Posterior, coefficients, posterior
@@ -120,13 +119,22 @@ def _update_patterns(
     return Parameters(*orthonormal(root), noise, p.dynamics)
 
 
-def estimate(backend: Backend, images: Images, p: Parameters, structure: Structure) -> Result:
-    """Iterate from ``p``, on host ``images`` whose mean has been taken away."""
+def estimate(
+    backend: Backend,
+    images: Images,
+    p: Parameters,
+    structure: Structure,
+    tick: Callable[[], None] = lambda: None,
+) -> Result:
+    """Iterate from ``p``, on host ``images`` whose mean has been taken away.
+
+    ``tick`` is called once for each iteration.
+    """
     images, steps = Images(*map(backend.to_device, images)), structure.steps
     least = structure.tolerance * structure.parameters(*p.patterns.shape)
-    counter = Progress("Finding patterns", "iteration[s]", None, structure.progress)
     history = []
-    for _ in counter.over(itertools.count()):
+    while True:
+        tick()
         smoothed = posterior(backend, images, p, steps)
         history.append(float(backend.to_host(smoothed.log_likelihood)))
         if not np.isfinite(history[-1]):

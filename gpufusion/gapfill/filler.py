@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpufusion._errors import InputError
+from gpufusion._progress import Progress
+from gpufusion._words import counted
 from gpufusion.backend import Backend
 from gpufusion.bases.image import ImageBasis
 from gpufusion.gapfill import select
@@ -108,8 +110,8 @@ class Filler:
         most = min(size, dates - 1)
         if (self.n_components or 0) > most:
             raise InputError(
-                f"{size} basis functions and {dates} images allow at most {most} components. "
-                "Lower --n-components, or raise --n-basis."
+                f"{counted(size, 'basis function[s]')} and {dates} images allow at most "
+                f"{counted(most, 'component[s]')}. Lower --n-components, or raise --n-basis."
             )
         most = self.n_components or min(most, max(dates // 4, 1), _MOST_COMPONENTS)
         values, offset = self.treatment.take_offsets(values)
@@ -118,19 +120,22 @@ class Filler:
         mean, guess = first_guess(images, design, self.structure, most)
         centred = images.less(mean)
 
+        counter = Progress("Finding patterns", "iteration[s]", None, self.structure.progress)
+
         def run(count: int, p: Parameters = guess) -> Result:
             p = p._replace(patterns=p.patterns[:, :count], variances=p.variances[:count])
-            return estimate(self.backend, centred, p, self.structure)
+            return estimate(self.backend, centred, p, self.structure, counter.advance)
 
-        if self.n_components is None and self.criterion != "variance":
-            result = select.components_by_criterion(
-                run, most, self.criterion, self.structure, dates
-            )
-            return Decomposition(offset, images, mean, result)
-        result = run(most)
-        count = select.components_by_share(result.parameters.variances, self.variance_share)
-        if self.n_components is None and count < most:
-            result = run(count, result.parameters)
+        with counter:
+            if self.n_components is None and self.criterion != "variance":
+                result = select.components_by_criterion(
+                    run, most, self.criterion, self.structure, dates
+                )
+            else:
+                result = run(most)
+                count = select.components_by_share(result.parameters.variances, self.variance_share)
+                if self.n_components is None and count < most:
+                    result = run(count, result.parameters)
         return Decomposition(offset, images, mean, result)
 
     def fill(self, fpca: Decomposition) -> tuple[np.ndarray, np.ndarray]:

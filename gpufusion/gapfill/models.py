@@ -251,12 +251,11 @@ class FillModel(checks.Description):
         device = get_backend(backend, series.values.size)
         with single_threaded_blas():
             fit = self._fit(series, at, seed, device, progress)
-        patterns = "{n_basis} basis functions, {n_components} components".format(**fit.settings)
-        log.info(
-            "%s (%s) on %s: %s.",
-            self.name, self.preset, device.name,
-            patterns if fit.has_patterns else "too few images for patterns",
-        )  # fmt: skip
+        patterns = "too few images for patterns"
+        if fit.has_patterns:
+            sizes = {"basis function[s]": "n_basis", "component[s]": "n_components"}
+            patterns = ", ".join(counted(fit.settings[key], noun) for noun, key in sizes.items())
+        log.info("%s (%s) on %s: %s.", self.name, self.preset, device.name, patterns)
         if not fit.converged:
             warn(
                 "The likelihood was still rising at the last iteration, so the patterns may be "

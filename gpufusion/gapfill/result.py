@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from gpufusion._errors import InputError
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.backend import Backend, get_backend
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.gapfill.by_images import ImageFill, Learned
@@ -55,10 +55,12 @@ class FillFit(Answers):
         self._solved: dict[str, ImageFill | PatternFill] = {}  # by the name of its back end
 
     def __repr__(self) -> str:
+        patterns = "no components"
+        if self.has_patterns:
+            patterns = counted(self._settings["n_components"], "component[s]")
         return (
-            f"<FillFit of {self._settings['model']}: {len(self._series.xy)} pixels, "
-            f"{describe_span(self._days[0], self._days[-1])}, "
-            f"{self._settings['n_components'] if self.has_patterns else 'no'} components>"
+            f"<FillFit of {self._settings['model']}: {counted(len(self._series.xy), 'pixel[s]')}, "
+            f"{describe_span(self._days[0], self._days[-1])}, {patterns}>"
         )
 
     def _repr_html_(self) -> str:
@@ -115,9 +117,9 @@ class FillFit(Answers):
         if not blind or self._settings["preset"] != "published":
             return []
         text = (
-            f"{blind} of the {len(periods.firsts)} periods hold days that are no filled date. The "
-            "published models give those the nearest image, so the intervals are too narrow. Fill "
-            "with --preset auto, or with --at 1D."
+            f"{blind} of the {len(periods.firsts)} periods {agreeing(blind, '[holds|hold]')} days "
+            "that are no filled date. The published models give those the nearest image, so the "
+            "intervals are too narrow. Fill with --preset auto, or with --at 1D."
         )
         return [Note(text, grave=True)]
 

@@ -35,7 +35,7 @@ def seasonal_design(days: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def constant_design(days: np.ndarray, seen: np.ndarray) -> np.ndarray:
     """The constant of `seasonal_design` alone, (T, 1)."""
-    return seasonal_design(days, seen)[:, :1]
+    return np.ones((len(days), 1))
 
 
 def _separately(

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from gpufusion.backend import Array, Backend
 from gpufusion.backend.base import Normals
 from gpufusion.bases.roots import Linear, SpaceRoot, markov_root, smooth_root
-from gpufusion.bases.space import correlation
+from gpufusion.bases.space import FARTHEST, correlation
 from gpufusion.images.fit import ImageFit
 from gpufusion.images.model import ImageModel
 from gpufusion.images.prior import DAILY, LASTING, OFFSET, metrics
@@ -29,8 +29,6 @@ _MARGIN = 1.5
 # Across a clear image, an error keeps at least exp(-this) of its correlation.
 _MOST_FORGOTTEN = 1.5
 _TINY = 1e-12
-# Distances are capped at this many ranges, where no correlation is left.
-_FARTHEST = 30.0
 # The innermost ring holds this share of the waves that the broadest scale has.
 _FIRST_RING = 0.1
 # A lasting share below this is drawn as none.
@@ -44,7 +42,7 @@ def _areas(model: ImageModel) -> np.ndarray:
     points, ranges = model.points, model.prior.ranges
     centres = points[:: len(points) // _CENTRES + 1]
     sums = [
-        [correlation("matern32", np.minimum(apart / reach, _FARTHEST)).sum() for reach in ranges]
+        [correlation("matern32", np.minimum(apart / reach, FARTHEST)).sum() for reach in ranges]
         for apart in (cdist(centre[None], points) for centre in centres)
     ]
     return np.append(1.0, np.mean(sums, axis=0))

@@ -37,7 +37,8 @@ _FORMS = {"point": _form(".", ","), "comma": _form(",", ".")}
 
 
 def first_cell(column: pd.Series, chosen: pd.Series | np.ndarray) -> str:
-    return f"{str(column[chosen].iloc[0])!r} on line {column[chosen].index[0]}"
+    text = str(column[chosen].iloc[0])
+    return f"{repr(text) if text else 'an empty cell'} on line {column[chosen].index[0]}"
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -131,7 +132,7 @@ def parse_numbers(column: pd.Series, label: str, decimal: str = "point") -> np.n
         warn(
             f"{label}: {counted(unread.sum(), 'cell[s]')} in column {column.name!r} "
             f"{agreeing(unread.sum(), '[is not a number and counts|are not numbers and count]')} "
-            f"as missing ({kinds}), first {first_cell(column, unread)}. Replace them with numbers "
-            "to use them."
+            f"as missing ({kinds}), first {first_cell(column, unread)}. Write "
+            f"{agreeing(unread.sum(), '[a number there to use it|numbers there to use them]')}."
         )
     return numbers

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gpufusion._choices import DATE_ORDERS
 from gpufusion._errors import InputError, warn
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.io.cells import MISSING, as_text, first_cell
 from gpufusion.io.options import option
 
@@ -235,7 +235,7 @@ def check_sampled(column: pd.Series, dates: np.ndarray, label: str) -> None:
         count, total = len(np.unique(dates[ahead])), len(np.unique(dates))
         if count < total and count <= max(2, _STRAY_SHARE * total):
             raise InputError(f"{notice}. {remedy}")
-        warn(f"{notice}. They are kept, as a forecast would be.")
+        warn(f"{notice}. {agreeing(ahead.sum(), '[It is|They are]')} kept, as a forecast would be.")
     elif (apart := strays(dates.astype(np.int64))).any():
         warn(
             f"{label}: {counted(apart.sum(), 'date[s] [lies|lie]')} years from all the others, "

@@ -158,10 +158,11 @@ def check_one_quantity(table: pd.DataFrame, chosen: Sequence[Hashable], label: s
         text = _filled(table[column])
         text = text[text != ""]
         if folded(text).nunique() > 1 and column not in chosen and not pooled:
+            by_name = f" Or name one with {option('var')}." if column in quantities else ""
             raise InputError(
                 f"{label}: its rows measure different things. {column} holds {_tally(text)}. "
                 f"Keep one with {option('where')}, as in '{column}={text.mode().iloc[0]}'. Give "
-                "the name twice to pool two."
+                f"the name twice to pool two.{by_name}"
             )
         if name is None and column in quantities and len(text):
             name = str(text.mode().iloc[0])
@@ -246,7 +247,8 @@ def report_bounds(column: pd.Series, measured: Measured, used: bool, label: str)
             limits = ", ".join(f"{limit:g}" for limit in np.unique(measured.limits[rows])[:5])
             text = f"{label}: {subject(rows, word)} ({limits}), first {first_cell(column, rows)}."
             if used:
-                log.info("%s They are kept as bounds.", text)
+                kept = agreeing(rows.sum(), "[It is kept as a bound|They are kept as bounds]")
+                log.info("%s %s.", text, kept)
             else:
                 warn(
                     f"{text} The default fusion model uses such bounds in a response of one "
@@ -264,7 +266,7 @@ def report_bounds(column: pd.Series, measured: Measured, used: bool, label: str)
 
 
 def _numbers_and_sides(
-    column: pd.Series, marks: Sequence[float], decimal: str, label: str
+    column: pd.Series, decimal: str, label: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's number (rows,), and "<" or ">" where the cell says that it is only a bound."""
     sides = np.full(len(column), "")
@@ -274,18 +276,14 @@ def _numbers_and_sides(
         bound = text.str.extract(BOUNDED)[1] if (sides != "").any() else text
         column = text.where(sides == "", bound.where(bound.str.contains(r"^[-\d.,]", na=False), ""))
     values = parse_numbers(column, label, decimal)
-    if blank := (np.isnan(values) & (sides == "")).sum():
-        log.info("%s: %s no value.", label, counted(blank, "row[s] [has|have]"))
-    if (fills := is_fill(values, marks)).any():
-        count, example = fills.sum(), values[fills][0]
-        log.info(
-            "%s: %s as missing, such as %g.",
-            label,
-            counted(count, "fill value[s] [counts|count]"),
-            example,
-        )
-        values[fills] = np.nan
     return values, sides
+
+
+def _without_fills(values: np.ndarray, marks: Sequence[float], label: str) -> np.ndarray:
+    if (fills := is_fill(values, marks)).any():
+        subject = counted(fills.sum(), "fill value[s] [counts|count]")
+        log.info("%s: %s as missing, such as %g.", label, subject, values[fills][0])
+    return np.where(fills, np.nan, values)
 
 
 def _usual_unit(column: pd.Series, values: np.ndarray, units: pd.Series, label: str) -> str | None:
@@ -299,7 +297,8 @@ def _usual_unit(column: pd.Series, values: np.ndarray, units: pd.Series, label: 
     if (bare := (units == "").to_numpy(bool) & ~np.isnan(values)).any():
         warn(
             f"{label}: {counted(bare.sum(), 'value[s] [has|have]')} no unit, first "
-            f"{first_cell(column, bare)}. They are taken to be in {usual}. Check that."
+            f"{first_cell(column, bare)}. {agreeing(bare.sum(), '[It is|They are]')} taken to be "
+            f"in {usual}. Check that."
         )
     return usual
 
@@ -332,7 +331,7 @@ def measure(
     stated = str(table.attrs.get("units", {}).get(name, "")).strip("[]()")
     if not stated and is_known(bracketed(name)):
         stated = bracketed(name)
-    values, sides = _numbers_and_sides(table[name], marks, decimal, label)
+    values, sides = _numbers_and_sides(table[name], decimal, label)
     in_cell = sides != ""
 
     qualifiers = sides.astype(object)
@@ -343,6 +342,10 @@ def measure(
         in_cell |= text.str.match("[<>]").to_numpy(bool)
         sides = np.where(sides == "", _sides(text), sides)
         qualifiers = np.where(qualifiers == "", text.to_numpy(object), qualifiers)
+    # Only now, as an empty cell beside "Not Detected" is a bound, and is counted as one.
+    if blank := (np.isnan(values) & (sides == "")).sum():
+        log.info("%s: %s no value.", label, counted(blank, "row[s] [has|have]"))
+    values = _without_fills(values, marks, label)
     listed = _companion(table, name, _LIMIT[1], _LIMIT if alone else ())[:1]
     limits = parse_numbers(table[listed[0]], label, decimal) if listed else values * np.nan
     limits[is_fill(limits, marks)] = np.nan

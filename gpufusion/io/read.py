@@ -143,9 +143,9 @@ def _inside(array: xr.DataArray, lake: Lake, label: str) -> xr.DataArray:
         raise InputError(f"{label}: none of its locations lies in the lake. Check --lake-mask.")
     outside = np.isfinite(array.values)[..., ~water].sum()
     log.info(
-        "%s: %d locations lie in the lake; left out %s around it.",
+        "%s: %s in the lake; left out %s around it.",
         label,
-        water.sum(),
+        counted(water.sum(), "location[s] [lies|lie]"),
         counted(outside, "value[s]"),
     )
     if "location" in array.dims:

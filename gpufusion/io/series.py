@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpufusion._errors import InputError, warn
 from gpufusion._progress import Progress
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.io.bands import within_span
 from gpufusion.io.crs import crs_of, metres_per_unit, same_crs
 from gpufusion.io.formats import open_grid
@@ -73,10 +73,11 @@ class _Quantity:
 
     def report(self) -> None:
         if self.units and self.silent:
+            count = len(self.silent)
             warn(
-                f"{counted(len(self.silent), 'file[s] [states|state]')} no units, first "
-                f"{self.silent[0]}. They are taken to be in {self.units!r}, as {self.origin} is. "
-                "Check that they are."
+                f"{counted(count, 'file[s] [states|state]')} no units, first {self.silent[0]}. "
+                f"{agreeing(count, '[It is|They are]')} taken to be in {self.units!r}, as "
+                f"{self.origin} is. Check that {agreeing(count, '[it is|they are]')}."
             )
 
 
@@ -142,7 +143,8 @@ def _joined(scenes: Iterable[Scene], options: ReadOptions, label: str) -> xr.Dat
         ("region", sum(bool(len(a)) for a in empty)),
     ):
         if count:
-            log.info("%s: %d of %d files lie outside the %s.", label, count, total, what)
+            files = f"{counted(total, 'file[s]')} {agreeing(count, '[lies|lie]')}"
+            log.info("%s: %d of %s outside the %s.", label, count, files, what)
     joined = mosaic.result() if binning else _stack([s.values for s in alike], label)
     if "wavelength" in joined.dims:
         kept = within_span(joined["wavelength"].values, options.window.span, label)

@@ -114,7 +114,7 @@ def _without_commented_rows(table: pd.DataFrame, label: str) -> pd.DataFrame:
     if (doubtful := marked & ~commented & ~bare.str.fullmatch(r"\d+|N/A")).any():
         warn(
             f"{label}: {counted(doubtful.sum(), 'row[s] [begins|begin] with # and [is|are]')} read "
-            f"as data, first {first_cell(first, doubtful)}. If they are comments, delete them."
+            f"as data, first {first_cell(first, doubtful)}. Delete any that is a comment."
         )
     return table[~commented]
 

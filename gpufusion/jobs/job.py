@@ -9,7 +9,7 @@ from gpufusion._choices import PAIR, SINGLE
 from gpufusion._errors import InputError
 from gpufusion._progress import stage
 from gpufusion._registry import FILL_MODELS, MODELS
-from gpufusion.fusion.base import make_sampling
+from gpufusion.fusion.base import checked_sampling
 from gpufusion.prepare import checks
 from gpufusion.prepare.dates import check_dates
 from gpufusion.prepare.recipe import Recipe
@@ -22,14 +22,14 @@ def refuse_strays(strays: set[str], models: str) -> None:
         raise InputError(f"{flag} does not apply to --model {models}. Leave it out.")
 
 
-def _check_fitting(fitting: dict[str, Any]) -> None:
-    """All that can be checked before the data are read."""
-    usual: dict[str, Any] = {"chains": None, "warmup": None, "draws": None, "seed": 0}
-    make_sampling(**{name: (usual | fitting)[name] for name in usual}, progress=False)
+def _checked_fitting(fitting: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a fit, with all that can be checked before the data are read."""
     if "at" in fitting:
         check_dates(fitting["at"])
+    checked: dict[str, Any] = fitting | checked_sampling(fitting)
     if "wavelengths" in fitting:
-        read_wavelengths(fitting["wavelengths"])
+        checked["wavelengths"] = read_wavelengths(fitting["wavelengths"]).tolist()
+    return checked
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,8 @@ class Job:
         model = {key: given.pop(key) for key in MODELS[name].settings & given.keys()}
         parameters = inspect.signature(kind.fit).parameters.values()
         refuse_strays(given.keys() - {p.name for p in parameters if p.kind is p.KEYWORD_ONLY}, name)
-        _check_fitting(given)
-        return cls(recipe, kind(**model), given)
+        fitting = _checked_fitting(given)
+        return cls(recipe, kind(**model), fitting)
 
     def fit(self, progress: bool = False, **more: Any) -> Any:
         with stage("Reading"):

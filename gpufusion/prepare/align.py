@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from gpufusion._choices import KM_PER_UNIT
 from gpufusion._errors import InputError, warn
-from gpufusion._words import counted
+from gpufusion._words import agreeing, counted
 from gpufusion.io.crs import crs_of, reproject, with_mapping
 from gpufusion.io.dates import strays
 from gpufusion.io.options import option
@@ -107,7 +107,8 @@ def _water(
         tree = KDTree(geometry.to_km(response_cells))
         water |= tree.query(geometry.to_km(covariate.xy))[0] <= SAME_PLACE_KM
     if not water.all():
-        log.info("%d grid cells never have a value, and stay empty as land.", (~water).sum())
+        land = counted((~water).sum(), "grid cell[s] never [has|have] a value, and [stays|stay]")
+        log.info("%s empty as land.", land)
     return np.asarray(water)
 
 
@@ -180,10 +181,11 @@ def _fitted_days(
             )
     far = _over_a_year_outside(response.days, covered)
     if alone := response.seen[:, far].sum():
+        kept = "[It is|They are] kept, and the maps there rest on [it|them] alone. Leave [it|them]"
         warn(
             f"{response.label}: {counted(alone, 'value[s] [lies|lie]')} more than a year outside "
-            f"the covariate's period, {describe_span(*covered)}. They are kept, and the maps there "
-            "rest on them alone. Leave them out with --period."
+            f"the covariate's period, {describe_span(*covered)}. {agreeing(alone, kept)} out with "
+            "--period."
         )
     days = np.unique(np.concatenate([source.days for source in (response, *covariates)]))
     start, stop = int(days[0]), int(days[-1])
@@ -192,8 +194,8 @@ def _fitted_days(
         if outside := ((days < start) | (days > stop)).sum():
             warn(
                 f"{counted(outside, 'prediction date[s] [lies|lie]')} beyond the data "
-                f"({describe_span(start, stop)}). The fitted range is widened to hold them, and "
-                "they are extrapolations."
+                f"({describe_span(start, stop)}). The fitted range is widened to hold "
+                f"{agreeing(outside, '[it, and it is an|them, and they are] extrapolation[s]')}."
             )
     return days, min(start, int(days[0])), max(stop, int(days[-1]))
 
@@ -278,8 +280,8 @@ def _within_limit(
             "from any covariate pixel. Raise --max-distance-km to keep them."
         )
     log.info(
-        "Matched %d response locations to pixels within %.3g km (the farthest is %.3g km off).",
-        near.sum(),
+        "Matched %s within %.3g km (the farthest is %.3g km off).",
+        counted(near.sum(), "response location[s] to [a pixel|pixels]"),
         limit,
         distance[near].max(),
     )
@@ -355,7 +357,7 @@ def align(
         values, side = pool_bounds(values, side[seen][near], site.ravel(), response.label)
     mean, count, scatter = _pooled(values, site.ravel())
     if len(site_xy) < len(xy):
-        log.info("Pooled %d response locations into %d sites.", len(xy), len(site_xy))
+        log.info("Pooled %d response locations into %s.", len(xy), counted(len(site_xy), "site[s]"))
     if regridded:
         count, scatter = np.minimum(count, 1.0), np.zeros_like(scatter)
     if np.nanmin(mean) == np.nanmax(mean):

@@ -138,7 +138,8 @@ def time_means(source: Data, step: str = "1MS") -> xr.DataArray:
         stated = array[UNCERTAINTY]
         typical = period_means(stated.values.reshape(len(days), -1).T, days, starts)[0]
         means.coords[UNCERTAINTY] = (stated.dims, typical.T.reshape(-1, *stated.shape[1:]))
-    log.info("%s: averaged %d dates into %d periods of %s.", label, len(days), len(means), step)
+    before, after = counted(len(days), "date[s]"), counted(len(means), "period[s]")
+    log.info("%s: averaged %s into %s of %s.", label, before, after, step)
     if not side.any():
         return means
     # Adding 0 * values gives the sides the values' gaps.

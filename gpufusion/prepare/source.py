@@ -264,7 +264,8 @@ def _bounded(
         values[void], side[void] = np.nan, 0
     if side.any() and len(np.unique(values[(side == 0) & ~np.isnan(values)])) < 2:
         raise InputError(
-            f"{label}: {(side != 0).sum()} values are only bounds, and fewer than two different "
+            f"{label}: {counted((side != 0).sum(), 'value[s] [is only a bound|are only bounds]')}, "
+            "and fewer than two different "
             "numbers are left to give them a scale. Add measured values."
         )
     return values, side
@@ -331,11 +332,11 @@ def _water(
 
 def _log_read(source: Source) -> None:
     log.info(
-        "Read %s: %d values of %s at %d locations, %s%s.",
+        "Read %s: %s of %s at %s, %s%s.",
         source.label,
-        np.isfinite(source.values).sum(),
+        counted(np.isfinite(source.values).sum(), "value[s]"),
         source.attrs["name"],
-        source.seen.any(axis=1).sum(),
+        counted(source.seen.any(axis=1).sum(), "location[s]"),
         describe_span(*source.span),
         "" if source.wavelengths is None else f", in bands at {describe_bands(source.wavelengths)}",
     )
@@ -381,7 +382,9 @@ def make_source(
     times = to_days(array["time"].values)
     days, day = np.unique(times, return_inverse=True)
     if len(days) < len(times):
-        log.info("%s: averaged %d time steps into %d days.", label, len(times), len(days))
+        log.info(
+            "%s: averaged %d time steps into %s.", label, len(times), counted(len(days), "day[s]")
+        )
     if not np.array_equal(times, days):
         if side is not None:
             values, side = pool_bounds(values, side, day, label)

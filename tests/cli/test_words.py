@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -84,12 +85,54 @@ def test_a_long_stage_breaks_its_silence(flag, speaks, monkeypatch, capsys):
     assert (0 < len(said) < 6) if speaks else not said
 
 
+def test_no_line_breaks_into_a_bar(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setattr(_progress, "_SILENT_SECONDS", 0.05)
+    bar = _progress.Progress("Scoring", "fit[s]", 3, True)
+    with _progress.breaking_silence(), bar, _progress.stage("Sampling"):
+        time.sleep(0.3)
+    assert "After" not in capsys.readouterr().err
+
+
+def test_finding_patterns_is_one_line_however_many_models_are_tried(capsys):
+    images = gf.simulate("lake").covariate[:16, ::2, ::2]
+    gf.MMFPCA(preset="published", n_basis=9, criterion="bic").fit(images, progress=True)
+    assert capsys.readouterr().err == "Finding patterns.\n"
+
+
+def test_a_count_of_one_is_singular(caplog):
+    response, covariate = network(3, 12)
+    with caplog.at_level("INFO", "gpufusion"), pytest.warns(gf.DataWarning):
+        fit = gf.NSD().fit(response[:12], covariate)
+    assert "12 values of chla at 1 location," in caplog.text
+    assert "Matched 1 response location to a pixel" in caplog.text
+    assert "1 site, 3 pixels" in repr(fit)
+
+
+def test_a_non_detect_with_an_empty_cell_is_not_also_called_blank(caplog):
+    rows = network(2, 3)[0].assign(qualifier="", detection_limit=0.5)
+    rows.loc[0, ["chla", "qualifier"]] = None, "Not Detected"
+    rows.loc[1, "chla"] = None
+    with caplog.at_level("INFO", "gpufusion"), pytest.warns(gf.DataWarning, match="1 cell"):
+        gf.read(rows, "chla")
+    assert "1 row has no value" in caplog.text
+
+
 def test_a_notebook_shows_a_summary_in_which_names_stay_text():
     response, covariate = network(6, 12)
     covariate = covariate.rename(columns={"index": "<i>index"})
-    fused, filled = quick_fit(PUBLISHED, response, covariate), gf.MMFPCA().fit(covariate)
+    model = replace(PUBLISHED, covariate_transform="log")
+    fused, filled = quick_fit(model, response, covariate), gf.MMFPCA().fit(covariate)
     for fit, facts in (
-        (fused, ("NSD", "chla: 72 values at 6 sites", "12 dates at 6 places", "not converged")),
+        (
+            fused,
+            (
+                "NSD",
+                "chla: 72 values at 6 sites",
+                "index, under log: 12 dates at 6 places",
+                "not converged",
+            ),
+        ),
         (filled, ("MM-FPCA", "12 dates, 0% missing", "of the variance")),
     ):
         page = fit._repr_html_()

@@ -28,7 +28,7 @@ def spy_on_steps(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("preset", ["published", "auto"])
 def test_the_binned_move_finds_the_exact_draws_posterior(grids, preset, monkeypatch):
     model = gf.NSD(preset=preset, n_basis=7, knots=4, engine="gibbs")
     exact = quick_fit(model, *grids, warmup=150, draws=400).diagnostics
@@ -68,7 +68,7 @@ def test_blocks_and_tiles_change_nothing_and_threads_not_even_the_rounding(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["published", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("preset", ["published", "auto"])
 def test_the_memory_estimate_is_near_the_peak(preset, monkeypatch):
     sources, estimates = network(stations=2500, dates=30), []
     model = gf.NSD(preset=preset, n_basis=20, knots=25)

@@ -53,7 +53,7 @@ def test_the_first_eigenfunction_is_recovered():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "best_rival"), [("alboran", 0.438), ("oahu", 0.450)])
-@pytest.mark.parametrize("mask", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mask", [0, 1])
 def test_hidden_clouds_in_real_images(real_data, name, best_rival, mask):
     source, (_, _, transform, masks) = filling.read(name), filling.DATA[name]
     scale = np.log if transform == "log" else np.asarray

@@ -114,7 +114,7 @@ def test_the_published_presets_map_only_what_was_seen():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("lake", 0.105), ("alboran", 0.235), pytest.param("oahu", 0.19, marks=pytest.mark.slow)],
+    [("lake", 0.105), ("alboran", 0.235), ("oahu", 0.19)],
 )
 def test_whole_maps(request, name, most):
     if name != "lake":

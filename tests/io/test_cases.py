@@ -286,8 +286,9 @@ def test_no_input_is_overwritten(case, capsys):
     assert before == {file: file.read_bytes() for file in Path().rglob("*.nc")}
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("output", ["out.nc", "out.tif", "out.csv"])
+@pytest.mark.parametrize(
+    "output", ["out.nc", *(pytest.param(k, marks=pytest.mark.slow) for k in ("out.tif", "out.csv"))]
+)
 def test_a_full_disk_gives_one_line(case, output):
     case("full-disk-traceback")
     Path(output).write_text("earlier")

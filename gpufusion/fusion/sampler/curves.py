@@ -109,7 +109,7 @@ def _system(
     if not model.paired:
         run(_subtract, space.shape, state.curve, state.scatter, space)
         mean, pair = space, []
-        p_x = p_y  # never read
+        p_x = p_y  # a placeholder, as the solver ignores it without d
     else:
         if k:
             other_series = model.others[k - 1]

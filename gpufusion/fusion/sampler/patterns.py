@@ -9,7 +9,9 @@ well, but not which term supplies it. So the step draws the first sum and the sl
 regression, with a Metropolis step on its marginal for one of the pattern's two precisions. It then
 draws ``site_i + scatter_i``, and shares each sum out among its terms.
 
-With v for a term's variance, and a for the pattern's coefficients, the conditionals follow from
+Let a be the pattern's coefficients, and v a term's variance along it. That is one over the term's
+precision, divided by a'a for the intercept and the scatter, and by the pattern's sum of squares
+over the dates for the daily fields. The conditionals follow from
 
     observed_i = size_i + a'(score - G c)_i / a'G_i a,    with the precision  I_i = p_y a'G_i a
     observed_i ~ N(sum' basis_i + slope x regressor_i, 1 / I_i + v_site + v_scatter)
