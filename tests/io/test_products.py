@@ -145,7 +145,7 @@ def test_one_lake_from_global_files(cci, caplog, capsys):
     assert lake.count(["lat", "lon"]).values.tolist() == [0, 47]
     assert float(lake.max()) == pytest.approx(15.75)
     for note in (
-        "1 of 3 files lie outside",
+        "1 of 3 files lies outside",
         "49 values are of quality below 5",
         "left out 2 values around",
     ):

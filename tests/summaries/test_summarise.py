@@ -148,7 +148,7 @@ def test_a_published_fill_warns_of_periods_that_it_cannot_see():
 
 def test_neither_dates_far_past_the_samples_nor_part_of_a_season_pass_for_a_record():
     far = gf.NSD().fit(*network(8, 8, step="8D"), at=["2020-02-01", "2020-09-01"])
-    with pytest.warns(gf.DataWarning, match="1 of the 2 periods lie over 120 days"):
+    with pytest.warns(gf.DataWarning, match="1 of the 2 periods lies over 120 days"):
         far.summarise()
     assert Answer.of(far, None, None).trend == "Too short a record for a trend"
 
@@ -171,7 +171,7 @@ def test_what_a_summary_rests_on_is_said():
     assert "few samples: 36 at 3 stations" in warned
     assert "has not converged" in warned
     assert "221 of its 366 days" in warned
-    assert "have no rows: elsewhere" in warned
+    assert "has no rows: elsewhere" in warned
     assert "at 3 places and not on a grid" in " ".join(table.attrs["notes"])
     with pytest.raises(gf.InputError, match="no region holds the centre"):
         fit.summarise(regions=outlines(elsewhere=(0, 0, 1, 1)))
