@@ -3,11 +3,13 @@
 import atexit
 import gc
 import logging
+import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from importlib import metadata
 from typing import NoReturn
 
 import click
@@ -17,6 +19,7 @@ from gpufusion._progress import ACTIVITY
 from gpufusion.cli.commands import commands
 
 _WITHOUT_DASK = ("fuse", "predict", "explore", "simulate", "demo")
+_LAST_EAGER_XARRAY = (2026, 9)
 
 
 class _Messages(logging.StreamHandler):
@@ -49,10 +52,18 @@ def _fail(message: object, status: int) -> NoReturn:
     sys.exit(status)
 
 
+def _xarray_imports_dask() -> bool:
+    """Older xarray imports Dask if it can, only to ask whether its arrays are in use.
+
+    Later releases look for it in ``sys.modules``, and would take a blocked import there for Dask.
+    """
+    release = re.match(r"(\d+)\.(\d+)", metadata.version("xarray"))
+    return release is not None and (int(release[1]), int(release[2])) <= _LAST_EAGER_XARRAY
+
+
 def _start_quickly(command: str) -> None:
     """Spare a process that is all ours two costs that rival a small lake's whole fit."""
-    if command in _WITHOUT_DASK:
-        # xarray imports Dask's arrays and scheduler if it can, only to ask whether they are in use.
+    if command in _WITHOUT_DASK and _xarray_imports_dask():
         sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     # Imports make a million objects that last, and the collector would keep going through them.
     gc.set_threshold(100_000)

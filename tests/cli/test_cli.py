@@ -172,3 +172,12 @@ def test_options_are_explained_and_mean_one_thing_everywhere():
             assert option.help, (name, option.name)
             kind = option.opts, option.is_flag, option.multiple
             assert kinds.setdefault(option.name, kind) == kind
+
+
+@pytest.mark.parametrize(("xarray", "blocked"), [("2025.1.2", True), ("2026.12.0", False)])
+def test_dask_is_hidden_only_from_an_xarray_that_can_bear_it(xarray, blocked):
+    code = (
+        f"import sys; from gpufusion import cli; cli.metadata.version = lambda _: {xarray!r}; "
+        "cli._start_quickly('fuse'); print('dask' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(blocked)
