@@ -3,13 +3,13 @@
 import atexit
 import gc
 import logging
-import re
 import sys
 import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from importlib import metadata
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 from typing import NoReturn
 
 import click
@@ -19,7 +19,6 @@ from gpufusion._progress import ACTIVITY
 from gpufusion.cli.commands import commands
 
 _WITHOUT_DASK = ("fuse", "predict", "explore", "simulate", "demo")
-_LAST_EAGER_XARRAY = (2026, 9)
 
 
 class _Messages(logging.StreamHandler):
@@ -52,19 +51,26 @@ def _fail(message: object, status: int) -> NoReturn:
     sys.exit(status)
 
 
-def _xarray_imports_dask() -> bool:
-    """Older xarray imports Dask if it can, only to ask whether its arrays are in use.
+class _WithoutDask(PathFinder):
+    """Finds modules as if Dask were not installed.
 
-    Later releases look for it in ``sys.modules``, and would take a blocked import there for Dask.
+    A ``None`` in ``sys.modules`` would not do, since newer xarray takes that entry for Dask.
     """
-    release = re.match(r"(\d+)\.(\d+)", metadata.version("xarray"))
-    return release is not None and (int(release[1]), int(release[2])) <= _LAST_EAGER_XARRAY
+
+    @classmethod
+    def find_spec(
+        cls, fullname: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if fullname in ("dask", "distributed"):
+            return None
+        return super().find_spec(fullname, path, target)
 
 
 def _start_quickly(command: str) -> None:
     """Spare a process that is all ours two costs that rival a small lake's whole fit."""
-    if command in _WITHOUT_DASK and _xarray_imports_dask():
-        sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
+    if command in _WITHOUT_DASK:
+        # xarray imports Dask's arrays and scheduler if it can, only to ask whether they are in use.
+        sys.meta_path[:] = [_WithoutDask if k is PathFinder else k for k in sys.meta_path]
     # Imports make a million objects that last, and the collector would keep going through them.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 
 import click
 import pandas as pd
@@ -174,10 +176,11 @@ def test_options_are_explained_and_mean_one_thing_everywhere():
             assert kinds.setdefault(option.name, kind) == kind
 
 
-@pytest.mark.parametrize(("xarray", "blocked"), [("2025.1.2", True), ("2026.12.0", False)])
-def test_dask_is_hidden_only_from_an_xarray_that_can_bear_it(xarray, blocked):
+def test_a_quick_start_hides_dask_as_if_it_were_not_installed():
     code = (
-        f"import sys; from gpufusion import cli; cli.metadata.version = lambda _: {xarray!r}; "
-        "cli._start_quickly('fuse'); print('dask' in sys.modules)"
+        "import importlib.util, sys; from gpufusion import cli; cli._start_quickly('fuse'); "
+        "import xarray; print(xarray.DataArray([1.0], {'x': [0]}).sum().item(), "
+        "importlib.util.find_spec('dask'), 'dask' in sys.modules)"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == str(blocked)
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.split() == ["1.0", "None", "False"]
