@@ -9,7 +9,7 @@ import xarray as xr
 
 from gpufusion.backend import Array, Backend
 from gpufusion.fusion.auto.stored import continued, stored_equation
-from gpufusion.fusion.exact.cross import Cross
+from gpufusion.fusion.exact.cross import Cross, Piece
 from gpufusion.fusion.exact.draws import exact_draws
 from gpufusion.fusion.exact.likelihood import Likelihood
 from gpufusion.fusion.exact.observations import Observations
@@ -41,15 +41,22 @@ class _Means:
         # Each group's M members. A smaller group is padded with others, of no weight.
         size = np.count_nonzero(within, axis=1).max()
         self._members = np.argsort(within == 0, axis=1, kind="stable")[:, :size]
-        shares = np.take_along_axis(within, self._members, axis=1)[:, :, None, None]
-        self._forms, one_place = [], cross.data.grid.take(slice(1))
-        for piece in cross.pieces:
-            forms = shares * cross.linear_forms(piece, values, weights)[self._members]
-            # Members that share their features are summed now. Others' features go side by side.
-            if len(cross.space(piece, values, one_place)) == 1:
-                forms = forms.sum(axis=1, keepdims=True)
-            self._forms.append(put(forms.swapaxes(1, 2).reshape(len(within), forms.shape[2], -1)))
+        self._forms = [put(self._grouped(piece, weights, within)) for piece in cross.pieces]
         self._runs = [_runs(piece.active) for piece in cross.pieces]
+
+    def _grouped(self, piece: Piece, weights: np.ndarray, within: np.ndarray) -> np.ndarray:
+        """The weighted linear forms of each group, (V, active dates, features or M x features)."""
+        cross = self._cross
+        forms = cross.linear_forms(piece, self._values, weights)
+        # Members that share their features are summed now.
+        if len(cross.space(piece, self._values, cross.data.grid.take(slice(1)))) == 1:
+            return np.tensordot(within, forms, axes=1)
+        # Others' features go side by side. One member at a time, so that there is no third copy.
+        (groups, size), (_, dates, features) = self._members.shape, forms.shape
+        grouped = np.empty((groups, dates, size, features))
+        for (group, k), member in np.ndenumerate(self._members):
+            grouped[group, :, k] = within[group, member] * forms[member]
+        return grouped.reshape(groups, dates, size * features)
 
     def at(self, grid: Grid, places: slice) -> Array:
         """(V, T, places)."""
