@@ -68,7 +68,7 @@ class _WithoutDask(PathFinder):
 
 def _start_quickly(command: str) -> None:
     """Spare a process that is all ours two costs that rival a small lake's whole fit."""
-    if command in _WITHOUT_DASK:
+    if command in _WITHOUT_DASK and "dask" not in sys.modules:
         # xarray imports Dask's arrays and scheduler if it can, only to ask whether they are in use.
         sys.meta_path[:] = [_WithoutDask if k is PathFinder else k for k in sys.meta_path]
     # Imports make a million objects that last, and the collector would keep going through them.

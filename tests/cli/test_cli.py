@@ -184,3 +184,11 @@ def test_a_quick_start_hides_dask_as_if_it_were_not_installed():
     )
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed.split() == ["1.0", "None", "False"]
+
+
+def test_a_quick_start_leaves_dask_to_a_program_that_has_imported_it():
+    code = (
+        "import dask, importlib.util; from gpufusion import cli; cli._start_quickly('fuse'); "
+        "print(importlib.util.find_spec('distributed').name)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "distributed"
