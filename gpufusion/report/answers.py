@@ -86,6 +86,14 @@ class Answer(NamedTuple):
         rows = self.rows(statistic)[self.periods.covered >= min(MOSTLY, self.periods.covered.max())]
         return rows.iloc[rows["estimate"].argmax()]
 
+    def passed_over(self, statistic: str) -> tuple[pd.Series, int] | None:
+        """A row that is higher than the `peak` but too short to be it, and the days that it has."""
+        rows = self.rows(statistic)
+        k = int(rows["estimate"].argmax())
+        if rows["estimate"].iloc[k] <= self.peak(statistic)["estimate"]:
+            return None
+        return rows.iloc[k], round(self.periods.covered[k] * self.periods.lengths[k])
+
     def when(self, row: pd.Series) -> str:
         time = pd.Timestamp(row["time"])
         return f"{time.month_name()} {time.year}" if self.monthly else day(time.to_datetime64())
@@ -159,13 +167,31 @@ def _exceedance(fit: Fit | FillFit, answer: Answer, wavelength: float | None) ->
     return Panel("Exceedance", caption, maps.layers(layers))
 
 
+def _level(row: pd.Series) -> str:
+    if row["statistic"] == "mean":
+        return f"{_number(row['estimate'])} (95% interval {_interval(row)})"
+    return f"{row['estimate']:.0%} of the lake ({row['lower']:.0%} to {row['upper']:.0%})"
+
+
+def _highest(answer: Answer, statistic: str) -> str:
+    """When and how high, and then any higher period that the record cuts short."""
+    top = answer.peak(statistic)
+    text = f"{answer.when(top)}, at {_level(top)}"
+    if (higher := answer.passed_over(statistic)) is None:
+        return f"{text}."
+    row, days = higher
+    return (
+        f"{text}, leaving aside {answer.when(row)}. The record has only "
+        f"{counted(days, 'day[s]')} of that one, at {_level(row)}."
+    )
+
+
 def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Section:
     means, period = answer.rows("mean"), "month" if answer.monthly else "day"
-    top, (_, start, stop) = answer.peak("mean"), fit._calendar
+    _, start, stop = fit._calendar
     texts = [
         f"From {describe_span(start, stop)}, the lake's mean {answer.subject} averaged "
-        f"{answer.mean}. The highest {period} was {answer.when(top)}, at "
-        f"{_number(top['estimate'])} (95% interval {_interval(top)}).",
+        f"{answer.mean}. The highest {period} was {_highest(answer, 'mean')}",
     ]
     # If there is none, a note says why.
     if np.ptp(answer.periods.days) >= TELLS_A_TREND:
@@ -174,21 +200,20 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
     dashed = "" if answer.threshold is None else " The dashed line is the threshold."
     shown = [Panel(MEAN, caption + dashed, answer.figure("mean"))]
     if answer.threshold is not None:
-        most, limit = answer.peak("share_above"), f"{answer.threshold:g}{answer.units}"
+        limit = f"{answer.threshold:g}{answer.units}"
         surely = int((means["lower"] > answer.threshold).sum())
         perhaps = int((means["upper"] > answer.threshold).sum()) - surely
         doubtful = f", and may have been in {perhaps} more" if perhaps else ""
         texts.append(
             f"The mean was clearly above {limit} in {surely} of "
             f"{counted(len(means), period + '[s]')}{doubtful}. "
-            f"The {period} with the most area above it was {answer.when(most)}, at "
-            f"{most['estimate']:.0%} of the lake ({most['lower']:.0%} to {most['upper']:.0%})."
+            f"The {period} with the most area above it was {_highest(answer, 'share_above')}"
         )
         shown += [
             Panel(f"The area above {limit}", caption, answer.figure("share_above")),
             _exceedance(fit, answer, wavelength),
         ]
-    # The page chose its own periods, and no headline rests on one that is cut short.
+    # The page chose its own periods, and a headline that names one that is cut short says so.
     alerts = [note.text for note in answer.notes if note.grave and not note.cut_short]
     if remarks := " ".join(note.text for note in answer.notes if note.text not in alerts):
         texts.append(remarks)

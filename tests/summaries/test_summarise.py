@@ -1,6 +1,7 @@
 """Summaries against the same sums over realisations, and against a known truth."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import gpufusion as gf
 from benchmarks.answers import against_truth, blooming_lake
-from gpufusion.report.answers import Answer
+from gpufusion.report.answers import Answer, answer_sections
 from gpufusion.summaries import estimate
 from gpufusion.summaries.answers import Question
 from gpufusion.summaries.estimate import Effort
@@ -134,9 +135,15 @@ def test_a_page_counts_a_month_of_one_day_as_one_day():
     covariate["date"] += pd.Timedelta(days=30)
     covariate.loc[covariate["date"] == "2020-01-31", "index"] += 20
     fit = gf.SSFPCA().fit(covariate)
-    answer = Answer.of(fit, None, None)
+    answer = Answer.of(fit, None, threshold=10)
     assert float(answer.mean) == pytest.approx(fit.summarise("year")["estimate"][0], abs=0.01)
     assert answer.when(answer.peak("mean")) != "January 2020"
+    # It is still the highest, and the page must not hide that.
+    text = " ".join(answer_sections(fit, answer, None, score=False)[0].paragraphs)
+    aside = r"leaving aside January 2020\. The record has only 1 day of that one, at ([\d.]+)"
+    mean, share = map(float, re.findall(aside, text))
+    assert mean == pytest.approx(fit.summarise("month")["estimate"][0], rel=0.01)
+    assert share == 100
 
 
 def test_a_published_fill_warns_of_periods_that_it_cannot_see():
