@@ -31,6 +31,8 @@ _MONTHLY_FROM = YEAR / 2
 # Values that the map of how often the threshold is passed may take, unless that leaves
 # it fewer dates than the second.
 _EXCEEDANCE_VALUES, _FEWEST_DATES = 2**23, 12
+# Below this share of the lake, no period is named as having the most area.
+_NO_AREA = 0.01
 _CHANCE = "magma_r"
 MEAN = "The lake's mean"
 
@@ -40,6 +42,12 @@ def _number(value: float, signed: bool = False) -> str:
         value, 3, unique=False, fractional=False, trim="-", sign=signed
     )
     return text if len(text) < 10 else format(value, "+.3g" if signed else ".3g")
+
+
+def _as_shown(row: pd.Series) -> float:
+    """A row's estimate, rounded as the page's sentences round it."""
+    estimate = float(row["estimate"])
+    return float(_number(estimate)) if row["statistic"] == "mean" else round(estimate, 2)
 
 
 def _interval(row: pd.Series, signed: bool = False) -> str:
@@ -87,10 +95,10 @@ class Answer(NamedTuple):
         return rows.iloc[rows["estimate"].argmax()]
 
     def passed_over(self, statistic: str) -> tuple[pd.Series, int] | None:
-        """A row that is higher than the `peak` but too short to be it, and the days that it has."""
+        """A row that reads higher than the `peak` but is too short to be it, and its days."""
         rows = self.rows(statistic)
         k = int(rows["estimate"].argmax())
-        if rows["estimate"].iloc[k] <= self.peak(statistic)["estimate"]:
+        if _as_shown(rows.iloc[k]) <= _as_shown(self.peak(statistic)):
             return None
         return rows.iloc[k], round(self.periods.covered[k] * self.periods.lengths[k])
 
@@ -204,10 +212,12 @@ def _answers(fit: Fit | FillFit, answer: Answer, wavelength: float | None) -> Se
         surely = int((means["lower"] > answer.threshold).sum())
         perhaps = int((means["upper"] > answer.threshold).sum()) - surely
         doubtful = f", and may have been in {perhaps} more" if perhaps else ""
+        area = f"The {period} with the most area above it was {_highest(answer, 'share_above')}"
+        if answer.rows("share_above")["upper"].max() < _NO_AREA:
+            area = f"Under {_NO_AREA:.0%} of the lake was above it in every {period}."
         texts.append(
             f"The mean was clearly above {limit} in {surely} of "
-            f"{counted(len(means), period + '[s]')}{doubtful}. "
-            f"The {period} with the most area above it was {_highest(answer, 'share_above')}"
+            f"{counted(len(means), period + '[s]')}{doubtful}. {area}"
         )
         shown += [
             Panel(f"The area above {limit}", caption, answer.figure("share_above")),

@@ -16,6 +16,7 @@ from gpufusion.report.answers import Answer, answer_sections
 from gpufusion.summaries import estimate
 from gpufusion.summaries.answers import Question
 from gpufusion.summaries.estimate import Effort
+from gpufusion.summaries.periods import make_periods
 from tests.cli.test_cli import run
 from tests.helpers import PUBLISHED, hairpin_lake, network, quick_fit, spectral_network
 
@@ -144,6 +145,22 @@ def test_a_page_counts_a_month_of_one_day_as_one_day():
     mean, share = map(float, re.findall(aside, text))
     assert mean == pytest.approx(fit.summarise("month")["estimate"][0], rel=0.01)
     assert share == 100
+    clean = answer_sections(fit, Answer.of(fit, None, threshold=1000), None, score=False)[0]
+    assert "Under 1% of the lake was above it in every month." in " ".join(clean.paragraphs)
+
+
+def test_a_page_names_no_short_month_that_is_higher_only_beyond_its_digits():
+    periods = make_periods("month", np.array([0, 32]), 0, 32)
+    time = pd.to_datetime(["1970-01-01", "1970-02-01"])
+
+    def passed_over(statistic, estimates):
+        table = pd.DataFrame({"time": time, "statistic": statistic, "estimate": estimates})
+        return Answer(table, [], periods, True, "chla", "", 1.0).passed_over(statistic)
+
+    assert passed_over("share_above", [0.001, 0.004]) is None
+    assert passed_over("mean", [12.31, 12.34]) is None
+    assert passed_over("share_above", [0.001, 0.006])[1] == 2
+    assert passed_over("mean", [12.31, 12.36])[1] == 2
 
 
 def test_a_published_fill_warns_of_periods_that_it_cannot_see():
