@@ -108,8 +108,17 @@ class Progress:
         if self._shown and (sys.stderr.isatty() or "ipykernel" in sys.modules):
             from tqdm import tqdm
 
-            unit = f" {agreeing(2, self._units)}"
-            self._bar = tqdm(desc=self._title, total=self._total, initial=self._done, unit=unit)
+            # In the singular, as a slow rate is turned over: 2.5s/fit.
+            unit = agreeing(1, self._units)
+            # With no total, tqdm would run the count into the unit.
+            layout = None if self._total else "{desc}: {n_fmt} [{elapsed}, {rate_fmt}]"
+            self._bar = tqdm(
+                desc=self._title,
+                total=self._total,
+                initial=self._done,
+                unit=unit,
+                bar_format=layout,
+            )
         elif self._shown and self._total:
             _say(f"{self._title}: {counted(self._total - self._done, self._units)}.")
         elif self._shown:

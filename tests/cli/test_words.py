@@ -69,7 +69,9 @@ def test_a_log_gets_a_few_plain_lines(monkeypatch, capsys):
 def test_a_terminal_gets_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert list(_progress.Progress("Reading", "file[s]", 3, True).over("abc")) == ["a", "b", "c"]
-    assert re.search(r"\rReading: 100%.* 3/3", capsys.readouterr().err)
+    assert re.search(r"\rReading: 100%.* 3/3 .*(file/s|s/file)\]", capsys.readouterr().err)
+    list(_progress.Progress("Fitting", "iteration[s]", None, True).over("abc"))
+    assert "\rFitting: 3 [" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(("flag", "speaks"), [("--progress", True), ("--no-progress", False)])
