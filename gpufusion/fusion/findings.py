@@ -21,6 +21,8 @@ _CHECK = (
 _MOST_NAMED = 20
 # Slips are seldom commoner than this, but a skewed variable's peaks are.
 _MANY = 0.03
+# Slips seldom share a date. So this many on one, if they are half of all, may be an event.
+_TOGETHER = 3
 
 
 def find_suspects(problem: Problem, stored: xr.Dataset, transform: Transform) -> pd.DataFrame:
@@ -60,6 +62,17 @@ def place_names(suspects: pd.DataFrame) -> list[str]:
     return [name or f"({x:.6g}, {y:.6g})" for name, _, x, y in suspects.iloc[:, :4].to_numpy()]
 
 
+def event_caution(suspects: pd.DataFrame) -> str:
+    """A sentence to append if they crowd on one date, and otherwise nothing."""
+    by_date = suspects["date"].value_counts()
+    if (most := by_date.max()) < max(_TOGETHER, len(suspects) / 2):
+        return ""
+    return (
+        f" {most} of them share one date, {by_date.idxmax():%Y-%m-%d}. If that was a real event, "
+        "such as a bloom, the maps miss it: use --transform log or --noise normal."
+    )
+
+
 def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
     """A warning that names them, out of ``count`` values."""
     if suspects.empty:
@@ -78,6 +91,7 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
         f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
         f"noise, and the fit gives {agreeing(len(suspects), '[it|them]')} almost no weight: "
         f"{'; '.join(named)}. {agreeing(len(suspects), _CHECK)}{skewed}"
+        f"{event_caution(suspects)}"
     )
 
 

@@ -129,7 +129,8 @@ def test_slips_are_named_and_change_little(engine, tmp_path):
     slipped, rows = response.copy(), [30, 101, 150]
     slipped.loc[rows, "chla"] *= [1000, 10, 0.1]
     clean = fitted(engine, response, covariate)
-    with pytest.warns(gf.DataWarning, match="3 suspect.*S2 on 2020-04-30 is 4.*--noise normal"):
+    named = r"3 suspect.*S2 on 2020-04-30 is 4.*--noise normal takes them at their word\.$"
+    with pytest.warns(gf.DataWarning, match=named):
         fit = fitted(engine, slipped, covariate)
     assert clean.suspects.empty
     suspects = fit.suspects.sort_values("station", ignore_index=True)
@@ -147,6 +148,16 @@ def test_slips_are_named_and_change_little(engine, tmp_path):
     stored = xr.load_dataset(tmp_path / "fit.nc", group="suspects")
     assert stored["station"].values.tolist() == fit.suspects["station"].tolist()
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), ours)
+
+
+def test_suspects_that_share_a_date_may_be_an_event(tmp_path):
+    response, covariate = network(5, 24)
+    response.loc[response["date"] == "2020-04-30", "chla"] *= 10
+    caution = "5 of them share one date, 2020-04-30. If that was a real event"
+    with pytest.warns(gf.DataWarning, match=caution):
+        fit = fitted("exact", response, covariate)
+    gf.write_report(fit, tmp_path / "fit.html")
+    assert caution in (tmp_path / "fit.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.slow
