@@ -54,12 +54,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help="the cases to run; all by default")
     parser.add_argument("--rivals", action="store_true", help="add the other models")
+    parser.add_argument("--noise", default="auto", help="of the default model")
     options = parser.parse_args()
     warnings.simplefilter("ignore", gf.ConvergenceWarning)
     for name, response, covariate, transform, schemes in cases():
         if options.names and name not in options.names:
             continue
-        models = [gf.NSD(transform=transform)]
+        models = [gf.NSD(transform=transform, noise=options.noise)]
         if options.rivals:
             published = gf.NSD(transform=transform, preset="published")
             models += [published, gf.Downscaler(transform=transform), gf.FRK(transform=transform)]
