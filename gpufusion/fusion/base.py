@@ -245,7 +245,7 @@ class FusionModel(checks.Description, ABC):
         # With too few samples the covariate seems useless, whatever it is worth.
         for note in shortages(problem) or notes:
             warn(note)
-        if text := describe_suspects(fit.suspects, problem.observations):
+        if text := describe_suspects(fit.suspects, problem, self.transform):
             warn(text)
         for line in describe_covariates(fit.settings):
             log.info(line)

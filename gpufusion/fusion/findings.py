@@ -18,10 +18,10 @@ _CHECK = (
     "Check [its|their] units and digits. If [it is|they are] real, --noise normal takes "
     "[it at its|them at their] word."
 )
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_DATES = 20, 5
 # Slips are seldom commoner than this, but a skewed variable's peaks are.
 _MANY = 0.03
-# Slips seldom share a date. So this many on one, if they are half of all, may be an event.
+# Slips seldom share a date. So this many on one, if they are half of its samples, have one cause.
 _TOGETHER = 3
 
 
@@ -62,19 +62,34 @@ def place_names(suspects: pd.DataFrame) -> list[str]:
     return [name or f"({x:.6g}, {y:.6g})" for name, _, x, y in suspects.iloc[:, :4].to_numpy()]
 
 
-def event_caution(suspects: pd.DataFrame) -> str:
-    """A sentence to append if they crowd on one date, and otherwise nothing."""
-    by_date = suspects["date"].value_counts()
-    if (most := by_date.max()) < max(_TOGETHER, len(suspects) / 2):
-        return ""
-    return (
-        f" {most} of them share one date, {by_date.idxmax():%Y-%m-%d}. If that was a real event, "
-        "such as a bloom, the maps miss it: use --transform log or --noise normal."
-    )
+def _crowded_dates(suspects: pd.DataFrame, problem: Problem) -> list[str]:
+    """Those on which at least half of the samples, and several, are suspect."""
+    sampled = pd.Series(any_band(problem.count > 0).sum(axis=0), to_times(problem.response_days))
+    named = suspects["date"].value_counts().reindex(sampled.index, fill_value=0)
+    return [f"{date:%Y-%m-%d}" for date in sampled.index[named >= (sampled / 2).clip(_TOGETHER)]]
 
 
-def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
-    """A warning that names them, out of ``count`` values."""
+def suspects_advice(suspects: pd.DataFrame, problem: Problem, transform: str) -> str:
+    """What to do about them. ``transform`` is the response's."""
+    untransformed = transform == "none"
+    if dates := _crowded_dates(suspects, problem):
+        shown = ", ".join(dates[:_MOST_DATES])
+        if more := len(dates[_MOST_DATES:]):
+            shown += f" and {counted(more, 'more date[s]')}"
+        remedy = "--transform log or --noise normal" if untransformed else "--noise normal"
+        return (
+            f"At least half of the samples of {shown} are suspect, so check the units of "
+            f"{agreeing(len(dates), '[that date|those dates]')}. If they are right, the maps miss "
+            f"a real event, such as a bloom: use {remedy}."
+        )
+    advice = agreeing(len(suspects), _CHECK)
+    if untransformed and len(suspects) > max(_MANY * problem.observations, _MOST_NAMED / 2):
+        advice += " So many may be the peaks of a skewed variable, which needs --transform log."
+    return advice
+
+
+def describe_suspects(suspects: pd.DataFrame, problem: Problem, transform: str) -> str | None:
+    """A warning that names them."""
     if suspects.empty:
         return None
     shown = suspects.nlargest(_MOST_NAMED, "probability").sort_index()
@@ -84,14 +99,10 @@ def describe_suspects(suspects: pd.DataFrame, count: int) -> str | None:
     ]
     if more := len(suspects) - len(shown):
         named.append(f"and {more} more, which the result and its report list")
-    skewed = ""
-    if len(suspects) > max(_MANY * count, _MOST_NAMED / 2):
-        skewed = " So many may be the peaks of a skewed variable, which needs --transform log."
     return (
         f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
         f"noise, and the fit gives {agreeing(len(suspects), '[it|them]')} almost no weight: "
-        f"{'; '.join(named)}. {agreeing(len(suspects), _CHECK)}{skewed}"
-        f"{event_caution(suspects)}"
+        f"{'; '.join(named)}. {suspects_advice(suspects, problem, transform)}"
     )
 
 

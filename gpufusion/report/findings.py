@@ -4,7 +4,7 @@ import numpy as np
 
 from gpufusion._words import agreeing, counted
 from gpufusion.backend import get_backend
-from gpufusion.fusion.findings import event_caution, place_names
+from gpufusion.fusion.findings import place_names, suspects_advice
 from gpufusion.fusion.result import Fit
 from gpufusion.prepare.source import any_band
 from gpufusion.report.page import Section, Table
@@ -73,8 +73,7 @@ def samples(fit: Fit) -> list[Section]:
         section.alerts.append(
             f"{counted(len(suspects), 'suspect sample[s] [lies|lie]')} too far from the rest to be "
             f"noise, and {agreeing(len(suspects), '[has|have]')} almost no weight in the fit. "
-            f"Check {agreeing(len(suspects), '[its|their]')} units and digits."
-            f"{event_caution(suspects)}"
+            f"{suspects_advice(suspects, problem, fit.settings['transform'])}"
         )
         shown = suspects.nlargest(_MOST_ROWS, "probability").sort_index()
         numbers = shown.columns[4:]

@@ -1,5 +1,6 @@
 """Bounds, heavy tails, gross errors and unequal stations."""
 
+import re
 import warnings
 
 import numpy as np
@@ -150,14 +151,23 @@ def test_slips_are_named_and_change_little(engine, tmp_path):
     xr.testing.assert_allclose(gf.load(tmp_path / "fit.nc").predict(), ours)
 
 
-def test_suspects_that_share_a_date_may_be_an_event(tmp_path):
+@pytest.mark.parametrize(
+    ("transform", "factor", "dates", "remedy"),
+    [
+        ("none", 10, ["2020-04-30", "2020-10-27"], "--transform log or --noise normal"),
+        ("log", 1000, ["2020-04-30"], "--noise normal"),
+    ],
+)
+def test_dates_full_of_suspects_are_named_with_both_causes(
+    transform, factor, dates, remedy, tmp_path
+):
     response, covariate = network(5, 24)
-    response.loc[response["date"] == "2020-04-30", "chla"] *= 10
-    caution = "5 of them share one date, 2020-04-30. If that was a real event"
-    with pytest.warns(gf.DataWarning, match=caution):
-        fit = fitted("exact", response, covariate)
+    response.loc[response["date"].isin(pd.to_datetime(dates)), "chla"] *= factor
+    advice = f"samples of {', '.join(dates)} are suspect, so check the units.*bloom: use {remedy}"
+    with pytest.warns(gf.DataWarning, match=advice):
+        fit = fitted("exact", response, covariate, transform=transform)
     gf.write_report(fit, tmp_path / "fit.html")
-    assert caution in (tmp_path / "fit.html").read_text(encoding="utf-8")
+    assert re.search(advice, (tmp_path / "fit.html").read_text(encoding="utf-8"))
 
 
 @pytest.mark.slow
