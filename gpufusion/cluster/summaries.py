@@ -10,12 +10,13 @@ import pandas as pd
 from gpufusion._errors import InputError, warn
 from gpufusion._load import load
 from gpufusion._progress import Progress
+from gpufusion._words import some_of
 from gpufusion.cluster.batch import SUMMARY, cause, read_summary, usual_values
 from gpufusion.cluster.connect import Cluster, Workers, choose_cluster
 from gpufusion.cluster.tasks import run_tasks
 from gpufusion.io.regions import RegionSource
 from gpufusion.summaries.answers import COLUMNS, NoRegionError, Question, announced
-from gpufusion.summaries.notes import Note, some_of
+from gpufusion.summaries.notes import Note
 
 
 def batch_results(folder: Path) -> dict[str, Path | None]:

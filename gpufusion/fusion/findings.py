@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from gpufusion._words import agreeing, counted
+from gpufusion._words import agreeing, counted, some_of
 from gpufusion.fusion.samples import SUSPECT
 from gpufusion.fusion.spectra.split import Split, leading_settings
 from gpufusion.prepare.dates import to_times
@@ -18,7 +18,7 @@ _CHECK = (
     "Check [its|their] units and digits. If [it is|they are] real, --noise normal takes "
     "[it at its|them at their] word."
 )
-_MOST_NAMED, _MOST_DATES = 20, 5
+_MOST_NAMED = 20
 # Slips are seldom commoner than this, but a skewed variable's peaks are.
 _MANY = 0.03
 # Slips seldom share a date. So this many on one, if they are half of its samples, have one cause.
@@ -73,12 +73,9 @@ def suspects_advice(suspects: pd.DataFrame, problem: Problem, transform: str) ->
     """What to do about them. ``transform`` is the response's."""
     untransformed = transform == "none"
     if dates := _crowded_dates(suspects, problem):
-        shown = ", ".join(dates[:_MOST_DATES])
-        if more := len(dates[_MOST_DATES:]):
-            shown += f" and {counted(more, 'more date[s]')}"
         remedy = "--transform log or --noise normal" if untransformed else "--noise normal"
         return (
-            f"At least half of the samples of {shown} are suspect, so check the units of "
+            f"At least half of the samples of {some_of(dates)} are suspect, so check the units of "
             f"{agreeing(len(dates), '[that date|those dates]')}. If they are right, the maps miss "
             f"a real event, such as a bloom: use {remedy}."
         )

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from gpufusion._errors import InputError, warn
-from gpufusion._words import agreeing, counted
+from gpufusion._words import agreeing, counted, some_of
 from gpufusion.backend.base import single_threaded_blas
 from gpufusion.io.crs import positions
 from gpufusion.io.regions import Regions, RegionSource, read_regions
@@ -91,7 +91,7 @@ def _members(
     text = (
         f"{regions.label}: {len(empty)} of its {len(masks)} regions "
         f"{agreeing(len(empty), '[holds|hold] the centre of no mapped place, and [has|have]')} no "
-        f"rows: {notes.some_of(empty)}."
+        f"rows: {some_of(empty)}."
     )
     return members, [notes.Note(text, grave=True)]
 

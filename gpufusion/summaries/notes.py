@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpufusion._words import agreeing, counted
+from gpufusion._words import agreeing, counted, some_of
 from gpufusion.bases.time import YEAR
 from gpufusion.summaries.periods import Periods
 
@@ -12,7 +12,6 @@ from gpufusion.summaries.periods import Periods
 _STATIONS, _SAMPLES, _PER_PERIOD = 5, 50, 3
 # A period with less than this share of its days is no measure of the whole of it.
 MOSTLY = 0.75
-_LISTED = 5
 # In days: the least span that parts a trend from the season, and how far past the samples is far.
 TELLS_A_TREND, _FAR = 1.5 * YEAR, 120
 UNCONVERGED = "This fit has not converged. Do not rely on it."
@@ -32,12 +31,6 @@ class Sampled(NamedTuple):
     days: np.ndarray  # (D,)
     seen: np.ndarray  # (n, D)
     gridded: bool  # whether they are images, so that a place is no station
-
-
-def some_of(names: list[str]) -> str:
-    """The first few, and a count of the rest."""
-    listed = ", ".join(names[:_LISTED])
-    return listed if len(names) <= _LISTED else f"{listed} and {len(names) - _LISTED} more"
 
 
 def on_periods(periods: Periods) -> list[Note]:
